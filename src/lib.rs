@@ -1,0 +1,1 @@
+//! A filesystem that stripes data over a handful of disks with a regenerating erasure code.
