@@ -1,3 +1,4 @@
 //! A filesystem that stripes data over a handful of disks with a regenerating erasure code.
 
 pub mod code;
+mod gf;
