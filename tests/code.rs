@@ -166,10 +166,10 @@ fn every_d_helpers_repair_every_shard() {
         for lost in word.all_but(&[]) {
             for helpers in subsets(&word.all_but(&[lost]), d) {
                 word.repairs(lost, &helpers);
-                assert!(
-                    word.recovers(&helpers, &word.cells_of(&[lost])).inputs().len()
-                        <= k * word.params.alpha()
-                );
+                let read = word.recovers(&helpers, &word.cells_of(&[lost])).inputs().len();
+                // A shard below d is a peer of all others.
+                let most = if lost < d { d * word.params.beta() } else { k * word.params.alpha() };
+                assert!(read <= most, "{}: {lost} from {helpers:?}", word.params);
             }
         }
     }

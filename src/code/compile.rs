@@ -1,7 +1,7 @@
 //! From a trace to a program: fewer terms, a good order, and scratch slots that are reused.
 
 use super::trace::{Sum, Trace, Value, collect};
-use crate::gf::{Program, Source, Step, mul};
+use crate::gf::{Program, Source, Step, div, mul};
 
 /// What storing a sum costs, in terms.
 const STORE_COST: usize = 2;
@@ -26,6 +26,7 @@ pub(super) fn compile(
         roots.push(value);
     }
     inline(&mut trace, &roots, &output_of);
+    rescale(&mut trace, &roots, &output_of);
     let inputs = all_inputs.unwrap_or_else(|| trace.inputs_of(&roots));
     let order = schedule(&trace, &roots);
     let steps = allocate(&trace, &order, &inputs, &output_of);
@@ -76,12 +77,70 @@ fn substitute(reader: &Sum, value: Value, sum: &Sum) -> Sum {
     collect(kept.chain(sum.iter().map(|&(coefficient, term)| (mul(share, coefficient), term))))
 }
 
-/// The sums that `roots` need, each after its terms.
+/// Moves a factor out of a sum and into its readers wherever that makes more coefficients 1, for
+/// without GFNI a product costs several XORs.
+fn rescale(trace: &mut Trace, roots: &[Value], output_of: &[Option<u32>]) {
+    for (value, readers) in
+        readers(trace, roots).iter().enumerate().filter(|&(value, _)| output_of[value].is_none())
+    {
+        let mut coefficients: Vec<_> = trace.sums[value].iter().map(|term| term.0).collect();
+        coefficients.sort_unstable();
+        let Some(commonest) = coefficients.chunk_by(u8::eq).max_by_key(|run| run.len()) else {
+            continue;
+        };
+        let (factor, gain) =
+            (commonest[0], commonest.len() - coefficients.partition_point(|&c| c == 1));
+        let place = |sum: &Sum| sum.partition_point(|term| (term.1 as usize) < value);
+        // A coefficient that equals its neighbour's stands to become 1 when the reader's turn comes.
+        let spoils = |&&reader: &&Value| {
+            let (sum, at) = (&trace.sums[reader as usize], place(&trace.sums[reader as usize]));
+            let equal = |other: usize| sum.get(other).is_some_and(|term| term.0 == sum[at].0);
+            sum[at].0 == 1 || equal(at + 1) || equal(at.wrapping_sub(1))
+        };
+        if gain > readers.iter().filter(spoils).count() {
+            trace.sums[value].iter_mut().for_each(|term| term.0 = div(term.0, factor));
+            for &reader in readers {
+                let sum = &mut trace.sums[reader as usize];
+                let at = place(sum);
+                sum[at].0 = mul(sum[at].0, factor);
+            }
+        }
+    }
+}
+
+/// The sums that `roots` need, each after its terms. A sum runs as soon as its last term has been
+/// computed or fetched, while that is still in the cache. New inputs are fetched in trace order.
 fn schedule(trace: &Trace, roots: &[Value]) -> Vec<Value> {
-    let needed = trace.needed(roots);
-    (0..trace.sums.len() as Value)
-        .filter(|&value| needed[value as usize] && trace.as_input(value).is_none())
-        .collect()
+    let (needed, readers) = (trace.needed(roots), readers(trace, roots));
+    let mut missing: Vec<_> = trace.sums.iter().map(Vec::len).collect();
+    let mut present = vec![false; trace.sums.len()];
+    let (mut order, mut ready) = (Vec::new(), Vec::new());
+    for next in (0..trace.sums.len())
+        .filter(|&value| needed[value] && trace.as_input(value as Value).is_none())
+    {
+        if trace.sums[next].is_empty() {
+            ready.push(next as Value);
+        }
+        // Earlier sums have all run, so the terms that this one lacks are inputs.
+        let mut arrivals: Vec<_> = trace.sums[next].iter().map(|term| term.1).collect();
+        loop {
+            for value in arrivals
+                .drain(..)
+                .filter(|&value| !std::mem::replace(&mut present[value as usize], true))
+            {
+                for &reader in readers[value as usize].iter().rev() {
+                    missing[reader as usize] -= 1;
+                    if missing[reader as usize] == 0 {
+                        ready.push(reader);
+                    }
+                }
+            }
+            let Some(value) = ready.pop() else { break };
+            order.push(value);
+            arrivals.push(value);
+        }
+    }
+    order
 }
 
 /// Gives each sum that is read later a scratch slot, until its last reader.

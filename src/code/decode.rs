@@ -90,13 +90,13 @@ impl Equations for Decode<'_> {
                 cells(segment, layer, layer & self.known, |_| 1).chain(injected).collect()
             }
             Name::Moment { segment, layer, row } => {
-                cells(segment, layer, layer, |h| frame.weight(row, h)).collect()
+                cells(segment, layer, layer, frame.weights(row, layer)).collect()
             }
             Name::GuessedMoment { segment, layer, row } => {
                 let last = (layer & self.lost)
                     .last()
-                    .map(|h| (frame.weight(row, h), Name::LostSum { segment, layer }));
-                cells(segment, layer, layer & self.known, |h| frame.weight(row, h))
+                    .map(|h| (frame.weights(row, layer)(h), Name::LostSum { segment, layer }));
+                cells(segment, layer, layer & self.known, frame.weights(row, layer))
                     .chain(last)
                     .collect()
             }
@@ -158,6 +158,7 @@ impl Decode<'_> {
     /// The terms of an entry with no bottom rows that come from adding one of `among` to its shards.
     fn moments(&self, place: Place, among: Set, guessed: bool) -> impl Iterator<Item = (u8, Name)> {
         let Place { segment, row, shards, .. } = place;
+        let share = self.frame.moment_share(shards);
         (among - shards).iter().map(move |j| {
             let layer = shards.with(j);
             let moment = if guessed {
@@ -165,7 +166,7 @@ impl Decode<'_> {
             } else {
                 Name::Moment { segment, layer, row }
             };
-            (self.frame.relation[j], moment)
+            (share, moment)
         })
     }
 

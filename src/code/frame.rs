@@ -5,8 +5,8 @@
 //! `docs/code.md`, are the whole code:
 //!
 //! - A layer's XOR is zero in the root, and elsewhere an entry of the parent's message.
-//! - The message's entry in bottom row x and column I is `Σ relation[j] · moment(x, I ∪ j)` over
-//!   the shards j outside I, where a layer's *moment* is `Σ weight(x, h) · cell` over its members.
+//! - The message's entry in bottom row x and column I is a multiple of the XOR of the *moments* of
+//!   the layers that contain I. A moment is a weighted sum of a layer's cells.
 
 use super::basis::{Coefficients, Points};
 use super::layout::Layout;
@@ -17,7 +17,7 @@ use crate::gf::{div, mul};
 pub(super) struct Frame {
     pub members: Set,
     /// The one combination of the members' encoder rows that is zero.
-    pub relation: Coefficients,
+    relation: Coefficients,
     /// For each bottom row, the combination of members' encoder rows that is its unit vector.
     units: Vec<Coefficients>,
     k: usize,
@@ -45,8 +45,18 @@ impl Frame {
         self.units[row - self.k][member]
     }
 
-    /// The coefficient of `member`'s cell in a layer's moment for the bottom row `row`.
-    pub(super) fn weight(&self, row: usize, member: usize) -> u8 {
-        div(self.unit(row, member), self.relation[member])
+    /// The coefficient of each member's cell in a layer's moment for the bottom row `row`.
+    pub(super) fn weights(&self, row: usize, layer: Set) -> impl Fn(usize) -> u8 {
+        let scale = self.scale(layer);
+        move |member| mul(scale, div(self.unit(row, member), self.relation[member]))
+    }
+
+    /// The one coefficient of all the moments in an entry whose column is `shards`.
+    pub(super) fn moment_share(&self, shards: Set) -> u8 {
+        div(1, self.scale(shards))
+    }
+
+    fn scale(&self, shards: Set) -> u8 {
+        shards.iter().fold(1, |product, shard| mul(product, self.relation[shard]))
     }
 }

@@ -61,7 +61,7 @@ const PLAN_ENTRY_BYTES: usize = 384;
 /// A pool uses one code, and a few while it changes from one to another.
 const SHARED_CODES: usize = 8;
 
-/// The name of the vector kernel in use: `gfni512`, `gfni256`, `avx2` or `portable`.
+/// The name of the vector kernel in use: `gfni512`, `gfni256`, `avx2`, `neon` or `portable`.
 ///
 /// It is the fastest that the CPU has, unless the environment variable `CASCADEFS_KERNEL` names
 /// another that it has.

@@ -56,15 +56,17 @@ impl Equations for Repair<'_> {
                 let others = shards.iter().map(|shard| Name::Cell { segment, layer, shard });
                 others.chain(injected).map(|name| (1, name)).collect()
             }
-            Name::Moment { segment, layer, row } => layer
-                .iter()
-                .map(|shard| (frame.weight(row, shard), Name::Cell { segment, layer, shard }))
-                .collect(),
+            Name::Moment { segment, layer, row } => {
+                let weight = frame.weights(row, layer);
+                layer
+                    .iter()
+                    .map(|shard| (weight(shard), Name::Cell { segment, layer, shard }))
+                    .collect()
+            }
             Name::Entry { segment, row, shards, bottom } => {
+                let share = frame.moment_share(shards);
                 let term = |j| match bottom.first() {
-                    None => {
-                        (frame.relation[j], Name::Moment { segment, layer: shards.with(j), row })
-                    }
+                    None => (share, Name::Moment { segment, layer: shards.with(j), row }),
                     Some(b) => (
                         frame.unit(b, j),
                         Name::Entry {

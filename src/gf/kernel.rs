@@ -17,6 +17,8 @@ impl Kernel {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         kernels.extend(super::x86::kernels());
+        #[cfg(target_arch = "aarch64")]
+        kernels.extend(super::arm::kernel());
         kernels.push(Self { name: "portable", run: vector::run_portable });
         kernels
     }

@@ -1,5 +1,7 @@
 //! Arithmetic in GF(2^8) with the polynomial 0x11D: scalars, linear systems and vector kernels.
 
+#[cfg(target_arch = "aarch64")]
+mod arm;
 mod kernel;
 mod program;
 mod system;
@@ -47,6 +49,14 @@ pub(crate) fn div(a: u8, b: u8) -> u8 {
     debug_assert_ne!(b, 0);
     mul(a, TABLES.inverses[usize::from(b)])
 }
+
+/// Each coefficient's products with the 16 low nibbles and the 16 high nibbles, for byte shuffles.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static NIBBLES: LazyLock<[[[u8; 16]; 2]; 256]> = LazyLock::new(|| {
+    std::array::from_fn(|a| {
+        [0, 4].map(|shift| std::array::from_fn(|x| mul(a as u8, (x as u8) << shift)))
+    })
+});
 
 /// `sum += coefficient · row`, for short rows. Long ones belong in a [`Program`].
 fn add_scaled(sum: &mut [u8], coefficient: u8, row: &[u8]) {

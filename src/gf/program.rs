@@ -5,10 +5,12 @@ use super::kernel::Kernel;
 use super::vector::{BLOCK, CACHE_LINE, Tile};
 
 /// The scratch space that a tile may take, so that it stays in the second-level cache.
-const SCRATCH_BYTES: usize = 512 << 10;
+const SCRATCH_BYTES: usize = 1 << 20;
 const MAX_TILE: usize = 4096;
 /// Outputs that add up to this much would only push the working set out of the cache.
 const STREAM_BYTES: usize = 4 << 20;
+/// How many inputs ahead of its first use each one is fetched, at least.
+const PREFETCH_LEAD: usize = 4;
 
 /// Something that a step reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +47,12 @@ pub(super) struct Term {
     pub coefficient: u8,
 }
 
+/// An input to start fetching.
+pub(super) struct Prefetch {
+    pub slot: u32,
+    pub next_tile: bool,
+}
+
 #[derive(Clone)]
 #[repr(align(64))]
 struct Line(#[expect(dead_code, reason = "used through pointers")] [u8; CACHE_LINE]);
@@ -56,7 +64,7 @@ pub(crate) struct Program {
     scratch: usize,
     ops: Vec<Op>,
     terms: Vec<Term>,
-    prefetches: Vec<u32>,
+    prefetches: Vec<Prefetch>,
 }
 
 impl Program {
@@ -93,7 +101,8 @@ impl Program {
             });
         }
         terms.shrink_to_fit();
-        Self { inputs, outputs, scratch, ops, terms, prefetches: Vec::new() }
+        let prefetches = spread_prefetches(inputs, &mut ops, &terms);
+        Self { inputs, outputs, scratch, ops, terms, prefetches }
     }
 
     /// The bytes of memory that it holds.
@@ -165,6 +174,40 @@ impl Program {
             }
         }
     }
+}
+
+/// Shares the fetching of the inputs out among the ops, in proportion to their work, so that memory
+/// is busy all the time and each input arrives before its first use. The CPU cannot do this by
+/// itself: there are too many streams.
+fn spread_prefetches(inputs: usize, ops: &mut [Op], mut terms: &[Term]) -> Vec<Prefetch> {
+    let (mut seen, mut first_uses) = (vec![false; inputs], Vec::new());
+    let (mut work, mut ends) = (0, Vec::new());
+    for op in &*ops {
+        let own = terms.split_off(..(op.plain + op.scaled) as usize).unwrap_or_default();
+        for term in own.iter().filter(|term| (term.slot as usize) < inputs) {
+            if !std::mem::replace(&mut seen[term.slot as usize], true) {
+                first_uses.push((term.slot, work));
+            }
+        }
+        work += own.len() + 1;
+        ends.push(work);
+    }
+    let count = first_uses.len();
+    let lateness =
+        (0..count).map(|i| ((i + PREFETCH_LEAD) * work / count).saturating_sub(first_uses[i].1));
+    let lead = lateness.max().unwrap_or(0).min(work);
+    // The first inputs are fetched at the end of the tile before.
+    let mut timed: Vec<_> = (first_uses.iter().enumerate())
+        .map(|(i, &(slot, _))| {
+            let time = i * work / count + work - lead;
+            (time % work, Prefetch { slot, next_tile: time < work })
+        })
+        .collect();
+    timed.sort_by_key(|&(time, _)| time);
+    for (time, _) in &timed {
+        ops[ends.partition_point(|end| end <= time)].prefetches += 1;
+    }
+    timed.into_iter().map(|(_, prefetch)| prefetch).collect()
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use super::products;
-use super::program::{NOWHERE, Op, Term};
+use super::program::{NOWHERE, Op, Prefetch, Term};
 
 /// Tiles are a multiple of this many bytes, which every kernel's stride divides.
 pub(super) const BLOCK: usize = 512;
@@ -46,7 +46,7 @@ pub(super) trait Vector: Copy {
 pub(super) struct Tile<'a> {
     pub ops: &'a [Op],
     pub terms: &'a [Term],
-    pub prefetches: &'a [u32],
+    pub prefetches: &'a [Prefetch],
     pub slots: &'a [*mut u8],
     pub len: usize,
     /// Whether outputs bypass the cache.
@@ -76,9 +76,11 @@ pub(super) unsafe fn run<V: Vector, const N: usize>(tile: &Tile) {
             (scaled, terms) = terms.split_at_unchecked(op.scaled as usize);
             (ahead, prefetches) = prefetches.split_at_unchecked(op.prefetches as usize);
             for at in (0..tile.len).step_by(stride) {
-                for &input in ahead {
+                for input in ahead {
+                    let from =
+                        slot(input.slot, at + usize::from(input.next_tile) * tile.len).cast::<u8>();
                     for line in 0..stride / CACHE_LINE {
-                        V::prefetch(slot(input, at + line * CACHE_LINE).cast());
+                        V::prefetch(from.wrapping_add(line * CACHE_LINE));
                     }
                 }
                 let mut sums = [V::zero(); N];

@@ -5,8 +5,8 @@ use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
 use super::kernel::Kernel;
-use super::mul;
 use super::vector::{Tile, Vector, run};
+use super::{NIBBLES, mul};
 
 /// The kernels that this CPU can run, fastest first.
 pub(super) fn kernels() -> impl Iterator<Item = Kernel> {
@@ -27,13 +27,6 @@ static MATRICES: LazyLock<[i64; 256]> = LazyLock::new(|| {
     std::array::from_fn(|coefficient| {
         let row = |i| (0..8).fold(0, |row, j| row | (mul(coefficient as u8, 1 << j) >> i & 1) << j);
         i64::from_be_bytes(std::array::from_fn(row))
-    })
-});
-
-/// Each coefficient's products with the 16 low nibbles and the 16 high nibbles.
-static NIBBLES: LazyLock<[[[u8; 16]; 2]; 256]> = LazyLock::new(|| {
-    std::array::from_fn(|coefficient| {
-        [0, 4].map(|shift| std::array::from_fn(|x| mul(coefficient as u8, (x as u8) << shift)))
     })
 });
 
