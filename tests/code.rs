@@ -214,6 +214,15 @@ fn a_root_cell_is_recovered_from_its_layer_alone() {
 }
 
 #[test]
+fn one_cell_of_a_wide_code_is_recovered_from_a_fraction_of_the_data() {
+    let word = Word::new((14, 10, 13, 3), 2);
+    for cell in word.cells_of(&[0]) {
+        let read = word.recovers(&word.all_but(&[0, 1]), &[cell]).inputs().len();
+        assert!(read < word.params.data_cells() / 4, "{cell:?} reads {read} cells");
+    }
+}
+
+#[test]
 fn any_cells_are_recovered_from_any_k_or_more_shards() {
     let mut rng = fastrand::Rng::with_seed(1);
     for word in small_words() {
@@ -303,7 +312,7 @@ fn wrong_arguments_get_errors_that_name_the_cause() {
     refused(code.recover_plan(&[0, 1], &[cell(1, 0)]), "both wanted and at hand");
     refused(code.recover_plan(&[0, 1], &[cell(2, 4)]), "no cell 4 of shard 2");
     refused(code.recover_plan(&[0, 1], &[cell(3, 0), cell(2, 0)]), "sorted");
-    refused(code.encode_plan().run(&[], &mut []), "(8, 8)");
+    refused(code.encode_plan().run(&[], &mut []), "takes 8 inputs, not 0");
     refused(
         code.encode_plan().run(&[shard; 8], &mut [[0; 1]; 8].each_mut().map(|cell| &mut cell[..])),
         "one length",

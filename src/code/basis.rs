@@ -153,3 +153,22 @@ impl Shard {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn interpolation_gives_the_encoder_rows_of_the_known_answers() {
+        let answers: Vec<serde_json::Value> =
+            serde_json::from_str(include_str!("../../tests/vectors.json")).unwrap();
+        for answer in answers {
+            let [n, k, d] = ["n", "k", "d"].map(|key| answer[key].as_u64().unwrap() as usize);
+            let [top, bottom] =
+                [k, d].map(|count| Points::new((0..count).collect()).interpolate(n - 1));
+            let row: String =
+                top[..k].iter().chain(&bottom[k..d]).map(|entry| format!("{entry:02x}")).collect();
+            assert_eq!(answer["last_encoder_row"], row);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::BitOr;
 
 use super::Error;
 use super::basis::Shard;
@@ -44,12 +45,13 @@ impl Plan {
     /// Unless there is one slice for each of [`Plan::inputs`] and [`Plan::outputs`], in their
     /// order, and all have the same length.
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<(), Error> {
-        let (given, expected) =
-            ((inputs.len(), outputs.len()), (self.inputs.len(), self.outputs.len()));
-        if given != expected {
-            return Err(Error::new(format!(
-                "the plan takes {expected:?} inputs and outputs, and was given {given:?}"
-            )));
+        for (what, given, expected) in [
+            ("inputs", inputs.len(), self.inputs.len()),
+            ("outputs", outputs.len(), self.outputs.len()),
+        ] {
+            if given != expected {
+                return Err(Error::new(format!("the plan takes {expected} {what}, not {given}")));
+            }
         }
         let mut lengths =
             inputs.iter().map(|input| input.len()).chain(outputs.iter().map(|output| output.len()));
@@ -118,11 +120,16 @@ impl Plan {
                 drafts.push(Draft::repair(layout, lost, at_hand.iter().take(d).collect(), &wanted));
             }
         }
-        drafts.push(Draft::decode(
-            layout,
-            at_hand.iter().take(layout.params.k()).collect(),
-            &wanted,
-        ));
+        let k = layout.params.k();
+        let first = at_hand.iter().take(k).collect();
+        drafts.push(Draft::decode(layout, first, &wanted));
+        // A layer takes far fewer reads when the k shards include all its members that are at hand.
+        let neighbours = |cell: &Cell| layout.columns[cell.index].peers(&layout.peers(cell.shard));
+        let near = at_hand & wanted.iter().map(neighbours).fold(Set::EMPTY, BitOr::bitor);
+        let nearest = near.iter().chain((at_hand - near).iter()).take(k).collect();
+        if nearest != first {
+            drafts.push(Draft::decode(layout, nearest, &wanted));
+        }
         let reads = |draft: &Draft| {
             let inputs = draft.trace.inputs_of(&draft.values);
             if inputs.iter().all(|&input| at_hand.contains(draft.cells[input].shard)) {
