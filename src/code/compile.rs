@@ -4,7 +4,7 @@ use super::trace::{Sum, Trace, Value, collect};
 use crate::gf::{Program, Source, Step, div, mul};
 
 /// What storing a sum costs, in terms.
-const STORE_COST: usize = 2;
+const STORE_COST: usize = 1;
 /// A long sum with more readers than this is not worth the time to weigh.
 const MAX_READERS: usize = 8;
 

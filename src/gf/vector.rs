@@ -26,7 +26,7 @@ pub(super) trait Vector: Copy {
     unsafe fn xor(self, other: Self) -> Self;
     unsafe fn mul(self, factor: Self::Factor) -> Self;
 
-    /// Stores past the cache. The pointer is aligned to a cache line's share of the vector.
+    /// Stores past the cache. The pointer must be aligned to the vector's size.
     #[inline(always)]
     unsafe fn stream(self, to: *mut Self) {
         // SAFETY: the caller gives a valid pointer.

@@ -91,7 +91,7 @@ macro_rules! kernel {
             #[inline(always)]
             unsafe fn prefetch(line: *const u8) {
                 // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
-                unsafe { _mm_prefetch::<_MM_HINT_T1>(line.cast()) }
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
             }
         }
 
