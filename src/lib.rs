@@ -1,4 +1,19 @@
 //! A filesystem that stripes data over a handful of disks with a regenerating erasure code.
+//!
+//! The library has two parts: [`code`], the erasure code by itself, and [`Pool`], which opens the
+//! same pools as the `cascadefs` command without mounting them.
 
 pub mod code;
+mod disk;
+mod embed;
+mod error;
+mod fs;
+mod fuse;
 mod gf;
+mod meta;
+mod pack;
+mod pool;
+mod text;
+mod upkeep;
+
+pub use embed::Pool;

@@ -1,0 +1,221 @@
+//! Disks that are directories on this machine.
+
+use std::fs;
+use std::io::{self, IoSlice};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use rustix::fs::{Advice, AtFlags, CWD, FlockOperation, Mode, OFlags, StatVfs, StatxFlags};
+use rustix::io::Errno;
+use rustix::rand::GetRandomFlags;
+
+use super::{Disk, DiskSpace, File, Host, Lock, Open, Site};
+
+/// The most slices that Linux takes in one call.
+const IOV_MAX: usize = 1024;
+
+/// The real machine.
+pub(crate) struct Machine;
+
+impl Host for Machine {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let handle = rustix::fs::open(path, flags, Mode::empty())?;
+        let stat = rustix::fs::fstat(&handle)?;
+        Ok(Arc::new(Dir { path: path.to_owned(), handle, identity: (stat.st_dev, stat.st_ino) }))
+    }
+
+    fn create(&self, path: &Path) -> io::Result<()> {
+        let absent = path.ancestors().take_while(|dir| !dir.exists()).count();
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        path.ancestors().skip(1).take(absent).try_for_each(|dir| fs::File::open(dir)?.sync_all())
+    }
+
+    fn site(&self, path: &Path) -> io::Result<Site> {
+        let existing = path.ancestors().find(|dir| dir.exists()).ok_or(Errno::NOENT)?;
+        let real = existing.canonicalize()?;
+        let mount = mount_of(&real)?;
+        let on_mount = real.ancestors().take_while(|dir| mount_of(dir).is_ok_and(|m| m == mount));
+        Ok(Site {
+            device: mount.0,
+            mount_point: on_mount.last().unwrap_or(&real).to_owned(),
+            space: space_of(&rustix::fs::statvfs(&real)?),
+            real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),
+        })
+    }
+
+    fn random(&self) -> u64 {
+        let mut bytes = [0; 8];
+        rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes, GetRandomFlags::empty()))
+            .expect("every kernel that has FUSE 7.23 has getrandom");
+        u64::from_le_bytes(bytes)
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+}
+
+/// A directory's device, and its mount id where the kernel gives one, which tells bind mounts apart.
+fn mount_of(dir: &Path) -> io::Result<(u64, u64)> {
+    let id = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID);
+    Ok((dir.metadata()?.dev(), id.map_or(0, |stat| stat.stx_mnt_id)))
+}
+
+/// Blocks that are kept for root are left to it.
+fn space_of(stat: &StatVfs) -> DiskSpace {
+    let kept = stat.f_bfree.saturating_sub(stat.f_bavail);
+    DiskSpace {
+        total: stat.f_blocks.saturating_sub(kept).saturating_mul(stat.f_frsize),
+        free: stat.f_bavail.saturating_mul(stat.f_frsize),
+    }
+}
+
+struct Dir {
+    path: PathBuf,
+    handle: OwnedFd,
+    identity: (u64, u64),
+}
+
+impl Dir {
+    fn open_at(&self, name: &str, flags: OFlags) -> io::Result<OwnedFd> {
+        let name = if name.is_empty() { "." } else { name };
+        // A link or a FIFO in the place of one of our files must neither be followed nor block.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let open = |flags| rustix::fs::openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR);
+        // Reading must write nothing, but only a file's owner may ask for that.
+        match open(flags | OFlags::NOATIME) {
+            Err(Errno::PERM) => Ok(open(flags)?),
+            opened => Ok(opened?),
+        }
+    }
+}
+
+impl Disk for Dir {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
+        let flags = match how {
+            Open::Read => OFlags::RDONLY,
+            Open::Update => OFlags::RDWR,
+            Open::Create => OFlags::RDWR | OFlags::CREATE,
+        };
+        let file = fs::File::from(self.open_at(name, flags)?);
+        if !file.metadata()?.is_file() {
+            return Err(io::Error::other(format!("{name} is not a regular file")));
+        }
+        // Readahead would fetch the cells that a repair is designed to skip.
+        let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
+        Ok(Arc::new(DirFile { file }))
+    }
+
+    fn make_dir(&self, name: &str) -> io::Result<()> {
+        match rustix::fs::mkdirat(&self.handle, name, Mode::RWXU) {
+            Ok(()) | Err(Errno::EXIST) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn sync_dir(&self, name: &str) -> io::Result<()> {
+        Ok(rustix::fs::fsync(self.open_at(name, OFlags::DIRECTORY)?)?)
+    }
+
+    fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>> {
+        rustix::fs::Dir::new(self.open_at(name, OFlags::DIRECTORY)?)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .filter(|name| !matches!(name.as_deref(), Ok("." | "..")))
+            .take(limit)
+            .collect()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(rustix::fs::renameat(&self.handle, from, &self.handle, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(rustix::fs::unlinkat(&self.handle, name, AtFlags::empty())?)
+    }
+
+    fn len(&self, name: &str) -> io::Result<u64> {
+        Ok(rustix::fs::statat(&self.handle, name, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+    }
+
+    fn in_place(&self) -> io::Result<bool> {
+        match rustix::fs::stat(&self.path) {
+            Ok(stat) => Ok((stat.st_dev, stat.st_ino) == self.identity),
+            Err(Errno::NOENT | Errno::NOTDIR) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        Ok(space_of(&rustix::fs::fstatvfs(&self.handle)?))
+    }
+
+    fn lock(&self, lock: Lock) -> io::Result<bool> {
+        let operation = match lock {
+            Lock::None => FlockOperation::NonBlockingUnlock,
+            Lock::Shared => FlockOperation::NonBlockingLockShared,
+            Lock::Exclusive => FlockOperation::NonBlockingLockExclusive,
+        };
+        match rustix::fs::flock(&self.handle, operation) {
+            Ok(()) => Ok(true),
+            Err(Errno::WOULDBLOCK) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+struct DirFile {
+    file: fs::File,
+}
+
+impl File for DirFile {
+    fn read(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+        while !buffer.is_empty() {
+            match self.file.read_at(buffer, offset) {
+                Ok(0) => break,
+                Ok(count) => {
+                    buffer = &mut buffer[count..];
+                    offset += count as u64;
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        buffer.fill(0);
+        Ok(())
+    }
+
+    fn write(&self, mut offset: u64, parts: &[Bytes]) -> io::Result<()> {
+        let mut slices: Vec<_> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let some = &rest[..rest.len().min(IOV_MAX)];
+            let count =
+                rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, some, offset))?;
+            if count == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut rest, count);
+            offset += count as u64;
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn uncache(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+    }
+
+    fn linked(&self) -> io::Result<bool> {
+        Ok(self.file.metadata()?.nlink() > 0)
+    }
+}

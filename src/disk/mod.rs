@@ -1,0 +1,101 @@
+//! The traits that all I/O goes through, and the label that identifies a disk.
+//!
+//! A [`Host`] opens a [`Disk`], which opens [`File`]s. The product uses directories; the simulator
+//! supplies its own. Names are relative to the disk and use `/`; the empty name is the disk itself.
+
+mod buffer;
+mod dir;
+pub(crate) mod frame;
+pub(crate) mod label;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+pub(crate) use buffer::Buffer;
+pub(crate) use dir::Machine;
+pub(crate) use label::{DiskId, Label, PoolId};
+
+/// The unit of checksums, metadata pages and alignment.
+pub(crate) const BLOCK: usize = 4096;
+
+/// The machine that the disks hang on, with its clock and its randomness.
+pub(crate) trait Host: Send + Sync {
+    /// Opens the directory at `path`.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// Durably creates the directory at `path`, unless it exists.
+    fn create(&self, path: &Path) -> io::Result<()>;
+    /// Where `path` lies, or would lie if it were created.
+    fn site(&self, path: &Path) -> io::Result<Site>;
+    fn random(&self) -> u64;
+    fn now(&self) -> SystemTime;
+}
+
+/// One directory, held by a handle so that it cannot turn into another.
+pub(crate) trait Disk: Send + Sync {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
+    /// Makes a folder. One that exists is no error.
+    fn make_dir(&self, name: &str) -> io::Result<()>;
+    /// Makes a folder's entries durable.
+    fn sync_dir(&self, name: &str) -> io::Result<()>;
+    /// Up to `limit` of a folder's entries, in any order.
+    fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// The length of a file or folder, or `NotFound`.
+    fn len(&self, name: &str) -> io::Result<u64>;
+    /// Whether the path it was opened by still leads to this directory.
+    fn in_place(&self) -> io::Result<bool>;
+    fn space(&self) -> io::Result<DiskSpace>;
+    /// Takes or drops the lock between processes, without waiting. False if another has it.
+    fn lock(&self, lock: Lock) -> io::Result<bool>;
+}
+
+/// An open file. Writes are not durable until `sync` succeeds.
+pub(crate) trait File: Send + Sync {
+    /// Fills `buffer`, with zeros past the end of the file.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Writes `parts` one after the other.
+    fn write(&self, offset: u64, parts: &[Bytes]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Makes the next reads come from the medium and not from a cache.
+    fn uncache(&self);
+    /// Whether the file still has a name.
+    fn linked(&self) -> io::Result<bool>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Open {
+    Read,
+    /// For reading and writing; the file must exist.
+    Update,
+    /// For reading and writing, made if absent. Existing bytes stay.
+    Create,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lock {
+    None,
+    Shared,
+    Exclusive,
+}
+
+/// The size of the filesystem that a disk is on.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct DiskSpace {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// Where a directory lies.
+#[derive(Clone, Debug)]
+pub(crate) struct Site {
+    pub device: u64,
+    /// The path with its links resolved.
+    pub real_path: PathBuf,
+    pub mount_point: PathBuf,
+    pub space: DiskSpace,
+}

@@ -1,0 +1,201 @@
+//! A pool inside a program, with no mount.
+
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+use std::{ffi::OsString, fmt};
+
+use rustix::io::Errno;
+use rustix::process::{getegid, geteuid};
+
+use crate::code::{Choice, Mode, Params};
+use crate::error::{Error, Result};
+use crate::fs::{Clash, Depth, Fs, Ino, Kind, New, Settings};
+use crate::upkeep::{Access, Health, Layout, Opening, Policy, Service};
+
+/// An open pool: the same one that `cascadefs mount` serves, with the same upkeep in the background.
+///
+/// Paths start at the pool's root. Symbolic links are not followed, and permissions are not checked.
+///
+/// ```
+/// # fn main() -> std::io::Result<()> {
+/// # let folder = tempfile::tempdir()?;
+/// let disks: Vec<_> = (1..=6).map(|disk| folder.path().join(format!("disk{disk}"))).collect();
+/// let pool = cascadefs::Pool::create(&disks, None)?;
+/// pool.write("greeting", b"hello")?;
+/// pool.close()?;
+///
+/// std::fs::remove_dir_all(&disks[0])?;
+/// assert_eq!(cascadefs::Pool::open(&disks)?.read("greeting")?, b"hello");
+/// # Ok(())
+/// # }
+/// ```
+pub struct Pool {
+    service: Arc<Service>,
+    fs: Arc<Fs>,
+    layout: Layout,
+}
+
+impl Pool {
+    /// Creates a pool if every one of `disks` is empty or absent, and otherwise opens the one there.
+    /// Without a `code`, a new pool gets the default for that many disks.
+    pub fn create(disks: &[impl AsRef<Path>], code: Option<Params>) -> io::Result<Pool> {
+        let choice = |code: Params| Choice {
+            n: Some(code.n()),
+            k: Some(code.k()),
+            d: Some(code.d()),
+            mode: Some(Mode::Number(code.mode())),
+        };
+        Pool::start(disks, code.map(choice).unwrap_or_default(), true)
+    }
+
+    /// Opens a pool from any k of its disks. With fewer than a majority, it can only be read.
+    pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Pool> {
+        Pool::start(disks, Choice::default(), false)
+    }
+
+    fn start(disks: &[impl AsRef<Path>], code: Choice, create: bool) -> io::Result<Pool> {
+        let layout = Layout {
+            disks: disks.iter().map(std::path::absolute).collect::<io::Result<_>>()?,
+            code,
+        };
+        let service = Service::open(
+            &layout,
+            Policy::default(),
+            Opening { access: Access::Write, create, expect: None },
+        )?;
+        service.start(Box::new(drop));
+        Ok(Pool { fs: service.fs(), service, layout })
+    }
+
+    /// Reads a whole file.
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        let (ino, mut data) = (self.find(path.as_ref())?, Vec::new());
+        loop {
+            let bytes = self.fs.read(ino, data.len() as u64, 1 << 20)?;
+            if bytes.is_empty() {
+                return Ok(data);
+            }
+            data.try_reserve(bytes.len())?;
+            data.extend_from_slice(&bytes);
+        }
+    }
+
+    /// Fills `buffer` from `offset`, and returns the count, which is short only at the end of the file.
+    pub fn read_at(
+        &self,
+        path: impl AsRef<Path>,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> io::Result<usize> {
+        let bytes = self.fs.read(self.find(path.as_ref())?, offset, buffer.len())?;
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        Ok(bytes.len())
+    }
+
+    /// Replaces a file's contents, creating it if need be.
+    pub fn write(&self, path: impl AsRef<Path>, data: &[u8]) -> io::Result<()> {
+        let ino = self.file(path.as_ref())?;
+        self.fs.set(ino, Settings { size: Some(0), ..Settings::default() })?;
+        Ok(self.fs.write(ino, 0, data)?)
+    }
+
+    /// Writes at `offset`, creating the file if need be.
+    pub fn write_at(&self, path: impl AsRef<Path>, offset: u64, data: &[u8]) -> io::Result<()> {
+        Ok(self.fs.write(self.file(path.as_ref())?, offset, data)?)
+    }
+
+    /// Creates a directory.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        Ok(self.make(path.as_ref(), Kind::Directory, 0o755).map(drop)?)
+    }
+
+    /// The names in a directory.
+    pub fn read_dir(&self, path: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
+        let entries = self.fs.list(self.find(path.as_ref())?, 0, usize::MAX)?;
+        Ok(entries.into_iter().skip(2).map(|entry| OsString::from_vec(entry.name.into())).collect())
+    }
+
+    /// Removes a file or an empty directory.
+    pub fn remove(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        let (dir, name) = self.place(path.as_ref())?;
+        Ok(self.fs.remove(dir, name, self.fs.lookup(dir, name)?.1.kind == Kind::Directory)?)
+    }
+
+    /// Renames atomically, replacing what is at `to`.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        Ok(self.fs.rename(self.place(from.as_ref())?, self.place(to.as_ref())?, Clash::Replace)?)
+    }
+
+    /// Makes every change so far durable.
+    pub fn sync(&self) -> io::Result<()> {
+        Ok(self.fs.commit(Depth::Quick)?)
+    }
+
+    /// Does what `cascadefs rebuild` does. It fails unless the pool then has its full redundancy.
+    pub fn rebuild(&self) -> io::Result<()> {
+        let rebuilt = self.service.rebuild(&self.layout, false, &mut |_| true)?;
+        if rebuilt.status.health == Health::Healthy {
+            return Ok(());
+        }
+        let reasons: String = rebuilt
+            .problems
+            .iter()
+            .chain(&self.service.notes())
+            .map(|why| format!("; {why}"))
+            .collect();
+        Err(io::Error::other(format!("the pool still lacks its full redundancy{reasons}")))
+    }
+
+    /// Makes everything durable and releases the disks. Dropping does the same, but cannot report.
+    pub fn close(self) -> io::Result<()> {
+        Ok(self.service.close()?)
+    }
+
+    fn find(&self, path: &Path) -> Result<Ino> {
+        let mut names = path.components().filter(|part| *part != Component::RootDir);
+        names.try_fold(Ino::ROOT, |dir, name| {
+            Ok(self.fs.lookup(dir, name.as_os_str().as_bytes())?.0)
+        })
+    }
+
+    fn place<'a>(&self, path: &'a Path) -> Result<(Ino, &'a [u8])> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
+        Ok((self.find(parent)?, name.as_bytes()))
+    }
+
+    fn make(&self, path: &Path, kind: Kind, mode: u16) -> Result<Ino> {
+        let (dir, name) = self.place(path)?;
+        Ok(self
+            .fs
+            .create(
+                dir,
+                Some(name),
+                New::plain(kind, mode, geteuid().as_raw(), getegid().as_raw()),
+            )?
+            .0)
+    }
+
+    fn file(&self, path: &Path) -> Result<Ino> {
+        match self.find(path).or_else(|_| self.make(path, Kind::File, 0o644)) {
+            Err(Error::Posix(Errno::EXIST)) => self.find(path),
+            found => found,
+        }
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let disks: &[PathBuf] = &self.layout.disks;
+        f.debug_struct("Pool").field("disks", &disks).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if let Err(error) = self.service.close() {
+            log::error!("cannot close the pool: {error}");
+        }
+    }
+}

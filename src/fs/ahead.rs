@@ -1,0 +1,201 @@
+//! Reading ahead of sequential readers, and keeping decoded packs for the reads that follow.
+//!
+//! A pack's data never changes, so a window onto it is never out of date.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::extents::BATCH;
+use super::read::slice;
+use super::{Fs, Ino};
+use crate::meta::View;
+use crate::pack::{Pack, PackKey};
+use crate::pool::{Lane, Tuning};
+
+const BUDGET: usize = 128 << 20;
+/// A window onto a healthy pack. It spans several disks.
+const WINDOW: usize = 4 << 20;
+const SMALLEST_WINDOW: usize = 64 << 10;
+/// A reader is read ahead of once it has come this far in order, and then by as much as it has come.
+const STREAM: u64 = 4 << 20;
+const FARTHEST: u64 = 32 << 20;
+/// A degraded pack is decoded whole for a reader that has come this far in order.
+const DEGRADED_STREAM: u64 = 256 << 10;
+/// A window unused for this long may be dropped for another.
+const IDLE: Duration = Duration::from_secs(2);
+
+pub(super) struct Ahead {
+    streams: Mutex<LruCache<Ino, Stream>>,
+    /// What decoding has fetched of late, for the few packs read last.
+    spent: Mutex<LruCache<PackKey, usize>>,
+    windows: Mutex<Vec<(Arc<Window>, Use)>>,
+    lane: Lane,
+}
+
+#[derive(Default)]
+struct Stream {
+    next: u64,
+    run: u64,
+    fetched_to: u64,
+}
+
+struct Window {
+    pack: PackKey,
+    range: Range<usize>,
+    /// `None` if the read failed, in which case each reader tries for itself.
+    pieces: OnceLock<Option<Vec<Bytes>>>,
+    served: AtomicUsize,
+}
+
+struct Use {
+    last: Instant,
+    reached_end: bool,
+}
+
+impl Window {
+    fn load(&self, fs: &Fs) -> Option<&[Bytes]> {
+        let read = || {
+            fs.packs.read(&fs.sealed_pack(self.pack).ok()?, std::slice::from_ref(&self.range)).ok()
+        };
+        self.pieces.get_or_init(read).as_deref()
+    }
+}
+
+impl Ahead {
+    pub(super) fn new(tuning: &Tuning) -> Ahead {
+        Ahead {
+            streams: Mutex::new(LruCache::new(const { NonZeroUsize::new(256).unwrap() })),
+            spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
+            windows: Mutex::default(),
+            lane: Lane::new("read-ahead", if tuning.threaded { 8 } else { 0 }),
+        }
+    }
+
+    /// The start of `range`, as far as one window has it.
+    pub(super) fn take(&self, fs: &Fs, pack: PackKey, range: Range<usize>) -> Option<Vec<Bytes>> {
+        let window = {
+            let mut windows = self.windows.lock();
+            let (window, used) = windows
+                .iter_mut()
+                .find(|(w, _)| w.pack == pack && w.range.contains(&range.start))?;
+            *used = Use {
+                last: Instant::now(),
+                reached_end: used.reached_end || range.end >= window.range.end,
+            };
+            window.clone()
+        };
+        let part =
+            range.start - window.range.start..range.end.min(window.range.end) - window.range.start;
+        let found = window.load(fs).map(|pieces| slice(pieces, part.clone()));
+        let is_part = window.range.len() <= WINDOW;
+        if found.is_none()
+            || (is_part
+                && window.served.fetch_add(part.len(), Relaxed) + part.len() >= window.range.len())
+        {
+            self.windows.lock().retain(|(other, _)| !Arc::ptr_eq(other, &window));
+        }
+        found
+    }
+
+    /// Opens a window, unless one is there or there is no room. `urgent` makes room.
+    fn open(&self, pack: PackKey, range: Range<usize>, urgent: bool) -> Option<Arc<Window>> {
+        let mut windows = self.windows.lock();
+        let covers =
+            |w: &Window| w.pack == pack && w.range.start <= range.start && range.end <= w.range.end;
+        if windows.iter().any(|(window, _)| covers(window)) {
+            return None;
+        }
+        while windows.iter().map(|(window, _)| window.range.len()).sum::<usize>() + range.len()
+            > BUDGET
+        {
+            let (at, (_, used)) = windows
+                .iter()
+                .enumerate()
+                .min_by_key(|(_, (_, used))| (!used.reached_end, used.last))?;
+            if !(urgent || used.reached_end || used.last.elapsed() > IDLE) {
+                return None;
+            }
+            windows.swap_remove(at);
+        }
+        let window =
+            Arc::new(Window { pack, range, pieces: OnceLock::new(), served: AtomicUsize::new(0) });
+        windows.push((window.clone(), Use { last: Instant::now(), reached_end: false }));
+        Some(window)
+    }
+
+    /// Opens a window onto a whole degraded pack, for a stream or once piecemeal reads like this one,
+    /// of `cost` bytes, have fetched half as much. Says whether it did.
+    pub(super) fn decodes_whole(&self, pack: &Pack, cost: usize, streaming: bool) -> bool {
+        let mut spent = self.spent.lock();
+        let total = spent.get_or_insert_mut(pack.key, || 0);
+        *total += cost;
+        let whole = streaming || (*total > cost && *total > pack.len / 2);
+        if whole {
+            *total = 0;
+            self.open(pack.key, 0..pack.len, true);
+        }
+        whole
+    }
+
+    /// Drops the windows that no one is using.
+    pub(super) fn trim(&self) {
+        self.windows.lock().retain(|(_, used)| used.last.elapsed() < IDLE * 5);
+    }
+}
+
+impl Fs {
+    /// Notes a read, and fetches what follows it if the file is being read in order. Says whether
+    /// that has gone on long enough to decode whole packs.
+    pub(super) fn read_ahead(&self, view: &View, ino: Ino, range: &Range<u64>) -> bool {
+        let len = range.end - range.start;
+        let mut streams = self.ahead.streams.lock();
+        let stream = streams.get_or_insert_mut(ino, Stream::default);
+        // The kernel's own readahead arrives on several threads, a little out of order.
+        if range.start.abs_diff(stream.next) > 4 * len {
+            *stream = Stream::default();
+        }
+        let streaming = stream.run >= DEGRADED_STREAM;
+        (stream.next, stream.run) = (range.end, stream.run + len);
+        let wanted = stream.fetched_to.max(range.end)..range.end + stream.run.min(FARTHEST);
+        if stream.run < STREAM || wanted.end < wanted.start + WINDOW as u64 {
+            return streaming;
+        }
+        stream.fetched_to = wanted.end;
+        drop(streams);
+        // A failure here is met again, and reported, by the read that needs the data.
+        for extent in view.extents(ino, wanted.clone(), BATCH).unwrap_or_default() {
+            let Some(extent) =
+                extent.clip(wanted.clone()).filter(|extent| extent.len >= SMALLEST_WINDOW)
+            else {
+                continue;
+            };
+            let Ok(Some(pack)) = view.pack(extent.pack) else { continue };
+            if self.packs.is_degraded(&pack) {
+                self.fetch_ahead(pack.key, 0..pack.len);
+                continue;
+            }
+            let Range { start, end } = extent.in_pack();
+            (start..end)
+                .step_by(WINDOW)
+                .for_each(|at| self.fetch_ahead(pack.key, at..end.min(at + WINDOW)));
+        }
+        streaming
+    }
+
+    fn fetch_ahead(&self, pack: PackKey, range: Range<usize>) {
+        let Some(window) = self.ahead.open(pack, range, false) else { return };
+        let (me, window) = (self.me.clone(), Arc::downgrade(&window));
+        self.ahead.lane.submit(move || {
+            if let (Some(fs), Some(window)) = (me.upgrade(), window.upgrade()) {
+                window.load(&fs);
+            }
+        });
+    }
+}

@@ -1,0 +1,174 @@
+//! Transactions, sealing, and the commit that makes both durable in the right order.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use rustix::io::Errno;
+
+use super::Fs;
+use super::stage::Closed;
+use crate::disk::BLOCK;
+use crate::error::Result;
+use crate::meta::Txn;
+use crate::pack::Pack;
+
+/// A writer waits while this many packs are being sealed.
+const MOST_CLOSED: usize = 2;
+
+/// How much a commit does beyond making everything durable.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Depth {
+    /// No more than it must.
+    Quick,
+    /// Moves the changed rows into the database.
+    Checkpoint,
+    /// Also seals the open pack, however small.
+    Everything,
+}
+
+impl Fs {
+    /// Runs `change` as one transaction: all of it shows at once, or on an error or panic none.
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.meta.check_quorum()?;
+        if self.meta.pending_rows() >= 2 * self.row_limit() {
+            self.commit_if(Depth::Checkpoint, || self.meta.pending_rows() >= self.row_limit())?;
+        }
+        let mut writer = self.meta.writer();
+        if self.closed.load(SeqCst) {
+            return Err(Errno::ROFS.into());
+        }
+        let mut txn = writer.begin();
+        let outcome = change(&mut txn)?;
+        writer.apply(txn);
+        drop(writer);
+        if self.meta.pending_rows() >= self.row_limit() && !self.checkpoint_due.swap(true, SeqCst) {
+            self.in_background(&self.committing, |fs| {
+                let outcome =
+                    fs.commit_if(Depth::Checkpoint, || fs.meta.pending_rows() >= fs.row_limit());
+                fs.checkpoint_due.store(false, SeqCst);
+                outcome
+            });
+        }
+        Ok(outcome)
+    }
+
+    /// As `change`, for one that appends to the open pack.
+    pub(super) fn change_data<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.meta.check_quorum()?;
+        loop {
+            let closed = self.stage.read().closed.clone();
+            if closed.len() < MOST_CLOSED {
+                break;
+            }
+            self.seal(&closed[0])?;
+        }
+        let mut filled = Vec::new();
+        let outcome = self.change(|txn| {
+            let before = self.stage.read().closed.len();
+            let outcome = change(txn);
+            filled = self.stage.read().closed[before..].to_vec();
+            outcome
+        });
+        for closed in filled {
+            self.in_background(&self.sealing, move |fs| fs.seal(&closed).map(drop));
+        }
+        outcome
+    }
+
+    /// What fails here is tried again by the next commit, which reports it.
+    fn in_background(
+        &self,
+        lane: &crate::pool::Lane,
+        job: impl FnOnce(&Fs) -> Result<()> + Send + 'static,
+    ) {
+        let me = self.me.clone();
+        lane.submit(move || {
+            if let Some(Err(error)) = me.upgrade().map(|fs| job(&fs)) {
+                log::debug!("left to the next commit: {error}");
+            }
+        });
+    }
+
+    /// Changed rows that call for a checkpoint. Each may cost a page twice over, out of the reserve.
+    fn row_limit(&self) -> usize {
+        let fit = usize::try_from(self.pool.least_reserve()).unwrap_or(usize::MAX) / (4 * BLOCK);
+        self.pool.env.tuning.checkpoint_rows.min(fit.max(64))
+    }
+
+    /// Below this, a commit keeps the open pack in the metadata, where padding would cost more.
+    fn tail_limit(&self) -> usize {
+        let wanted = self.pool.env.tuning.tail_bytes.max(self.pack_unit() / 2);
+        wanted.min(usize::try_from(self.pool.least_reserve() / 16).unwrap_or(usize::MAX))
+    }
+
+    /// Puts a closed pack on the disks and names it in the rows, unless that is done already.
+    fn seal(&self, closed: &Arc<Closed>) -> Result<Pack> {
+        let mut sealed = closed.sealed.lock();
+        let pack = match &*sealed {
+            Some(pack) => pack.clone(),
+            None => sealed.insert(self.packs.seal(closed.key, &closed.data, &self.held())?).clone(),
+        };
+        let mut writer = self.meta.writer();
+        if self.stage.read().holds(closed.key) {
+            let mut txn = writer.begin();
+            txn.record_sealed(&pack)?;
+            writer.apply(txn);
+            // Only now, so that a reader who misses it on the stage finds its record.
+            self.stage.write().closed.retain(|other| other.key != closed.key);
+        }
+        Ok(pack)
+    }
+
+    /// Makes every change so far durable, on enough disks to survive what the code survives.
+    pub(crate) fn commit(&self, depth: Depth) -> Result<()> {
+        self.commit_if(depth, || true)
+    }
+
+    /// Commits unless, once the commit before it has ended, there is no more need.
+    fn commit_if(&self, depth: Depth, needed: impl FnOnce() -> bool) -> Result<()> {
+        let mut commit = self.meta.commit();
+        if !commit.is_writing() || !needed() {
+            return Ok(());
+        }
+        // The old database may still serve a commit to the log.
+        let _ = commit.prepare();
+        let (mut cut, closed) = {
+            let mut writer = self.meta.writer();
+            let mut txn = writer.begin();
+            let mut stage = self.stage.write();
+            if depth == Depth::Everything || stage.open_len() >= self.tail_limit() {
+                stage.close();
+            }
+            stage.save(&mut txn)?;
+            writer.apply(txn);
+            (commit.cut(&mut writer), stage.closed.clone())
+        };
+        // Writers go on from here. The shards are durable before the cut names them.
+        for closed in closed {
+            cut.txn.record_sealed(&self.seal(&closed)?)?;
+        }
+        commit.store(cut, depth >= Depth::Checkpoint)?;
+        drop(commit);
+        if depth >= Depth::Checkpoint {
+            self.pool.refresh_space();
+        }
+        Ok(())
+    }
+
+    /// Refuses further changes, makes everything durable as shards, and stops writing.
+    pub(crate) fn close(&self) -> Result<()> {
+        self.holds.lock().clear();
+        while self.reap_orphans().unwrap_or(false) {}
+        while self.drop_empty_packs(&self.tend()).unwrap_or(false) {}
+        let writer = self.meta.writer();
+        self.closed.store(true, SeqCst);
+        drop(writer);
+        // A small tail is as durable in the metadata, so what can be saved is saved first.
+        let saved = self.commit(Depth::Quick);
+        if let Err(error) = saved.as_ref().map_or(Ok(()), |()| self.commit(Depth::Everything)) {
+            log::warn!("the last pack stays in the metadata until the next mount: {error}");
+        }
+        self.meta.commit().finish();
+        saved
+    }
+}

@@ -1,0 +1,169 @@
+//! Directory entries. Each has two rows: one found by name, and one by a position that it keeps for
+//! life, so that a listing can go on across changes and remounts.
+
+use bytes::Bytes;
+use rustix::io::Errno;
+
+use super::keys::{Key, Part, decode, encode, number_at_end};
+use super::{Fs, Ino, Inode, Kind, Time};
+use crate::error::{Error, Result};
+use crate::meta::{Txn, View};
+
+pub(crate) const LONGEST_NAME: usize = 255;
+/// Positions 1 and 2 are those of `.` and `..`.
+pub(super) const FIRST_POSITION: u64 = 3;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub position: u64,
+    pub name: Bytes,
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+impl Entry {
+    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Entry> {
+        let (ino, kind, name): (Ino, Kind, Bytes) = decode(value)?;
+        // `extract` builds paths from these names.
+        check_name(&name).map_err(|_| Error::malformed("name"))?;
+        Ok(Entry { position: number_at_end(key, 0)?, name, ino, kind })
+    }
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        b"" | b"." | b".." => Err(Errno::INVAL.into()),
+        _ if name.len() > LONGEST_NAME => Err(Errno::NAMETOOLONG.into()),
+        _ if name.contains(&b'/') || name.contains(&0) => Err(Errno::INVAL.into()),
+        _ => Ok(()),
+    }
+}
+
+fn name_key(dir: Ino, name: &[u8]) -> Key {
+    Key::part(dir, Part::Name).bytes(name)
+}
+
+fn position_key(dir: Ino, position: u64) -> Key {
+    Key::part(dir, Part::Position).number(position)
+}
+
+impl View {
+    /// The inode and the position that `name` has in `dir`.
+    fn named(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, u64)>> {
+        check_name(name)?;
+        self.get(&name_key(dir, name), decode)
+    }
+
+    pub(super) fn child(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+        self.named(dir, name)?.map(|(ino, _)| Ok((ino, self.inode(ino)?))).transpose()
+    }
+
+    fn listing(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        let dots = [(1, ".", dir), (2, "..", self.directory(dir)?.parent)];
+        let dots = dots.map(|(position, name, ino)| Entry {
+            position,
+            name: name.into(),
+            ino,
+            kind: Kind::Directory,
+        });
+        let dots = dots.into_iter().filter(|entry| entry.position > after);
+        Ok(dots.chain(self.entries(dir, after, limit)?).take(limit).collect())
+    }
+
+    /// Up to `limit` entries whose position is past `after`, without `.` and `..`.
+    pub(crate) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        let end = Key::part(dir, Part::Position).past();
+        self.first(position_key(dir, after).past().to(&end), limit, Entry::parse)
+    }
+}
+
+impl Txn {
+    /// Gives `ino` a name that is not taken. Its own count of links is the caller's to change.
+    pub(super) fn add_entry(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        ino: Ino,
+        kind: Kind,
+        now: Time,
+    ) -> Result<()> {
+        let mut parent = self.directory(dir)?;
+        if parent.links == 0 {
+            return Err(Errno::NOENT.into());
+        }
+        if self.named(dir, name)?.is_some() {
+            return Err(Errno::EXIST.into());
+        }
+        let position = parent.next_position;
+        self.put(&name_key(dir, name), encode(&(ino, position)));
+        self.put(&position_key(dir, position), encode(&(ino, kind, Bytes::copy_from_slice(name))));
+        parent.next_position = position.checked_add(1).ok_or(Errno::NOSPC)?;
+        parent.links =
+            parent.links.checked_add((kind == Kind::Directory).into()).ok_or(Errno::MLINK)?;
+        parent.touch(now);
+        self.put_inode(dir, &parent);
+        Ok(())
+    }
+
+    /// Removes the name of something of this kind, or with `new` gives the name to another inode. It
+    /// then keeps its position, so that a listing under way meets it exactly once.
+    pub(super) fn replace_entry(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        kind: Kind,
+        new: Option<(Ino, Kind)>,
+        now: Time,
+    ) -> Result<()> {
+        let mut parent = self.directory(dir)?;
+        let (_, position) = self.named(dir, name)?.ok_or(Errno::NOENT)?;
+        parent.links = parent.links.saturating_sub((kind == Kind::Directory).into());
+        if let Some((ino, kind)) = new {
+            self.put(&name_key(dir, name), encode(&(ino, position)));
+            self.put(
+                &position_key(dir, position),
+                encode(&(ino, kind, Bytes::copy_from_slice(name))),
+            );
+            parent.links = parent.links.saturating_add((kind == Kind::Directory).into());
+        } else {
+            self.remove(&name_key(dir, name));
+            self.remove(&position_key(dir, position));
+        }
+        parent.touch(now);
+        self.put_inode(dir, &parent);
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Also answers `.`, of any inode, and `..`, as NFS needs.
+    pub(crate) fn lookup(&self, dir: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        let view = self.meta.view();
+        let ino = match name {
+            b"." => dir,
+            b".." => view.directory(dir)?.parent,
+            _ => {
+                view.directory(dir)?;
+                return Ok(view.child(dir, name)?.ok_or(Errno::NOENT)?);
+            }
+        };
+        Ok((ino, view.inode(ino)?))
+    }
+
+    /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.
+    pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        self.meta.view().listing(dir, after, limit)
+    }
+
+    /// As `list`, with each entry's inode.
+    pub(crate) fn list_inodes(
+        &self,
+        dir: Ino,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(Entry, Inode)>> {
+        let view = self.meta.view();
+        let with_inode = |entry: Entry| view.inode(entry.ino).map(|inode| (entry, inode));
+        view.listing(dir, after, limit)?.into_iter().map(with_inode).collect()
+    }
+}

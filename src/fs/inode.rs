@@ -1,0 +1,130 @@
+//! A file's attributes.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::keys::{Key, Part, decode, encode};
+use crate::error::Result;
+use crate::meta::{Txn, View};
+
+/// The largest size of a file.
+pub(crate) const LARGEST_FILE: u64 = i64::MAX as u64;
+
+/// An inode's number. Once committed, it is never used for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ino(pub u64);
+
+impl Ino {
+    pub(crate) const ROOT: Ino = Ino(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// Seconds since 1970, and nanoseconds after that second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Time(pub i64, pub u32);
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Time(nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(Time(seconds, nanos): Time) -> SystemTime {
+        let whole = Duration::from_secs(seconds.unsigned_abs());
+        let second =
+            if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second
+            .and_then(|second| second.checked_add(Duration::from_nanos(nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Inode {
+    pub kind: Kind,
+    /// The permission, setuid, setgid and sticky bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub device: u32,
+    /// Tells it from an inode of the same number that a crash undid.
+    pub generation: u32,
+    pub size: u64,
+    /// The bytes in its extents.
+    pub stored: u64,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    pub born: Time,
+    /// Whether it has ever had an extended attribute.
+    pub has_xattrs: bool,
+    /// Of a directory: the one above it, and the position of its next entry.
+    pub parent: Ino,
+    pub next_position: u64,
+}
+
+impl Inode {
+    /// Notes a change of contents.
+    pub(super) fn touch(&mut self, now: Time) {
+        (self.modified, self.changed) = (now, now);
+    }
+}
+
+impl View {
+    pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
+        Ok(self.get(&Key::part(ino, Part::Attributes), decode)?.ok_or(Errno::STALE)?)
+    }
+
+    pub(super) fn directory(&self, ino: Ino) -> Result<Inode> {
+        Ok(Some(self.inode(ino)?)
+            .filter(|inode| inode.kind == Kind::Directory)
+            .ok_or(Errno::NOTDIR)?)
+    }
+
+    pub(super) fn file(&self, ino: Ino) -> Result<Inode> {
+        let inode = self.inode(ino)?;
+        match inode.kind {
+            Kind::File => Ok(inode),
+            Kind::Directory => Err(Errno::ISDIR.into()),
+            _ => Err(Errno::INVAL.into()),
+        }
+    }
+}
+
+impl Txn {
+    pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) {
+        self.put(&Key::part(ino, Part::Attributes), encode(inode));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_survive_on_both_sides_of_1970() {
+        for time in
+            [Time(0, 0), Time(-2, 800_000_000), Time(1 << 40, 999_999_999), Time(i64::MIN, 1)]
+        {
+            assert_eq!(Time::from(SystemTime::from(time)), time);
+        }
+    }
+}

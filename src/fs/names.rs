@@ -1,0 +1,237 @@
+//! Making, linking, removing and renaming. Permissions are the kernel's to check.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use rustix::io::Errno;
+
+use super::dir::FIRST_POSITION;
+use super::keys::{Key, Part};
+use super::{Counter, Fs, Ino, Inode, Kind};
+use crate::disk::BLOCK;
+use crate::error::{Error, Result};
+use crate::meta::Txn;
+
+const SETGID: u16 = 0o2000;
+/// As on ext4.
+const MOST_LINKS: u32 = 65_000;
+const LONGEST_TARGET: usize = 4095;
+
+/// What to make.
+#[derive(Clone, Copy)]
+pub(crate) struct New<'a> {
+    pub kind: Kind,
+    pub mode: u16,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// A symbolic link's text.
+    pub target: &'a [u8],
+}
+
+impl New<'_> {
+    pub(crate) fn plain(kind: Kind, mode: u16, uid: u32, gid: u32) -> New<'static> {
+        New { kind, mode, umask: 0, uid, gid, device: 0, target: b"" }
+    }
+}
+
+/// What a rename does with a name that is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Clash {
+    Replace,
+    Refuse,
+    Exchange,
+}
+
+impl Fs {
+    /// Makes the root directory of a new pool.
+    pub(super) fn make_root(&self, txn: &mut Txn) -> Result<()> {
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let (ino, inode) =
+            self.new_inode(txn, Ino::ROOT, New::plain(Kind::Directory, 0o755, uid, gid))?;
+        txn.put_inode(ino, &inode);
+        Ok(())
+    }
+
+    fn new_inode(&self, txn: &mut Txn, parent: Ino, new: New<'_>) -> Result<(Ino, Inode)> {
+        let (now, is_dir) = (self.now(), new.kind == Kind::Directory);
+        txn.count(Counter::Inodes, 1)?;
+        let inode = Inode {
+            kind: new.kind,
+            mode: new.mode & 0o7777,
+            uid: new.uid,
+            gid: new.gid,
+            links: if is_dir { 2 } else { 1 },
+            device: new.device,
+            generation: self.generation.load(Relaxed),
+            size: if is_dir { BLOCK as u64 } else { new.target.len() as u64 },
+            stored: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            has_xattrs: false,
+            parent: if is_dir { parent } else { Ino(0) },
+            next_position: if is_dir { FIRST_POSITION } else { 0 },
+        };
+        Ok((Ino(txn.count(Counter::LastInode, 1)?), inode))
+    }
+
+    /// Makes something in `dir`. Without a name it is a temporary file, which the caller holds once.
+    pub(crate) fn create(
+        &self,
+        dir: Ino,
+        name: Option<&[u8]>,
+        new: New<'_>,
+    ) -> Result<(Ino, Inode)> {
+        if new.target.len() > LONGEST_TARGET {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        let create = |txn: &mut Txn| {
+            let parent = txn.directory(dir)?;
+            let (ino, mut inode) = self.new_inode(txn, dir, new)?;
+            if parent.mode & SETGID != 0 {
+                inode.gid = parent.gid;
+                inode.mode |= if new.kind == Kind::Directory { SETGID } else { 0 };
+            }
+            if new.kind == Kind::Symlink {
+                txn.put(&Key::part(ino, Part::Target), new.target.to_vec());
+            } else if !(parent.has_xattrs && txn.inherit_acl(dir, ino, &mut inode)?) {
+                inode.mode &= !new.umask;
+            }
+            if let Some(name) = name {
+                txn.add_entry(dir, name, ino, new.kind, inode.born)?;
+            }
+            self.check_room(0)?;
+            if name.is_none() {
+                inode.links = 0;
+                self.hold(ino);
+                self.orphan(txn, ino);
+            }
+            txn.put_inode(ino, &inode);
+            Ok((ino, inode))
+        };
+        self.with_cleaning(|| self.change(create))
+    }
+
+    pub(crate) fn read_link(&self, ino: Ino) -> Result<Bytes> {
+        let target = self
+            .meta
+            .view()
+            .get(&Key::part(ino, Part::Target), |text| Ok(Bytes::copy_from_slice(text)))?;
+        Ok(target.ok_or(Errno::INVAL)?)
+    }
+
+    pub(crate) fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        let link = |txn: &mut Txn| {
+            let mut inode = txn.inode(ino)?;
+            if inode.kind == Kind::Directory {
+                return Err(Errno::PERM.into());
+            }
+            if inode.links >= MOST_LINKS {
+                return Err(Errno::MLINK.into());
+            }
+            inode.changed = self.now();
+            txn.add_entry(dir, name, ino, inode.kind, inode.changed)?;
+            self.check_room(0)?;
+            if inode.links == 0 {
+                self.adopt(txn, ino)?;
+            }
+            inode.links += 1;
+            txn.put_inode(ino, &inode);
+            Ok(inode)
+        };
+        self.with_cleaning(|| self.change(link))
+    }
+
+    /// Removes a name: of an empty directory if `is_dir`, and otherwise of anything else.
+    pub(crate) fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
+        let ino = self.change(|txn| {
+            txn.directory(dir)?;
+            let (ino, inode) = txn.child(dir, name)?.ok_or(Errno::NOENT)?;
+            txn.replace_entry(dir, name, inode.kind, None, self.now())?;
+            self.unlink(txn, ino, inode, is_dir)
+        })?;
+        self.reap_soon(ino);
+        Ok(())
+    }
+
+    /// Counts a name less. Returns the inode if it was the last.
+    fn unlink(
+        &self,
+        txn: &mut Txn,
+        ino: Ino,
+        mut inode: Inode,
+        is_dir: bool,
+    ) -> Result<Option<Ino>> {
+        match (inode.kind == Kind::Directory, is_dir) {
+            (true, false) => return Err(Errno::ISDIR.into()),
+            (false, true) => return Err(Errno::NOTDIR.into()),
+            (true, true) if !txn.entries(ino, 0, 1)?.is_empty() => {
+                return Err(Errno::NOTEMPTY.into());
+            }
+            (true, true) => inode.links = 0,
+            (false, false) => inode.links = inode.links.saturating_sub(1),
+        }
+        inode.changed = self.now();
+        txn.put_inode(ino, &inode);
+        if inode.links == 0 {
+            self.orphan(txn, ino);
+        }
+        Ok((inode.links == 0).then_some(ino))
+    }
+
+    pub(crate) fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), clash: Clash) -> Result<()> {
+        let replaced = self.change(|txn| {
+            let now = self.now();
+            txn.directory(from.0)?;
+            txn.directory(to.0)?;
+            let (ino, inode) = txn.child(from.0, from.1)?.ok_or(Errno::NOENT)?;
+            let kind = inode.kind;
+            let other = match (txn.child(to.0, to.1)?, clash) {
+                (Some(_), Clash::Refuse) => return Err(Errno::EXIST.into()),
+                (None, Clash::Exchange) => return Err(Errno::NOENT.into()),
+                (Some((other, _)), _) if other == ino => return Ok(None),
+                (other, _) => other,
+            };
+            self.move_inode(txn, ino, inode, to.0)?;
+            let Some((other, other_inode)) = other else {
+                txn.replace_entry(from.0, from.1, kind, None, now)?;
+                return txn.add_entry(to.0, to.1, ino, kind, now).map(|()| None);
+            };
+            let swapped = (clash == Clash::Exchange).then_some((other, other_inode.kind));
+            let replaced = match swapped {
+                Some(_) => {
+                    self.move_inode(txn, other, other_inode.clone(), from.0).map(|()| None)?
+                }
+                None => self.unlink(txn, other, other_inode.clone(), kind == Kind::Directory)?,
+            };
+            txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
+            txn.replace_entry(from.0, from.1, kind, swapped, now)?;
+            Ok(replaced)
+        })?;
+        self.reap_soon(replaced);
+        Ok(())
+    }
+
+    /// Notes that an inode's name moves to `dir`. A directory cannot move inside itself.
+    fn move_inode(&self, txn: &mut Txn, ino: Ino, mut inode: Inode, dir: Ino) -> Result<()> {
+        if inode.kind == Kind::Directory && inode.parent != dir {
+            let (mut above, mut steps) = (dir, txn.counter(Counter::Inodes)?);
+            while above != Ino::ROOT {
+                if above == ino {
+                    return Err(Errno::INVAL.into());
+                }
+                steps =
+                    steps.checked_sub(1).ok_or_else(|| Error::malformed("loop of directories"))?;
+                above = txn.directory(above)?.parent;
+            }
+            inode.parent = dir;
+        }
+        inode.changed = self.now();
+        txn.put_inode(ino, &inode);
+        Ok(())
+    }
+}

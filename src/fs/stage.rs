@@ -1,0 +1,157 @@
+//! Data that is not yet on the disks as shards: the open pack, and closed ones being sealed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::counters::Counter;
+use super::extents::Extent;
+use super::keys::{Key, Table, number_at_end};
+use crate::disk::Buffer;
+use crate::error::{Error, Result};
+use crate::meta::{Txn, View};
+use crate::pack::{LARGEST_PACK, Pack, PackKey};
+
+/// A row of the tail, with its key, fits one page of the database.
+const TAIL_ROW: usize = 3968;
+
+/// Changed only under the metadata's writer, so that it always agrees with the rows.
+pub(super) struct Stage {
+    open: Option<Open>,
+    pub closed: Vec<Arc<Closed>>,
+    next_key: PackKey,
+}
+
+struct Open {
+    key: PackKey,
+    buffer: Buffer,
+    len: usize,
+    /// How much of it the metadata holds as the tail.
+    saved: usize,
+}
+
+pub(super) struct Closed {
+    pub key: PackKey,
+    pub data: Bytes,
+    /// Held while it is being sealed; then its record.
+    pub sealed: Mutex<Option<Pack>>,
+}
+
+fn tail_key(key: PackKey) -> Key {
+    Key::of(Table::Tail).number(key.0)
+}
+
+impl Stage {
+    /// Opens again the pack whose tail the metadata holds, if any.
+    pub(super) fn recover(view: &View, capacity: usize) -> Result<Stage> {
+        let (all, mut key, mut data) = (Key::of(Table::Tail), None, Vec::new());
+        view.first(all.to(&all.past()), usize::MAX, |row, bytes| {
+            let (pack, offset) = (PackKey(number_at_end(row, 1)?), number_at_end(row, 0)?);
+            if *key.get_or_insert(pack) != pack
+                || offset != data.len() as u64
+                || data.len() + bytes.len() > LARGEST_PACK / 2
+            {
+                return Err(Error::malformed("tail"));
+            }
+            data.extend_from_slice(bytes);
+            Ok(())
+        })?;
+        let open = key.map(|key| {
+            let mut buffer = Buffer::new(capacity.max(data.len() + 1));
+            buffer[..data.len()].copy_from_slice(&data);
+            Open { key, buffer, len: data.len(), saved: data.len() }
+        });
+        Ok(Stage { open, closed: Vec::new(), next_key: PackKey(view.counter(Counter::NextPack)?) })
+    }
+
+    /// Appends a file's bytes from `start`, and says where they went. A pack that fills is closed.
+    pub(super) fn append(
+        &mut self,
+        mut start: u64,
+        mut data: &[u8],
+        capacity: impl Fn() -> usize,
+    ) -> Vec<Extent> {
+        let mut extents = Vec::new();
+        while !data.is_empty() {
+            let open = self.open.get_or_insert_with(|| {
+                let key = self.next_key;
+                self.next_key.0 = key.0.saturating_add(1);
+                Open { key, buffer: Buffer::new(capacity()), len: 0, saved: 0 }
+            });
+            let len = data.len().min(open.buffer.len() - open.len);
+            open.buffer[open.len..][..len].copy_from_slice(&data[..len]);
+            extents.push(Extent { start, len, pack: open.key, offset: open.len });
+            open.len += len;
+            (start, data) = (start + len as u64, &data[len..]);
+            if open.len == open.buffer.len() {
+                self.close();
+            }
+        }
+        extents
+    }
+
+    pub(super) fn close(&mut self) {
+        if let Some(Open { key, buffer, len, .. }) = self.open.take() {
+            let data = buffer.freeze().slice(..len);
+            self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::default() }));
+        }
+    }
+
+    pub(super) fn open_len(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.len)
+    }
+
+    /// Puts into `txn` what a commit needs of the stage, besides the records of closed packs.
+    pub(super) fn save(&mut self, txn: &mut Txn) -> Result<()> {
+        if txn.counter(Counter::NextPack)? != self.next_key.0 {
+            txn.set_counter(Counter::NextPack, self.next_key.0);
+        }
+        if let Some(open) = &mut self.open {
+            for bytes in open.buffer[open.saved..open.len].chunks(TAIL_ROW) {
+                txn.put(&tail_key(open.key).number(open.saved as u64), bytes.to_vec());
+                open.saved += bytes.len();
+            }
+        }
+        Ok(())
+    }
+
+    /// The room that all of it, and `more` bytes, will take once sealed in codewords of `unit`s.
+    pub(super) fn padded_bytes(&self, more: usize, unit: usize) -> u64 {
+        let lens =
+            self.closed.iter().map(|closed| closed.data.len()).chain([self.open_len() + more]);
+        lens.map(|len| len.next_multiple_of(unit) as u64).sum()
+    }
+
+    pub(super) fn next_key(&self) -> PackKey {
+        self.next_key
+    }
+
+    pub(super) fn holds(&self, key: PackKey) -> bool {
+        self.open.as_ref().is_some_and(|open| open.key == key)
+            || self.closed.iter().any(|closed| closed.key == key)
+    }
+
+    pub(super) fn read(&self, key: PackKey, range: Range<usize>) -> Option<Bytes> {
+        if let Some(open) = self.open.as_ref().filter(|open| open.key == key) {
+            return open.buffer[..open.len].get(range).map(Bytes::copy_from_slice);
+        }
+        let closed = self.closed.iter().find(|closed| closed.key == key)?;
+        closed.data.get(range).map(|bytes| closed.data.slice_ref(bytes))
+    }
+}
+
+impl Txn {
+    /// Names a newly sealed pack, whose shards now stand in for its tail.
+    pub(super) fn record_sealed(&mut self, pack: &Pack) -> Result<()> {
+        let tail = tail_key(pack.key);
+        for row in self.first(tail.to(&tail.past()), usize::MAX, |row, _| Ok(row.to_vec()))? {
+            self.remove(&row);
+        }
+        if self.live_bytes(pack.key)? == 0 {
+            self.put(&Key::of(Table::Empty).number(pack.key.0), Vec::new());
+        }
+        self.put_pack(pack)
+    }
+}

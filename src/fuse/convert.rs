@@ -1,0 +1,114 @@
+//! Between the kernel's terms and the filesystem's.
+
+use fuser::{FileAttr, FileType, INodeNo, Request};
+use rustix::io::Errno;
+
+use crate::disk::BLOCK;
+use crate::error::Result;
+use crate::fs::{Allocation, Clash, Expect, Ino, Inode, Kind};
+
+/// The size of transfer that `stat` recommends. Each request costs a round trip.
+const IO_SIZE: u32 = 128 << 10;
+
+pub(super) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+pub(super) fn node_kind(mode: u32) -> Result<Kind> {
+    match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Ok(Kind::File),
+        libc::S_IFIFO => Ok(Kind::Fifo),
+        libc::S_IFSOCK => Ok(Kind::Socket),
+        libc::S_IFCHR => Ok(Kind::CharDevice),
+        libc::S_IFBLK => Ok(Kind::BlockDevice),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub(super) fn attr(ino: Ino, inode: &Inode) -> FileAttr {
+    let stored = if inode.kind == Kind::Directory { inode.size } else { inode.stored };
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size: inode.size,
+        blocks: stored.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.born.into(),
+        kind: file_type(inode.kind),
+        perm: inode.mode,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: if inode.kind == Kind::File { IO_SIZE } else { BLOCK as u32 },
+        flags: 0,
+    }
+}
+
+/// The answer that lets the kernel remember that a name does not exist.
+pub(super) fn no_entry() -> FileAttr {
+    let time = std::time::UNIX_EPOCH;
+    FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind: FileType::RegularFile,
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
+}
+
+pub(super) fn clash(flags: u32) -> Result<Clash> {
+    match flags {
+        0 => Ok(Clash::Replace),
+        libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
+        libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub(super) fn expect(flags: i32) -> Result<Expect> {
+    match flags {
+        0 => Ok(Expect::Either),
+        libc::XATTR_CREATE => Ok(Expect::Absent),
+        libc::XATTR_REPLACE => Ok(Expect::Present),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
+pub(super) fn allocation(mode: i32) -> Result<Allocation> {
+    let punch = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => false,
+        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+        _ => return Err(Errno::OPNOTSUPP.into()),
+    };
+    Ok(Allocation { punch, grow: mode & libc::FALLOC_FL_KEEP_SIZE == 0 })
+}
+
+/// Whether the caller is root or in the group. A request carries only the main group.
+pub(super) fn in_group(request: &Request, gid: u32) -> bool {
+    let other_groups = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
+        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
+    };
+    request.uid() == Some(0) || request.gid() == Some(gid) || other_groups().unwrap_or(false)
+}

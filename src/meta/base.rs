@@ -1,0 +1,225 @@
+//! The `redb` database, on a backend that reads a checkpoint and keeps its writes in memory.
+//!
+//! Durability is not the database's business: its syncs do nothing, and a checkpoint stores the
+//! changed pages afterwards. So its recovery writes nothing to the disks, and after any failure it
+//! is dropped and opened again on the last checkpoint.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{fmt, io};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use redb::{
+    BackendError, Database, ReadOnlyTable, ReadableDatabase, StorageBackend, TableDefinition,
+};
+
+use super::map::{Changes, MOST_PAGES, PageMap};
+use super::pages::Pages;
+use super::view::Overlay;
+use crate::disk::BLOCK;
+use crate::error::{Error, Result};
+
+const ROWS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("rows");
+const CACHE_BYTES: usize = 48 << 20;
+const PAGE: u64 = BLOCK as u64;
+
+/// The rows of one checkpoint.
+pub(super) struct Rows {
+    /// Absent until the first checkpoint has made it.
+    pub table: Option<ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    pub base: Arc<Base>,
+}
+
+pub(super) struct Base {
+    database: Database,
+    storage: Arc<Storage>,
+}
+
+struct Storage {
+    pages: Arc<Pages>,
+    state: RwLock<(Arc<PageMap>, Changes)>,
+    /// Set when a read has failed, after which `redb` refuses all work.
+    broken: AtomicBool,
+    /// Set when another has taken over, so that this map may be out of date.
+    retired: AtomicBool,
+}
+
+pub(super) fn failed(error: impl Into<redb::Error>) -> Error {
+    Error::Unavailable(format!("cannot use the metadata: {}", error.into()))
+}
+
+impl Base {
+    pub(super) fn open(pages: Arc<Pages>, map: Arc<PageMap>) -> Result<Arc<Base>> {
+        let changes = Changes {
+            len: map.root.len,
+            kept_pages: map.root.len.div_ceil(PAGE),
+            ..Changes::default()
+        };
+        let (broken, retired) = Default::default();
+        let storage =
+            Arc::new(Storage { pages, state: RwLock::new((map, changes)), broken, retired });
+        let backend = Backend(storage.clone());
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
+        Ok(Arc::new(Base { database: database.map_err(failed)?, storage }))
+    }
+
+    pub(super) fn rows(self: &Arc<Base>) -> Result<Arc<Rows>> {
+        let table = match self.database.begin_read().map_err(failed)?.open_table(ROWS) {
+            Err(redb::TableError::TableDoesNotExist(_)) => None,
+            table => Some(table.map_err(failed)?),
+        };
+        Ok(Arc::new(Rows { table, base: self.clone() }))
+    }
+
+    /// Writes `overlay` into the database, and returns all that differs from the last checkpoint.
+    pub(super) fn absorb(&self, overlay: &Overlay) -> Result<Changes> {
+        let mut transaction = self.database.begin_write().map_err(failed)?;
+        // Saves the allocator's state, so that opening need not walk the whole tree.
+        transaction.set_quick_repair(true);
+        let mut table = transaction.open_table(ROWS).map_err(failed)?;
+        for (key, value) in overlay {
+            match value {
+                Some(value) => table.insert(&key[..], &value[..]).map_err(failed)?,
+                None => table.remove(&key[..]).map_err(failed)?,
+            };
+        }
+        drop(table);
+        transaction.commit().map_err(failed)?;
+        Ok(self.storage.state.read().1.clone())
+    }
+
+    /// Moves on to `map`, which holds the `stored` changes that `absorb` returned.
+    pub(super) fn advance(&self, map: Arc<PageMap>, stored: &Changes) {
+        let (current, changes) = &mut *self.storage.state.write();
+        // The database may have flushed more of its cache since.
+        let is_stored = |page, bytes: &Bytes| {
+            stored.pages.get(&page).is_some_and(|own| own.as_ptr() == bytes.as_ptr())
+        };
+        changes.pages.retain(|&page, bytes| !is_stored(page, bytes));
+        changes.kept_pages = changes.len.min(map.root.len).div_ceil(PAGE);
+        *current = map;
+    }
+
+    pub(super) fn is_broken(&self) -> bool {
+        self.storage.broken.load(SeqCst)
+    }
+
+    pub(super) fn retire(&self) {
+        self.storage.retired.store(true, SeqCst);
+    }
+}
+
+impl Drop for Base {
+    fn drop(&mut self) {
+        // Spares the database its closing commit, which nothing would store.
+        self.retire();
+    }
+}
+
+impl Storage {
+    fn page(&self, page: u64) -> Result<Bytes> {
+        loop {
+            let map = {
+                let (map, changes) = &*self.state.read();
+                match changes.pages.get(&page) {
+                    Some(bytes) => return Ok(bytes.clone()),
+                    None if page >= changes.kept_pages => {
+                        return Ok(Bytes::from_static(&[0; BLOCK]));
+                    }
+                    None => map.clone(),
+                }
+            };
+            let current = || Arc::ptr_eq(&map, &self.state.read().0);
+            let live = || current() && !self.retired.load(SeqCst);
+            match map
+                .find(&self.pages, page, &live)
+                .and_then(|found| self.pages.read(&[found], &live))
+            {
+                Ok(mut read) => return Ok(read.remove(0)),
+                // A checkpoint overtook the read, and a slot of the old map may have been reused.
+                Err(_) if !current() => {}
+                Err(error) => {
+                    self.broken.store(true, SeqCst);
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    /// Splits a range into its page, offset there, and offset in the range.
+    fn pieces(
+        &self,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<impl Iterator<Item = (u64, usize, std::ops::Range<usize>)>> {
+        if offset.checked_add(len as u64).is_none_or(|end| end > self.state.read().1.len) {
+            return Err(io::Error::other("access past the end of the metadata"));
+        }
+        let pages = offset / PAGE..(offset + len as u64).div_ceil(PAGE);
+        Ok(pages.map(move |page| {
+            let (start, end) =
+                (offset.max(page * PAGE), (offset + len as u64).min((page + 1) * PAGE));
+            (page, (start % PAGE) as usize, (start - offset) as usize..(end - offset) as usize)
+        }))
+    }
+
+    fn check_writable(&self) -> io::Result<()> {
+        if self.retired.load(SeqCst) {
+            Err(io::Error::other("the metadata is closed"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+struct Backend(Arc<Storage>);
+
+impl fmt::Debug for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("mirrors")
+    }
+}
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.state.read().1.len)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        for (page, start, part) in self.0.pieces(offset, out.len())? {
+            let bytes = self.0.page(page).map_err(io::Error::from)?;
+            out[part.clone()].copy_from_slice(&bytes[start..][..part.len()]);
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.0.check_writable()?;
+        if len > MOST_PAGES * PAGE || !len.is_multiple_of(PAGE) {
+            return Err(io::Error::other(format!("the metadata cannot be {len} bytes long")).into());
+        }
+        let changes = &mut self.0.state.write().1;
+        changes.len = len;
+        changes.kept_pages = changes.kept_pages.min(len / PAGE);
+        changes.pages.split_off(&(len / PAGE));
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.0.check_writable()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.check_writable()?;
+        for (page, start, part) in self.0.pieces(offset, data.len())? {
+            let mut bytes = data[part.clone()].to_vec();
+            if part.len() < BLOCK {
+                bytes = self.0.page(page).map_err(io::Error::from)?.to_vec();
+                bytes[start..][..part.len()].copy_from_slice(&data[part]);
+            }
+            self.0.state.write().1.pages.insert(page, bytes.into());
+        }
+        Ok(())
+    }
+}

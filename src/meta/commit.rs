@@ -1,0 +1,296 @@
+//! Makes changes durable on the mirrors: as an entry in the log, or as a checkpoint.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::head::{Epoch, Head, Mark, Waiver, is_quorum};
+use super::map::{Changes, PageMap};
+use super::mirror::{
+    self, Entry, Front, HEAD_AT, LOG_BYTES, PROMISE_AT, Promise, STAMP_AT, Stamp, blocks_of,
+};
+use super::pages::{Pages, write_to};
+use super::slots::Slots;
+use crate::disk::{BLOCK, DiskId};
+use crate::error::{Error, Result};
+use crate::pool::{Batch, Member, Patience, Roster};
+
+/// A mirror that has been sent every write since it joined.
+pub(super) struct Mirror {
+    pub member: Arc<Member>,
+    pub front: Front,
+    /// Until it holds everything, the next leaf of the map to copy to it.
+    pub copying: Option<usize>,
+}
+
+/// Who must have a commit before it is acknowledged.
+#[derive(Clone, Default)]
+pub(super) struct Rule {
+    /// The members before a change that no checkpoint has confirmed.
+    pub former: Vec<DiskId>,
+    /// Under a waiver, every disk that has taken part in it. All of them stand in for a majority.
+    pub waived: Option<Vec<DiskId>>,
+}
+
+impl Rule {
+    pub(super) fn is_met(&self, roster: &Roster, disks: &[DiskId]) -> bool {
+        let all_waived =
+            self.waived.as_ref().is_some_and(|all| all.iter().all(|id| disks.contains(id)));
+        is_quorum(roster, &self.former, disks) || (all_waived && disks.len() >= roster.code.k())
+    }
+}
+
+/// The state of the mirrors, held by whoever is writing to them.
+pub(super) struct Committer {
+    pub pages: Arc<Pages>,
+    /// The last checkpoint, and the blocks of log after it.
+    pub head: Head,
+    pub log_blocks: u32,
+    pub map: Arc<PageMap>,
+    pub mirrors: BTreeMap<DiskId, Mirror>,
+    pub rule: Rule,
+    /// The mark last tried in our own epoch, and the free slots. Absent until an epoch is begun.
+    pub writing: Option<(Mark, Slots)>,
+    /// Other checkpoints that disks held when the pool was opened.
+    pub rivals: Vec<Head>,
+    /// Whether the log holds every change since the checkpoint, on every mirror that the head lists.
+    pub log_is_whole: bool,
+}
+
+impl Committer {
+    /// The mirrors that still work, with or without those being copied to.
+    pub(super) fn working(&mut self, copying_too: bool) -> Vec<Arc<Member>> {
+        let roster = self.pages.pool.roster();
+        self.mirrors
+            .retain(|id, mirror| mirror.member.fault().is_none() && roster.seat(*id).is_some());
+        let mirrors =
+            self.mirrors.values().filter(|mirror| copying_too || mirror.copying.is_none());
+        mirrors.map(|mirror| mirror.member.clone()).collect()
+    }
+
+    /// Runs `job` on `members` and returns those on which it succeeded. The others are faulted, so
+    /// they get no later head: their old one marks them as stale.
+    pub(super) fn on_each<J>(
+        &self,
+        members: &[Arc<Member>],
+        job: impl Fn(&Front) -> J,
+    ) -> Vec<Arc<Member>>
+    where
+        J: FnOnce(&Member) -> io::Result<()> + Send + 'static,
+    {
+        let mut batch = Batch::new();
+        members
+            .iter()
+            .for_each(|member| batch.write(member, job(&self.mirrors[&member.id()].front)));
+        let enough = self.head.roster.quorum().min(members.len().saturating_sub(1));
+        let mut done = Vec::new();
+        for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(enough))) {
+            match outcome {
+                Ok(()) => done.push(member.clone()),
+                Err(error) => self.pages.pool.write_failed(member, &error),
+            }
+        }
+        done
+    }
+
+    fn require(&self, roster: &Roster, members: &[Arc<Member>]) -> Result<()> {
+        if self.rule.is_met(roster, &ids(members)) {
+            Ok(())
+        } else {
+            Err(no_quorum(roster, members.len()))
+        }
+    }
+
+    /// Makes a new epoch durable on the mirrors. Its first checkpoint must follow.
+    pub(super) fn begin_epoch(&mut self, waive: bool) -> Result<Epoch> {
+        let (pool, roster) = (self.pages.pool.clone(), self.pages.pool.roster());
+        let members = self.working(true);
+        let seen = self.mirrors.values().map(|mirror| mirror.front.promise);
+        let ours = self.writing.as_ref().map_or(self.head.mark, |(mark, _)| *mark).epoch;
+        let epoch = seen
+            .fold(ours, Epoch::max)
+            .next(pool.env.host.random())
+            .ok_or_else(|| Error::malformed("epoch"))?;
+        if members.len() < roster.code.k() || !(waive || self.rule.is_met(&roster, &ids(&members)))
+        {
+            return Err(no_quorum(&roster, members.len()));
+        }
+        // Durable before any head carries the epoch. Whoever opens the pool next then picks a higher
+        // one, even if the heads reached a single disk, and so outranks them.
+        let promised = self.on_each(&members, |front| {
+            let at = PROMISE_AT[front.spare_promise];
+            move |member: &Member| write_durably(member, at, blocks_of(&Promise(epoch)))
+        });
+        self.mirrors.values_mut().for_each(|mirror| mirror.front.spare_promise ^= 1);
+        let present = ids(&promised);
+        if waive && !is_quorum(&roster, &self.rule.former, &present) {
+            let mut away = [roster.voters(), self.rule.former.clone()].concat();
+            away.retain(|id| !present.contains(id));
+            let could_go_on = is_quorum(&roster, &[], &away)
+                || (!self.rule.former.is_empty()
+                    && crate::pool::is_majority(&self.rule.former, &away));
+            let fork = could_go_on.then_some((self.head.mark, self.log_blocks));
+            self.head.add_waiver(Waiver { epoch, fork });
+            self.rule.waived = Some(present);
+        }
+        self.require(&roster, &promised)?;
+        let slots = match self.writing.take() {
+            Some((_, slots)) => slots,
+            None => self.find_free_slots()?,
+        };
+        self.writing = Some((Mark { epoch, serial: 0 }, slots));
+        self.log_is_whole = false;
+        Ok(epoch)
+    }
+
+    fn find_free_slots(&mut self) -> Result<Slots> {
+        let mut slots = Slots::new();
+        self.map.walk(&self.pages, &|| true, |slot| _ = slots.keep(slot))?;
+        // The newest head may be on one disk only. Until ours is durable, losing that disk must leave
+        // the one before it whole. A head that cannot be walked was overwritten long ago.
+        for rival in std::mem::take(&mut self.rivals) {
+            let _ = PageMap::load(&self.pages, rival.root, &|| false)
+                .and_then(|map| map.walk(&self.pages, &|| false, |slot| slots.keep_in_doubt(slot)));
+        }
+        Ok(slots)
+    }
+
+    /// Whether the head still tells the truth about the members and the mirrors in sync.
+    pub(super) fn head_is_current(&mut self) -> bool {
+        ids(&self.working(false)) == self.head.in_sync
+            && self.head.former.is_empty()
+            && self.pages.pool.roster() == self.head.roster
+    }
+
+    /// Appends `rows` to the log. False if a checkpoint is needed instead.
+    pub(super) fn log(&mut self, rows: Vec<(Bytes, Option<Bytes>)>) -> bool {
+        let room = self
+            .pages
+            .pool
+            .env
+            .tuning
+            .log_bytes
+            .min(LOG_BYTES)
+            .saturating_sub(self.log_blocks as usize * BLOCK);
+        let size = |(key, value): &(Bytes, Option<Bytes>)| {
+            key.len() + value.as_ref().map_or(0, Bytes::len)
+        };
+        if rows.iter().map(size).sum::<usize>() > room || !self.head_is_current() {
+            return false;
+        }
+        let entry =
+            blocks_of(&Entry { pool: self.head.pool, at: (self.head.mark, self.log_blocks), rows });
+        if entry.len() > room {
+            return false;
+        }
+        let (members, at) = (self.working(false), mirror::log_at(self.log_blocks));
+        self.log_blocks += (entry.len() / BLOCK) as u32;
+        let done = self.on_each(&members, |_| {
+            let entry = entry.clone();
+            move |member: &Member| write_durably(member, at, entry)
+        });
+        // A mirror that missed the entry is struck off by the checkpoint, before the acknowledgement.
+        done.len() == members.len()
+    }
+
+    /// Fails at once if the mirrors in sync are too few.
+    pub(super) fn check_quorum(&mut self) -> Result<()> {
+        let members = self.working(false);
+        self.require(&self.pages.pool.roster(), &members)
+    }
+
+    /// Stores the database's changed pages, then a head that names them.
+    pub(super) fn checkpoint(&mut self, changes: &Changes) -> Result<()> {
+        let Some((_, slots)) = &mut self.writing else {
+            return Err(rustix::io::Errno::ROFS.into());
+        };
+        let draft = self.map.draft(&self.pages, changes, slots)?;
+        let mut writes = Arc::new(draft.writes);
+        let written: Vec<u32> = writes.iter().map(|(slot, _)| *slot).collect();
+        loop {
+            let head = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
+            (self.head, self.log_blocks) = (head, 0);
+            // Another round if a mirror missed the head, or a change of members awaits confirmation.
+            if self.head_is_settled() {
+                break;
+            }
+        }
+        self.map = Arc::new(draft.map);
+        if let Some((_, slots)) = &mut self.writing {
+            slots.settle(written.into_iter(), &draft.freed);
+        }
+        Ok(())
+    }
+
+    fn head_is_settled(&mut self) -> bool {
+        self.head.former.is_empty() && ids(&self.working(false)) == self.head.in_sync
+    }
+
+    fn write_round(
+        &mut self,
+        writes: Arc<Vec<(u32, Bytes)>>,
+        root: super::head::Root,
+    ) -> Result<Head> {
+        let roster = self.pages.pool.roster();
+        let Some((mark, _)) = &mut self.writing else { return Err(rustix::io::Errno::ROFS.into()) };
+        mark.serial += 1;
+        let mark = *mark;
+        let members = self.working(true);
+        // This sync orders the pages before any head that names them.
+        let mut holders = self.on_each(&members, |_| {
+            let writes = writes.clone();
+            move |member: &Member| {
+                write_to(member, &writes)?;
+                write_durably(member, STAMP_AT, blocks_of(&Stamp(mark)))
+            }
+        });
+        holders.retain(|member| self.mirrors[&member.id()].copying.is_none());
+        self.require(&roster, &holders)?;
+        let in_sync = ids(&holders);
+        if let Some(waived) = &mut self.rule.waived {
+            waived.clone_from(&in_sync);
+        }
+        let head = Head {
+            mark,
+            roster,
+            former: self.rule.former.clone(),
+            in_sync,
+            root,
+            ..self.head.clone()
+        };
+        let bytes = blocks_of(&head);
+        let done = self.on_each(&holders, |front| {
+            let (bytes, spare) = (bytes.clone(), front.spare_head);
+            move |member: &Member| {
+                // This sync is the commit. It also orders the copies, so that at most one can tear;
+                // the second, there in case of rot, becomes durable with the next sync.
+                write_durably(member, HEAD_AT[spare], bytes.clone())?;
+                member.mirror()?.write(HEAD_AT[spare ^ 1], &[bytes])
+            }
+        });
+        self.require(&head.roster, &done)?;
+        if head.is_quorum(&ids(&done)) {
+            self.rule.waived = None;
+        }
+        self.rule.former.clear();
+        self.pages.set_in_sync(done);
+        Ok(head)
+    }
+}
+
+pub(super) fn ids(members: &[Arc<Member>]) -> Vec<DiskId> {
+    members.iter().map(|member| member.id()).collect()
+}
+
+fn write_durably(member: &Member, at: u64, bytes: Bytes) -> io::Result<()> {
+    let file = member.mirror()?;
+    file.write(at, &[bytes])?;
+    file.sync()
+}
+
+pub(super) fn no_quorum(roster: &Roster, working: usize) -> Error {
+    let (all, needed) = (roster.seats.len(), roster.quorum());
+    Error::Unavailable(format!("only {working} of {all} disks can be written; {needed} are needed"))
+}

@@ -1,0 +1,114 @@
+//! The head: the record that a checkpoint ends with, and that orders the histories of disks.
+
+use serde::{Deserialize, Serialize};
+
+use super::map::PageRef;
+use crate::disk::frame::Framed;
+use crate::disk::{DiskId, PoolId};
+use crate::pool::{Roster, is_majority};
+
+/// The oldest waivers are forgotten beyond this many.
+const MOST_WAIVERS: usize = 256;
+
+/// One spell of writing: a count in the high half, and random bits that tell rivals apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Epoch(pub u64);
+
+impl Epoch {
+    pub(super) fn next(self, random: u64) -> Option<Epoch> {
+        let count = u32::try_from(self.0 >> 32).ok()?.checked_add(1)?;
+        Some(Epoch(u64::from(count) << 32 | random >> 32))
+    }
+}
+
+/// Names a checkpoint. Later ones compare higher.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub epoch: Epoch,
+    pub serial: u64,
+}
+
+/// A point in history: a checkpoint, and the blocks of log after it.
+pub(super) type Position = (Mark, u32);
+
+/// The operator's leave to write without a majority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Waiver {
+    pub epoch: Epoch,
+    /// Where it set out from, if the disks that were away could have gone on as a quorum.
+    pub fork: Option<Position>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub(crate) pool: PoolId,
+    pub(crate) mark: Mark,
+    pub(crate) roster: Roster,
+    /// While a change of members is unconfirmed, the members before it.
+    pub(super) former: Vec<DiskId>,
+    /// The mirrors on which every page was durable before this head was written anywhere.
+    pub(super) in_sync: Vec<DiskId>,
+    pub(super) waivers: Vec<Waiver>,
+    pub(super) root: Root,
+}
+
+/// Where the database's pages are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Root {
+    /// The database's length in bytes.
+    pub len: u64,
+    pub top: PageRef,
+}
+
+impl Framed for Head {
+    const MAGIC: &'static [u8; 8] = b"CSCDHEAD";
+}
+
+impl Head {
+    /// What a pool is before its first checkpoint.
+    pub(crate) fn first(pool: PoolId, roster: Roster) -> Head {
+        let (former, in_sync, waivers) = Default::default();
+        Head {
+            pool,
+            mark: Mark::default(),
+            roster,
+            former,
+            in_sync,
+            waivers,
+            root: Root::default(),
+        }
+    }
+
+    /// Whether `disks` may commit without a waiver.
+    pub(crate) fn is_quorum(&self, disks: &[DiskId]) -> bool {
+        is_quorum(&self.roster, &self.former, disks)
+    }
+
+    pub(super) fn add_waiver(&mut self, waiver: Waiver) {
+        self.waivers.push(waiver);
+        if self.waivers.len() > MOST_WAIVERS {
+            self.waivers.remove(0);
+        }
+    }
+
+    /// Whether a disk that stands at `theirs`, with `log` blocks of log, may hold acknowledged
+    /// commits that this history lacks. Quorums overlap, so only a waiver can bring that about.
+    pub(super) fn lacks_work_of(&self, theirs: &Head, log: u32) -> bool {
+        let remembered = |head: &Head, waiver: &Waiver| {
+            head.waivers.len() < MOST_WAIVERS || waiver.epoch >= head.waivers[0].epoch
+        };
+        let unknown_to = |head: &Head, waiver: &Waiver| {
+            remembered(head, waiver) && !head.waivers.contains(waiver)
+        };
+        let left_behind =
+            |waiver: &Waiver| waiver.fork.is_some_and(|fork| (theirs.mark, log) > fork);
+        theirs.waivers.iter().any(|waiver| unknown_to(self, waiver))
+            || self.waivers.iter().any(|waiver| unknown_to(theirs, waiver) && left_behind(waiver))
+    }
+}
+
+/// At least k members, and a majority of the members both now and before an unconfirmed change.
+pub(super) fn is_quorum(roster: &Roster, former: &[DiskId], disks: &[DiskId]) -> bool {
+    disks.iter().filter(|&&id| roster.seat(id).is_some()).count() >= roster.quorum()
+        && (former.is_empty() || is_majority(former, disks))
+}

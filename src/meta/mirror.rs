@@ -1,0 +1,185 @@
+//! The layout of the file that holds one disk's copy of the metadata, and reading its front.
+//!
+//! ```text
+//! 0        promise, two copies     16 KiB   head, first copy      1 MiB  log
+//! 8 KiB    stamp                   272 KiB  head, second copy     3 MiB  slots of one page each
+//! ```
+
+use std::io;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::head::{Epoch, Head, Mark, Position};
+use crate::disk::frame::{self, BadFrame, Framed};
+use crate::disk::{BLOCK, File, PoolId};
+use crate::pool::Member;
+
+pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
+pub(super) const STAMP_AT: u64 = 8 << 10;
+pub(super) const HEAD_AT: [u64; 2] = [16 << 10, 272 << 10];
+const HEAD_BYTES: usize = 256 << 10;
+const LOG_AT: u64 = 1 << 20;
+pub(super) const LOG_BYTES: usize = 2 << 20;
+const SLOTS_AT: u64 = 3 << 20;
+
+/// Slots count from 1.
+pub(super) fn slot_at(slot: u32) -> u64 {
+    SLOTS_AT + u64::from(slot.saturating_sub(1)) * BLOCK as u64
+}
+
+pub(super) fn log_at(block: u32) -> u64 {
+    LOG_AT + u64::from(block) * BLOCK as u64
+}
+
+/// The highest epoch that anyone has begun to open on this disk.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Promise(pub Epoch);
+
+/// The checkpoint whose pages were last written here.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Stamp(pub Mark);
+
+/// One commit in the log: rows set, or with no value removed.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(super) pool: PoolId,
+    /// Its own place, so that what is left from an earlier checkpoint's log is not taken for it.
+    pub(super) at: Position,
+    pub(super) rows: Vec<(Bytes, Option<Bytes>)>,
+}
+
+impl Framed for Promise {
+    const MAGIC: &'static [u8; 8] = b"CSCDPROM";
+}
+
+impl Framed for Stamp {
+    const MAGIC: &'static [u8; 8] = b"CSCDSTMP";
+}
+
+impl Framed for Entry {
+    const MAGIC: &'static [u8; 8] = b"CSCDLOGE";
+}
+
+/// A record padded to whole blocks, so that writing it cannot tear a neighbour.
+pub(super) fn blocks_of(record: &impl Framed) -> Bytes {
+    let mut bytes = frame::encode(record);
+    bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
+    bytes.into()
+}
+
+/// Reads a record of at most `most` bytes, and says how many blocks it takes.
+fn read_record<T: Framed>(
+    file: &dyn File,
+    at: u64,
+    most: usize,
+) -> io::Result<(Result<T, BadFrame>, u32)> {
+    let mut bytes = vec![0; BLOCK];
+    file.read(at, &mut bytes)?;
+    if let Some(len) =
+        frame::claimed_len::<T>(&bytes).filter(|len| (BLOCK + 1..=most).contains(len))
+    {
+        bytes.resize(len, 0);
+        file.read(at + BLOCK as u64, &mut bytes[BLOCK..])?;
+    }
+    Ok((frame::decode(&bytes), bytes.len().div_ceil(BLOCK) as u32))
+}
+
+/// Reads the log from `from` to its first gap. Returns the entries and where they end.
+pub(super) fn read_log(
+    file: &dyn File,
+    pool: PoolId,
+    from: Position,
+) -> io::Result<(Vec<Entry>, u32)> {
+    let (mut entries, (mark, mut block)) = (Vec::new(), from);
+    while let Some(room @ 1..) = LOG_BYTES.checked_sub(block as usize * BLOCK) {
+        match read_record::<Entry>(file, log_at(block), room) {
+            Ok((Ok(entry), blocks)) if entry.pool == pool && entry.at == (mark, block) => {
+                entries.push(entry);
+                block += blocks;
+            }
+            Err(error) if entries.is_empty() => return Err(error),
+            _ => break,
+        }
+    }
+    Ok((entries, block))
+}
+
+/// What the front of a mirror says.
+#[derive(Clone, Default)]
+pub(crate) struct Front {
+    /// The newer whole copy of the head.
+    pub(crate) head: Option<Head>,
+    /// A format version later than ours, if a head has one.
+    pub(crate) newer: Option<u32>,
+    pub(super) log_blocks: u32,
+    pub(super) promise: Epoch,
+    pub(super) stamp: Option<Mark>,
+    /// The copies to overwrite first: those that can be spared if the write tears.
+    pub(super) spare_head: usize,
+    pub(super) spare_promise: usize,
+    pub(super) heads_agree: bool,
+}
+
+impl Front {
+    /// Fails only if no head can be read because of an I/O error.
+    pub(crate) fn read(member: &Member) -> io::Result<Front> {
+        let file = match member.mirror() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Front::default()),
+            opened => opened?,
+        };
+        let (mut front, mut failure, pool) = (Front::default(), None, member.label.pool);
+        let heads = HEAD_AT.map(|at| match read_record::<Head>(&*file, at, HEAD_BYTES) {
+            Ok((Ok(head), _)) => {
+                Some(head).filter(|head| head.pool == pool && head.roster.is_sound())
+            }
+            Ok((Err(BadFrame::Damaged), _)) => None,
+            Ok((Err(BadFrame::Newer(version)), _)) => {
+                front.newer = Some(version);
+                None
+            }
+            Err(error) => {
+                failure = Some(error);
+                None
+            }
+        });
+        let marks = heads.each_ref().map(|head| head.as_ref().map(|head| head.mark));
+        (front.spare_head, front.heads_agree) =
+            (usize::from(marks[0] > marks[1]), marks[0] == marks[1]);
+        front.head = heads.into_iter().flatten().max_by_key(|head| head.mark);
+        if let Some(error) = failure.filter(|_| front.head.is_none()) {
+            return Err(error);
+        }
+        let promises = PROMISE_AT.map(|at| small::<Promise>(&*file, at).map(|promise| promise.0));
+        front.spare_promise = usize::from(promises[0] > promises[1]);
+        let epochs = promises.into_iter().chain(marks.map(|mark| mark.map(|mark| mark.epoch)));
+        front.promise = epochs.flatten().max().unwrap_or_default();
+        front.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
+        if let Some(head) = &front.head {
+            front.log_blocks = read_log(&*file, pool, (head.mark, 0)).map_or(0, |(_, end)| end);
+        }
+        Ok(front)
+    }
+
+    /// How far this disk's history goes.
+    pub(crate) fn position(&self) -> Option<(Mark, u32)> {
+        self.head.as_ref().map(|head| (head.mark, self.log_blocks))
+    }
+
+    /// Whether this disk may hold acknowledged commits that the history of `ours` lacks.
+    pub(crate) fn diverges_from(&self, ours: &Head) -> bool {
+        self.head.as_ref().is_some_and(|theirs| ours.lacks_work_of(theirs, self.log_blocks))
+    }
+
+    /// Whether this mirror can be shown to hold every page of `head`. A stamp shows it when a power
+    /// cut came between the pages and the head, unless a later epoch has written here since.
+    pub(super) fn holds(&self, member: &Member, head: &Head) -> bool {
+        let has_head = self.head.as_ref().is_some_and(|own| own.mark == head.mark);
+        let has_stamp = self.stamp == Some(head.mark) && self.promise == head.mark.epoch;
+        head.in_sync.contains(&member.id()) && (has_head || has_stamp)
+    }
+}
+
+fn small<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
+    read_record(file, at, BLOCK).ok()?.0.ok()
+}

@@ -1,0 +1,148 @@
+//! Reads pages from the mirrors. Each is checked against the checksum that its parent expects, so a
+//! lost write or a stale mirror shows as damage, and any disk may safely be asked.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+
+use super::map::PageRef;
+use super::mirror::slot_at;
+use crate::disk::{BLOCK, DiskId};
+use crate::error::{Error, Result};
+use crate::pool::{Batch, Member, Patience, Pool, SLOW};
+
+/// 4 MiB of the map, which covers 1.3 GiB of metadata.
+const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+pub(super) struct Pages {
+    pub pool: Arc<Pool>,
+    /// The mirrors that hold every page of the last checkpoint.
+    in_sync: RwLock<Vec<Arc<Member>>>,
+    /// Mirrors in sync that returned a bad page, and are due to be checked.
+    pub suspects: Mutex<BTreeSet<DiskId>>,
+    leaves: Mutex<LruCache<PageRef, Bytes>>,
+}
+
+/// Says whether the pages asked for are still live, so that a bad one is the disk's fault.
+pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
+
+impl Pages {
+    pub(super) fn new(pool: Arc<Pool>, in_sync: Vec<Arc<Member>>) -> Pages {
+        let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
+        Pages { pool, in_sync: RwLock::new(in_sync), suspects: Mutex::default(), leaves }
+    }
+
+    pub(super) fn in_sync(&self) -> Vec<Arc<Member>> {
+        self.in_sync.read().iter().filter(|member| member.fault().is_none()).cloned().collect()
+    }
+
+    pub(super) fn set_in_sync(&self, members: Vec<Arc<Member>>) {
+        *self.in_sync.write() = members;
+    }
+
+    /// Reads a page of the map, through a cache.
+    pub(super) fn leaf(&self, page: PageRef, live: StillLive<'_>) -> Result<Bytes> {
+        if let Some(bytes) = self.leaves.lock().get(&page) {
+            return Ok(bytes.clone());
+        }
+        let bytes = self.read(&[page], live)?.remove(0);
+        self.keep_leaf(page, bytes.clone());
+        Ok(bytes)
+    }
+
+    pub(super) fn keep_leaf(&self, page: PageRef, bytes: Bytes) {
+        self.leaves.lock().put(page, bytes);
+    }
+
+    /// Reads `pages`, each from the first mirror that has it right.
+    pub(super) fn read(&self, pages: &[PageRef], live: StillLive<'_>) -> Result<Vec<Bytes>> {
+        let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
+        let mut found: Vec<Option<Bytes>> = pages.iter().map(hole).collect();
+        let in_sync = self.in_sync();
+        let is_in_sync =
+            |member: &Arc<Member>| in_sync.iter().any(|other| Arc::ptr_eq(member, other));
+        let mut members = self.pool.members();
+        members.sort_by_cached_key(|member| (member.is_slow(), !is_in_sync(member)));
+        // A disk that is slow in the first round is waited for in the second.
+        let mut queue: Vec<_> =
+            members.into_iter().map(|member| (member, Patience::Brief(SLOW))).collect();
+        let mut next = 0;
+        while found.contains(&None) {
+            let Some((member, patience)) = queue.get(next).cloned() else {
+                return Err(Error::Unavailable(
+                    "no disk has a good copy of a page of metadata".into(),
+                ));
+            };
+            next += 1;
+            let asked = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
+            match read_from(&member, asked.map(|(page, _)| *page).collect(), patience) {
+                Ok(read) => {
+                    if read.contains(&None) && is_in_sync(&member) && live() {
+                        self.pool.checksum_failed(&member, "a page of metadata");
+                        self.suspects.lock().insert(member.id());
+                    }
+                    found
+                        .iter_mut()
+                        .filter(|page| page.is_none())
+                        .zip(read)
+                        .for_each(|(page, read)| *page = read);
+                }
+                Err(error) => {
+                    self.pool.read_failed(&member, "the metadata", &error);
+                    if error.kind() != io::ErrorKind::TimedOut {
+                        self.suspects.lock().insert(member.id());
+                    } else if matches!(patience, Patience::Brief(_)) {
+                        queue.push((member, Patience::Full));
+                    }
+                }
+            }
+        }
+        Ok(found.into_iter().flatten().collect())
+    }
+}
+
+/// Reads `pages` from one mirror. One that is wrong or unreadable there is `None`.
+pub(super) fn read_from(
+    member: &Arc<Member>,
+    pages: Vec<PageRef>,
+    patience: Patience,
+) -> io::Result<Vec<Option<Bytes>>> {
+    let mut batch = Batch::new();
+    batch.read(member, move |member| {
+        let file = member.mirror()?;
+        let mut order: Vec<usize> = (0..pages.len()).collect();
+        order.sort_by_key(|&at| pages[at].slot);
+        let (mut found, mut failure) = (vec![None; pages.len()], None);
+        for run in order.chunk_by(|&a, &b| pages[a].slot.checked_add(1) == Some(pages[b].slot)) {
+            let mut bytes = vec![0; run.len() * BLOCK];
+            let start = slot_at(pages[run[0]].slot);
+            if let Err(error) = file.read(start, &mut bytes) {
+                // One bad sector must not take its neighbours with it.
+                for (page, at) in bytes.chunks_mut(BLOCK).zip((start..).step_by(BLOCK)) {
+                    let _ = file.read(at, page);
+                }
+                failure = Some(error);
+            }
+            let bytes = Bytes::from(bytes);
+            for (&at, page) in run.iter().zip(bytes.chunks(BLOCK)) {
+                found[at] = pages[at].matches(page).then(|| bytes.slice_ref(page));
+            }
+        }
+        failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)
+    });
+    batch.wait_one(patience)
+}
+
+/// Writes pages into their slots, neighbours together.
+pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
+    let file = member.mirror()?;
+    pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).try_for_each(|run| {
+        let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();
+        file.write(slot_at(run[0].0), &parts)
+    })
+}

@@ -1,0 +1,141 @@
+//! Copies the metadata to a mirror that lacks it, and checks and heals one that should have it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::commit::{Committer, Mirror};
+use super::map::PageRef;
+use super::mirror::{Front, LOG_BYTES, log_at};
+use super::pages::{read_from, write_to};
+use crate::disk::{BLOCK, DiskId};
+use crate::error::Result;
+use crate::pool::{Batch, Member, Patience};
+
+/// What one step of checking a mirror found.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Checked {
+    pub bytes: u64,
+    pub bad: u64,
+    pub healed: u64,
+    /// Where the next step starts, unless this was the last.
+    pub next: Option<usize>,
+}
+
+impl Committer {
+    /// From now on `member` gets every checkpoint's pages; `copy_step` brings it the older ones.
+    pub(super) fn join(&mut self, member: Arc<Member>, front: Front) {
+        self.mirrors.insert(member.id(), Mirror { member, front, copying: Some(0) });
+    }
+
+    /// Copies the pages under one leaf of the map to the mirrors that need them. False if none do.
+    pub(super) fn copy_step(&mut self) -> Result<bool> {
+        let members = self.working(true);
+        let Some(leaf) = self.mirrors.values().filter_map(|mirror| mirror.copying).min() else {
+            return Ok(false);
+        };
+        let due = |member: &Arc<Member>| self.mirrors[&member.id()].copying == Some(leaf);
+        let members: Vec<_> = members.into_iter().filter(due).collect();
+        let (refs, last) = self.part(leaf)?;
+        // Every page is written even if it reads right: after a failed sync, only the cache may have it.
+        let pages = Arc::new(self.good_copies(refs)?);
+        let log_bytes = self.pages.pool.env.tuning.log_bytes.min(LOG_BYTES);
+        let done = self.on_each(&members, |front| {
+            let (pages, is_new) = (pages.clone(), leaf == 0 && front.head.is_none());
+            move |member: &Member| {
+                if is_new {
+                    // With the log's blocks allocated, a commit need not wait for the backing journal.
+                    member.mirror()?.write(
+                        log_at(0),
+                        &vec![Bytes::from_static(&[0; BLOCK]); log_bytes / BLOCK],
+                    )?;
+                }
+                write_to(member, &pages)?;
+                // Spares the next checkpoint one long sync.
+                if leaf % 32 == 31 { member.mirror()?.sync() } else { Ok(()) }
+            }
+        });
+        for member in done {
+            self.mirrors
+                .entry(member.id())
+                .and_modify(|mirror| mirror.copying = (!last).then_some(leaf + 1));
+        }
+        // It lacks the log, so only a checkpoint can bring it into sync.
+        self.log_is_whole &= !last;
+        Ok(true)
+    }
+
+    /// Checks one mirror's pages under one leaf of the map, and rewrites the bad ones.
+    pub(super) fn check_step(&mut self, disk: DiskId, leaf: usize) -> Result<Checked> {
+        let Some(member) = self.working(false).into_iter().find(|member| member.id() == disk)
+        else {
+            return Ok(Checked::default());
+        };
+        let (refs, last) = self.part(leaf)?;
+        let mut checked = Checked {
+            bytes: (refs.len() * BLOCK) as u64,
+            next: (!last).then_some(leaf + 1),
+            ..Checked::default()
+        };
+        if leaf == 0 && !self.front_is_good(&member) {
+            // The next checkpoint rewrites the front, and leaves the log behind.
+            self.pages.pool.checksum_failed(&member, "the head or log of the metadata");
+            self.log_is_whole = false;
+            (checked.bad, checked.healed) = (1, 1);
+        }
+        let read = read_from(&member, refs.clone(), Patience::Quorum(0))
+            .unwrap_or_else(|_| vec![None; refs.len()]);
+        let bad: Vec<PageRef> = refs
+            .into_iter()
+            .zip(read)
+            .filter(|(_, read)| read.is_none())
+            .map(|(page, _)| page)
+            .collect();
+        if !bad.is_empty() {
+            self.pages.pool.checksum_failed(&member, &format!("{} pages of metadata", bad.len()));
+            let pages = Arc::new(self.good_copies(bad)?);
+            let done = self.on_each(&[member], |_| {
+                let pages = pages.clone();
+                move |member: &Member| {
+                    write_to(member, &pages).and_then(|()| member.mirror()?.sync())
+                }
+            });
+            checked.bad += pages.len() as u64;
+            checked.healed += (pages.len() * done.len()) as u64;
+        }
+        Ok(checked)
+    }
+
+    /// Reads the front from the medium, and notes which copy of the head can be spared.
+    fn front_is_good(&mut self, member: &Arc<Member>) -> bool {
+        let mut batch = Batch::new();
+        batch.read(member, |member| {
+            member.mirror()?.uncache();
+            Front::read(member)
+        });
+        let Ok(front) = batch.wait_one(Patience::Quorum(0)) else { return false };
+        let good = front.heads_agree && front.position() == Some((self.head.mark, self.log_blocks));
+        self.mirrors
+            .entry(member.id())
+            .and_modify(|mirror| mirror.front.spare_head = front.spare_head);
+        good
+    }
+
+    /// The pages under a leaf, and whether it is the last. The levels above go with the last.
+    fn part(&self, leaf: usize) -> Result<(Vec<PageRef>, bool)> {
+        let count = self.map.leaf_count();
+        let mut refs =
+            if leaf < count { self.map.under(&self.pages, leaf, &|| true)? } else { Vec::new() };
+        let last = leaf + 1 >= count;
+        if last {
+            refs.extend(&self.map.upper);
+        }
+        Ok((refs, last))
+    }
+
+    fn good_copies(&self, mut refs: Vec<PageRef>) -> Result<Vec<(u32, Bytes)>> {
+        refs.sort_by_key(|page| page.slot);
+        let pages = self.pages.read(&refs, &|| false)?;
+        Ok(refs.iter().map(|page| page.slot).zip(pages).collect())
+    }
+}

@@ -1,0 +1,68 @@
+//! Which slots of the mirrors may be written.
+
+use rustix::io::Errno;
+
+use super::map::MOST_PAGES;
+use crate::error::Result;
+
+const MOST_SLOTS: u64 = 2 * MOST_PAGES;
+
+/// One bit for each slot, worked out from the map when the pool is opened for writing.
+pub(super) struct Slots {
+    used: Vec<u64>,
+    /// No word before this one has a free slot.
+    first_free: usize,
+    /// Slots outside the last checkpoint that a head on some disk may still name: those of a
+    /// checkpoint that failed, or of the one before a power cut. They are kept until one succeeds.
+    in_doubt: Vec<u32>,
+}
+
+impl Slots {
+    pub(super) fn new() -> Slots {
+        Slots { used: vec![1], first_free: 0, in_doubt: Vec::new() }
+    }
+
+    /// Marks a slot as used, and says whether it was free.
+    pub(super) fn keep(&mut self, slot: u32) -> bool {
+        let (word, bit) = (slot as usize / 64, 1 << (slot % 64));
+        if u64::from(slot) >= MOST_SLOTS {
+            return false;
+        }
+        if word >= self.used.len() {
+            self.used.resize(word + 1, 0);
+        }
+        let was_free = self.used[word] & bit == 0;
+        self.used[word] |= bit;
+        was_free
+    }
+
+    pub(super) fn keep_in_doubt(&mut self, slot: u32) {
+        if self.keep(slot) {
+            self.in_doubt.push(slot);
+        }
+    }
+
+    /// The lowest free slot, in doubt until `settle`.
+    pub(super) fn take(&mut self) -> Result<u32> {
+        self.first_free +=
+            self.used[self.first_free..].iter().take_while(|&&word| word == u64::MAX).count();
+        let bit = self.used.get(self.first_free).map_or(0, |word| word.trailing_ones());
+        let slot = self.first_free as u64 * 64 + u64::from(bit);
+        if slot >= MOST_SLOTS {
+            return Err(Errno::NOSPC.into());
+        }
+        self.keep_in_doubt(slot as u32);
+        Ok(slot as u32)
+    }
+
+    /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and `freed`.
+    pub(super) fn settle(&mut self, written: impl Iterator<Item = u32>, freed: &[u32]) {
+        for slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
+            if let Some(word) = self.used.get_mut(*slot as usize / 64) {
+                *word &= !(1 << (slot % 64));
+                self.first_free = self.first_free.min(*slot as usize / 64);
+            }
+        }
+        written.for_each(|slot| _ = self.keep(slot));
+    }
+}

@@ -1,0 +1,104 @@
+//! What the metadata records of a sealed pack.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Params;
+use crate::disk::{BLOCK, DiskId};
+
+/// The most data, padding included, that a pack may hold.
+pub(crate) const LARGEST_PACK: usize = 128 << 20;
+
+/// The number by which extents name a pack's data. It outlives a change of code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct PackKey(pub u64);
+
+/// Names one sealing of a pack, and so its shard files. The epoch makes it unique across crashes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PackId {
+    pub epoch: u64,
+    pub serial: u64,
+}
+
+/// A shard's place in its codeword.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct ShardIndex(pub u8);
+
+impl ShardIndex {
+    pub(crate) fn get(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl fmt::Display for PackKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "pack {:x}", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Pack {
+    pub key: PackKey,
+    pub id: PackId,
+    pub code: Params,
+    pub cell_bytes: usize,
+    /// The data's length. Zeros fill the rest of the codeword.
+    pub len: usize,
+    pub shards: Vec<Shard>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Shard {
+    pub disk: DiskId,
+    /// Of its table of checksums.
+    #[serde(with = "postcard::fixint::le")]
+    pub digest: u128,
+    pub state: ShardState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ShardState {
+    Whole,
+    /// Never written, or found absent.
+    Missing,
+    /// Some of it failed a read. The rest is still of use.
+    Damaged,
+}
+
+impl Pack {
+    /// The bytes of a shard's cells.
+    pub(crate) fn shard_bytes(&self) -> usize {
+        self.code.alpha() * self.cell_bytes
+    }
+
+    /// The data that the codeword has room for.
+    pub(crate) fn padded_len(&self) -> usize {
+        self.code.data_cells() * self.cell_bytes
+    }
+
+    pub(crate) fn indexed(&self) -> impl Iterator<Item = (ShardIndex, &Shard)> {
+        (0..=u8::MAX).map(ShardIndex).zip(&self.shards)
+    }
+
+    pub(crate) fn is_on(&self, disk: DiskId) -> bool {
+        self.shards.iter().any(|shard| shard.disk == disk)
+    }
+
+    /// Whether a record read from a disk is one that could have been written.
+    pub(crate) fn is_sound(&self) -> bool {
+        (BLOCK..=LARGEST_PACK).contains(&self.cell_bytes)
+            && self.cell_bytes.is_multiple_of(BLOCK)
+            && self
+                .cell_bytes
+                .checked_mul(self.code.data_cells())
+                .is_some_and(|room| room <= LARGEST_PACK)
+            && self.len <= self.padded_len()
+            && self.shards.len() == self.code.n()
+    }
+}
+
+/// The smallest cell that lets a codeword hold `len` bytes.
+pub(crate) fn cell_bytes_for(code: Params, len: usize) -> usize {
+    len.div_ceil(code.data_cells()).max(1).next_multiple_of(BLOCK)
+}

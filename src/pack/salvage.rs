@@ -1,0 +1,77 @@
+//! The last resort when fewer than k shards read cleanly: read every shard, and treat each bad
+//! block as an erasure of that block alone.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::read::unreadable;
+use super::route::{Want, merge};
+use super::{Pack, Packs};
+use crate::code::Code;
+use crate::disk::{BLOCK, Buffer};
+use crate::error::Result;
+use crate::pool::{Member, Patience};
+
+/// About how much is read at a time.
+const SLAB_BYTES: usize = 16 << 20;
+
+impl Packs {
+    pub(super) fn salvage(
+        &self,
+        code: &Code,
+        pack: &Pack,
+        sources: &[Option<Arc<Member>>],
+        wants: &[Want],
+        meter: &mut u64,
+    ) -> Result<Vec<Bytes>> {
+        let (alpha, cell_blocks) = (pack.code.alpha(), pack.cell_bytes / BLOCK);
+        let cells = pack.code.n() * alpha;
+        let width = (SLAB_BYTES / BLOCK / cells).max(1);
+        let mut columns: Vec<_> = wants.iter().map(|want| want.blocks.clone()).collect();
+        merge(&mut columns);
+        let slabs = columns.iter().flat_map(|run| {
+            run.clone().step_by(width).map(|start| start..run.end.min(start + width))
+        });
+        let wanted: usize = wants.iter().map(|want| want.blocks.len() * BLOCK).sum();
+        let _pass = self.gate.enter(wanted + cells * BLOCK * (1 + width.min(wanted / BLOCK)));
+        let mut outputs: Vec<_> =
+            wants.iter().map(|want| Buffer::new(want.blocks.len() * BLOCK)).collect();
+        let mut column = Buffer::new(cells * BLOCK);
+        for slab in slabs {
+            let runs: Vec<Range<usize>> = (0..alpha)
+                .map(|cell| cell * cell_blocks + slab.start..cell * cell_blocks + slab.end)
+                .collect();
+            let runs = vec![runs; pack.code.n()];
+            let shards =
+                self.read_runs(pack, sources, &runs, Patience::Quorum(pack.code.k()), true);
+            *meter += shards.iter().flatten().map(|blocks| blocks.bytes.len() as u64).sum::<u64>();
+            for block in slab.clone() {
+                let mut erased = vec![true; cells];
+                for (cell, bytes) in column.chunks_mut(BLOCK).enumerate() {
+                    let at = cell % alpha * slab.len() + block - slab.start;
+                    let shard = shards[cell / alpha].as_ref();
+                    if let Some(good) = shard.filter(|shard| shard.bad.binary_search(&at).is_err())
+                    {
+                        bytes.copy_from_slice(&good.bytes[at * BLOCK..][..BLOCK]);
+                        erased[cell] = false;
+                    }
+                }
+                let place = |want: &Want| want.cell.shard * alpha + want.cell.index;
+                let here = |want: &Want| want.blocks.contains(&block);
+                if wants.iter().any(|want| here(want) && erased[place(want)])
+                    && !code.salvage(&mut column.chunks_mut(BLOCK).collect::<Vec<_>>(), &erased)
+                {
+                    return Err(unreadable(pack));
+                }
+                for (want, output) in wants.iter().zip(&mut outputs).filter(|(want, _)| here(want))
+                {
+                    output[(block - want.blocks.start) * BLOCK..][..BLOCK]
+                        .copy_from_slice(&column[place(want) * BLOCK..][..BLOCK]);
+                }
+            }
+        }
+        Ok(outputs.into_iter().map(Buffer::freeze).collect())
+    }
+}

@@ -1,0 +1,144 @@
+//! Turns data into a codeword, and puts its shards on disks.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::shard::{Header, Image};
+use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
+use crate::code::Code;
+use crate::disk::{Buffer, DiskId};
+use crate::error::{Error, Result};
+use crate::pool::{Batch, Member, Patience};
+
+impl Packs {
+    /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
+    /// durable and the record marks the others as missing. `held` is as for `Pool::rooms`.
+    pub(crate) fn seal(
+        &self,
+        key: PackKey,
+        data: &Bytes,
+        held: &dyn Fn(DiskId) -> u64,
+    ) -> Result<Pack> {
+        let code = self.pool.code();
+        let cell_bytes = cell_bytes_for(code, data.len());
+        let mut pack =
+            Pack { key, id: self.new_id(), code, cell_bytes, len: data.len(), shards: Vec::new() };
+        let mut chosen = self.pool.takers(code, held);
+        if chosen.len() < code.n() || chosen.iter().flat_map(|room| &room.member).count() < code.k()
+        {
+            return Err(too_few(&pack));
+        }
+        let images = self.encode(&pack, data)?;
+        let mut spares = chosen.split_off(code.n()).into_iter().filter_map(|room| room.member);
+        // Turning the order with each pack spreads data and parity, and so reads, over the disks.
+        chosen.sort_by_key(|room| room.id);
+        chosen.rotate_left((key.0 % code.n() as u64) as usize);
+        let mut pending = Vec::new();
+        for (room, image) in chosen.into_iter().zip(images) {
+            pack.shards.push(Shard {
+                disk: room.id,
+                digest: image.digest,
+                state: ShardState::Missing,
+            });
+            pending.extend(room.member.map(|member| (member, image)));
+        }
+        let whole =
+            |pack: &Pack| pack.shards.iter().filter(|s| s.state == ShardState::Whole).count();
+        while !pending.is_empty() {
+            let patience = Patience::Quorum(code.k().saturating_sub(whole(&pack)));
+            let outcomes = self.write(&pending, false, patience);
+            for ((member, image), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
+            {
+                let shard = &mut pack.shards[image.header.index.get()];
+                match outcome {
+                    Ok(()) => (shard.disk, shard.state) = (member.id(), ShardState::Whole),
+                    Err(_) => pending.extend(spares.next().map(|spare| (spare, image))),
+                }
+            }
+        }
+        if whole(&pack) < code.k() {
+            self.delete(self.files_of(&pack));
+            return Err(too_few(&pack));
+        }
+        Ok(pack)
+    }
+
+    fn encode(&self, pack: &Pack, data: &Bytes) -> Result<Vec<Image>> {
+        let (code, size) = (Code::shared(pack.code), pack.cell_bytes);
+        let plan = code.encode_plan();
+        let inputs = data_cells(data, size, pack.code.data_cells());
+        let mut outputs = Buffer::new(plan.outputs().len() * size);
+        let slices: Vec<&[u8]> = inputs.iter().map(|cell| &cell[..]).collect();
+        plan.run(&slices, &mut outputs.chunks_mut(size).collect::<Vec<_>>())?;
+        let outputs = outputs.freeze();
+        let outputs = outputs.chunks(size).map(|cell| outputs.slice_ref(cell));
+        let mut shards = vec![vec![Bytes::new(); pack.code.alpha()]; pack.code.n()];
+        let places = plan.inputs().iter().chain(plan.outputs());
+        for (place, cell) in places.zip(inputs.into_iter().chain(outputs)) {
+            shards[place.shard][place.index] = cell;
+        }
+        let image =
+            |(index, cells)| Header::new(self.pool.id, pack, ShardIndex(index)).image(cells);
+        Ok((0..=u8::MAX).zip(shards).map(image).collect())
+    }
+
+    /// Writes shards, all disks at once. A disk that fails is faulted, unless it is only full.
+    pub(super) fn write(
+        &self,
+        jobs: &[(Arc<Member>, Image)],
+        named: bool,
+        patience: Patience,
+    ) -> Vec<io::Result<()>> {
+        let mut batch = Batch::new();
+        for (member, image) in jobs {
+            let (image, pool) = (image.clone(), self.pool.clone());
+            batch.write(member, move |member| {
+                let outcome = image.write(member, named);
+                pool.note_space(member, member.disk.space()?);
+                outcome
+            });
+        }
+        let outcomes = batch.wait(patience);
+        for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
+            match outcome {
+                Ok(()) => {}
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+                    ) =>
+                {
+                    log::warn!("{}: no room for a shard: {error}", member.name());
+                }
+                Err(error) => self.pool.write_failed(member, error),
+            }
+        }
+        outcomes
+    }
+}
+
+/// Cuts `data` into `count` cells, padded with zeros.
+fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
+    let pad = |bytes: &[u8]| {
+        let mut cell = Buffer::new(size);
+        cell[..bytes.len()].copy_from_slice(bytes);
+        cell[bytes.len()..].fill(0);
+        cell.freeze()
+    };
+    let cell = |bytes: &[u8]| if bytes.len() == size { data.slice_ref(bytes) } else { pad(bytes) };
+    let mut cells: Vec<Bytes> = data.chunks(size).map(cell).collect();
+    if cells.len() < count {
+        cells.resize(count, pad(&[]));
+    }
+    cells
+}
+
+fn too_few(pack: &Pack) -> Error {
+    Error::Unavailable(format!(
+        "fewer than {} disks can take a shard of {}",
+        pack.code.k(),
+        pack.key
+    ))
+}

@@ -1,0 +1,215 @@
+//! The shard file: a header block, a checksum for each block of cells, then the cells.
+
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use twox_hash::{XxHash3_64, XxHash3_128};
+
+use super::{Pack, PackId, PackKey, ShardIndex};
+use crate::code::Params;
+use crate::disk::frame::{self, Framed};
+use crate::disk::{BLOCK, Buffer, File, Open, PoolId};
+use crate::pool::{Member, PACKS};
+
+/// Packs with consecutive keys share a folder, so that no folder grows large.
+pub(crate) const PACKS_PER_FOLDER: u64 = 4096;
+/// Ends the name of a shard that is not yet in place.
+const UNFINISHED: &str = ".new";
+const SUM: usize = 8;
+/// A careful read stops probing a file after this many failures, since each may take seconds.
+const MOST_FAILURES: usize = 64;
+
+/// All that a shard file says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Header {
+    pub pool: PoolId,
+    pub key: PackKey,
+    pub id: PackId,
+    pub index: ShardIndex,
+    pub code: Params,
+    pub cell_bytes: usize,
+    pub len: usize,
+}
+
+impl Framed for Header {
+    const MAGIC: &'static [u8; 8] = b"CSCDSHRD";
+}
+
+/// A shard file's contents, ready to be written.
+#[derive(Clone)]
+pub(crate) struct Image {
+    pub header: Header,
+    pub digest: u128,
+    parts: Vec<Bytes>,
+}
+
+/// Runs of blocks, one after the other, as read.
+pub(super) struct Blocks {
+    pub bytes: Bytes,
+    /// The blocks of `bytes` that failed their checksum, in order.
+    pub bad: Vec<usize>,
+}
+
+pub(crate) fn folder_name(folder: u64) -> String {
+    format!("{PACKS}/{folder:x}")
+}
+
+pub(crate) fn file_name(key: PackKey, id: PackId, index: ShardIndex) -> String {
+    format!("{:x}-{:x}-{:x}.{}", key.0, id.epoch, id.serial, index.0)
+}
+
+/// The pack that a file belongs to, if the name is one that cascadefs makes.
+pub(crate) fn pack_of_file(name: &str) -> Option<PackKey> {
+    let name = name.strip_suffix(UNFINISHED).unwrap_or(name);
+    let (numbers, index) = name.split_once('.')?;
+    let mut numbers = numbers.split('-').map(|number| u64::from_str_radix(number, 16).ok());
+    let key = PackKey(numbers.next()??);
+    let id = PackId { epoch: numbers.next()??, serial: numbers.next()?? };
+    (file_name(key, id, ShardIndex(index.parse().ok()?)) == name).then_some(key)
+}
+
+impl Header {
+    pub(crate) fn new(pool: PoolId, pack: &Pack, index: ShardIndex) -> Header {
+        let Pack { key, id, code, cell_bytes, len, .. } = *pack;
+        Header { pool, key, id, index, code, cell_bytes, len }
+    }
+
+    fn folder(&self) -> String {
+        folder_name(self.key.0 / PACKS_PER_FOLDER)
+    }
+
+    pub(crate) fn path(&self) -> String {
+        format!("{}/{}", self.folder(), file_name(self.key, self.id, self.index))
+    }
+
+    pub(super) fn blocks(&self) -> usize {
+        self.code.alpha() * self.cell_bytes / BLOCK
+    }
+
+    fn cells_at(&self) -> usize {
+        BLOCK + (self.blocks() * SUM).next_multiple_of(BLOCK)
+    }
+
+    /// The checksum of block b is seeded with this plus b, which binds it to its one right place.
+    fn seed(&self) -> u64 {
+        XxHash3_64::oneshot(&frame::encode(self))
+    }
+
+    /// Builds the file from its cells.
+    pub(crate) fn image(self, cells: Vec<Bytes>) -> Image {
+        let mut front = frame::encode(&self);
+        front.resize(BLOCK, 0);
+        let seed = self.seed();
+        for (number, block) in cells.iter().flat_map(|cell| cell.chunks(BLOCK)).enumerate() {
+            front.extend(checksum(seed, number, block));
+        }
+        let digest = XxHash3_128::oneshot(&front[BLOCK..]);
+        front.resize(self.cells_at(), 0);
+        Image { header: self, digest, parts: [front.into()].into_iter().chain(cells).collect() }
+    }
+
+    /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a bad
+    /// block, where an ordinary one fails.
+    pub(super) fn read(
+        &self,
+        file: &dyn File,
+        runs: &[Range<usize>],
+        careful: bool,
+    ) -> io::Result<Blocks> {
+        let mut failures = 0;
+        let mut read = |offset: usize, buffer: &mut [u8]| {
+            if careful {
+                read_around_errors(file, offset, buffer, &mut failures);
+                return Ok(());
+            }
+            file.read(offset as u64, buffer)
+        };
+        let first = runs.first().map_or(0, |run| run.start);
+        let mut sums = vec![0; (runs.last().map_or(0, |run| run.end) - first) * SUM];
+        read(BLOCK + first * SUM, &mut sums)?;
+        let mut buffer = Buffer::new(runs.iter().map(Range::len).sum::<usize>() * BLOCK);
+        let (seed, mut bad, mut at) = (self.seed(), Vec::new(), 0);
+        for run in runs {
+            let part = &mut buffer[at * BLOCK..][..run.len() * BLOCK];
+            read(self.cells_at() + run.start * BLOCK, part)?;
+            for (number, block) in run.clone().zip(part.chunks(BLOCK)) {
+                if checksum(seed, number, block) != sums[(number - first) * SUM..][..SUM] {
+                    bad.push(at);
+                }
+                at += 1;
+            }
+        }
+        Ok(Blocks { bytes: buffer.freeze(), bad })
+    }
+
+    /// Reads the whole file from the medium. `None` if any byte of it is not as it should be.
+    pub(super) fn load(self, member: &Member, digest: u128) -> io::Result<Option<Image>> {
+        member.close_file(&self.path());
+        let file = member.disk.open(&self.path(), Open::Read)?;
+        file.uncache();
+        let mut buffer = Buffer::new(self.cells_at() + self.blocks() * BLOCK);
+        file.read(0, &mut buffer)?;
+        file.uncache();
+        let bytes = buffer.freeze();
+        let image = self.image(vec![bytes.slice(self.cells_at()..)]);
+        Ok((image.digest == digest && bytes.starts_with(&image.parts[0])).then_some(image))
+    }
+}
+
+fn checksum(seed: u64, number: usize, block: &[u8]) -> [u8; SUM] {
+    XxHash3_64::oneshot_with_seed(seed.wrapping_add(number as u64), block).to_le_bytes()
+}
+
+/// Halves a failing read until the bad blocks are found, and leaves zeros in their place.
+fn read_around_errors(file: &dyn File, offset: usize, buffer: &mut [u8], failures: &mut usize) {
+    if *failures < MOST_FAILURES && file.read(offset as u64, buffer).is_ok() {
+        return;
+    }
+    *failures += 1;
+    if buffer.len() <= BLOCK || *failures >= MOST_FAILURES {
+        return buffer.fill(0);
+    }
+    let (left, right) = buffer.split_at_mut((buffer.len() / 2).next_multiple_of(BLOCK));
+    read_around_errors(file, offset, left, failures);
+    read_around_errors(file, offset + left.len(), right, failures);
+}
+
+impl Image {
+    /// Writes the file durably. If the metadata may name it already, it appears whole or not at all.
+    pub(super) fn write(&self, member: &Member, named: bool) -> io::Result<()> {
+        let (folder, path) = (self.header.folder(), self.header.path());
+        let first_path = if named { format!("{path}{UNFINISHED}") } else { path.clone() };
+        member.make_folder(&folder)?;
+        let file = member.disk.open(&first_path, Open::Create)?;
+        // The sync orders the bytes before the name, and before the commit that names the shard.
+        if let Err(error) = file.write(0, &self.parts).and_then(|()| file.sync()) {
+            let _ = member.disk.remove(&first_path);
+            return Err(error);
+        }
+        // The mount's own cache holds what is worth keeping.
+        file.uncache();
+        if named {
+            member.disk.rename(&first_path, &path)?;
+            member.close_file(&path);
+        }
+        // Orders the name before the commit that names the shard.
+        member.disk.sync_dir(&folder)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_own_file_names_are_recognised() {
+        let name = file_name(PackKey(0x1a), PackId { epoch: 2, serial: 3 }, ShardIndex(5));
+        assert_eq!(pack_of_file(&name), Some(PackKey(0x1a)));
+        assert_eq!(pack_of_file(&format!("{name}.new")), Some(PackKey(0x1a)));
+        for other in ["notes.txt", "1a-2-3.5.bak", "1a-2-3-4.5", "01a-2-3.5", "1a-2.5", ""] {
+            assert_eq!(pack_of_file(other), None, "{other}");
+        }
+    }
+}

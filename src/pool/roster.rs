@@ -1,0 +1,114 @@
+//! Who belongs to a pool, and who must agree to a commit.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Params;
+use crate::disk::DiskId;
+
+/// The most disks in a roster, those on their way out included.
+pub(crate) const MOST_DISKS: usize = 255;
+/// Longer paths are not remembered, which keeps the largest roster within a head.
+const LONGEST_PATH: usize = 400;
+
+/// The pool as recorded. The config only says where to look for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Roster {
+    /// The code of new packs.
+    pub code: Params,
+    /// Whether a reshape has begun and not ended.
+    pub reshaping: bool,
+    pub seats: Vec<Seat>,
+}
+
+/// What the pool remembers of a member.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    pub id: DiskId,
+    pub path: Remembered,
+    pub mount_point: Remembered,
+    /// Whether another member was on the same device.
+    pub shared: bool,
+    /// Its part of the device's size.
+    pub capacity: u64,
+    /// Whether a reshape is emptying it.
+    pub leaving: bool,
+    pub errors: Errors,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Errors {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+}
+
+/// A path as bytes; empty if unknown.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Remembered(Vec<u8>);
+
+impl Remembered {
+    pub(crate) fn new(path: &Path) -> Remembered {
+        let bytes = path.as_os_str().as_bytes();
+        Remembered(if bytes.len() > LONGEST_PATH { Vec::new() } else { bytes.to_vec() })
+    }
+
+    pub(crate) fn get(&self) -> Option<&Path> {
+        (!self.0.is_empty()).then(|| Path::new(OsStr::from_bytes(&self.0)))
+    }
+
+    pub(crate) fn is(&self, path: &Path) -> bool {
+        self.get() == Some(path)
+    }
+}
+
+impl Seat {
+    /// The rest is filled in once the disk is attached.
+    pub(crate) fn new(id: DiskId) -> Seat {
+        Seat {
+            id,
+            path: Remembered::default(),
+            mount_point: Remembered::default(),
+            shared: false,
+            capacity: 0,
+            leaving: false,
+            errors: Errors::default(),
+        }
+    }
+
+    /// The path, for messages.
+    pub(crate) fn name(&self) -> String {
+        self.path.get().map_or_else(|| format!("disk {:016x}", self.id.0), crate::text::escape)
+    }
+}
+
+impl Roster {
+    pub(crate) fn seat(&self, id: DiskId) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.id == id)
+    }
+
+    pub(crate) fn voters(&self) -> Vec<DiskId> {
+        self.seats.iter().map(|seat| seat.id).collect()
+    }
+
+    /// How many mirrors a commit needs: k, and a majority.
+    pub(crate) fn quorum(&self) -> usize {
+        self.code.k().max(self.seats.len() / 2 + 1)
+    }
+
+    /// Whether a roster read from a disk is one that could have been written.
+    pub(crate) fn is_sound(&self) -> bool {
+        let mut voters = self.voters();
+        voters.sort();
+        voters.dedup();
+        voters.len() == self.seats.len() && (self.code.n()..=MOST_DISKS).contains(&voters.len())
+    }
+}
+
+/// Whether `present` holds more than half of `voters`.
+pub(crate) fn is_majority(voters: &[DiskId], present: &[DiskId]) -> bool {
+    voters.iter().filter(|id| present.contains(id)).count() * 2 > voters.len()
+}

@@ -1,0 +1,153 @@
+//! Free space, and the choice of disks for a pack.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::{Batch, Member, Patience, Pool, SLOW};
+use crate::code::Params;
+use crate::disk::{BLOCK, DiskId, DiskSpace};
+
+/// A member's space, as placement sees it.
+#[derive(Clone)]
+pub(crate) struct Room {
+    pub id: DiskId,
+    /// Present when shards can be written to it now.
+    pub member: Option<Arc<Member>>,
+    pub leaving: bool,
+    /// Free bytes in its part of the device.
+    pub free: u64,
+    pub reserve: u64,
+}
+
+impl Room {
+    /// The bytes that new data may take.
+    pub(crate) fn available(&self) -> u64 {
+        self.free.saturating_sub(self.reserve)
+    }
+
+    /// The bytes that upkeep may take, since it gives as many back or restores redundancy.
+    pub(crate) fn spare(&self) -> u64 {
+        self.free.saturating_sub(self.reserve / 4)
+    }
+}
+
+/// What a disk of this size keeps back: for the cleaner's shards and for metadata.
+pub(crate) fn reserve_of(capacity: u64) -> u64 {
+    (capacity / 16).clamp(4 << 20, 1 << 30).min(capacity / 4)
+}
+
+/// The most file data that disks with `available` bytes can take, each pack on n different ones.
+pub(crate) fn data_capacity(mut available: Vec<u64>, code: Params) -> u64 {
+    if available.len() < code.n() {
+        return 0;
+    }
+    available.sort_unstable_by_key(|&bytes| Reverse(bytes));
+    // The j largest disks take at most one shard of each pack, so the others take n - j of each.
+    let mut rest: u128 = available.iter().map(|&bytes| u128::from(bytes)).sum();
+    let mut per_shard = u128::MAX;
+    for (j, &bytes) in available.iter().take(code.n()).enumerate() {
+        per_shard = per_shard.min(rest / (code.n() - j) as u128);
+        rest -= u128::from(bytes);
+    }
+    // One part in 256 covers the checksums and the shard headers.
+    let data = (per_shard - per_shard / 256) * code.data_cells() as u128 / code.alpha() as u128;
+    u64::try_from(data).unwrap_or(u64::MAX)
+}
+
+impl Pool {
+    /// Each member's space. `held` gives the shard bytes assigned to one that is away.
+    pub(crate) fn rooms(&self, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
+        let (seats, mut rooms): (Vec<u64>, Vec<Room>) = {
+            let state = self.state.read();
+            let rooms = state.roster.seats.iter().map(|seat| {
+                let member = state.attached.get(&seat.id);
+                let space = member.map(|member| state.share_of(member));
+                let room = Room {
+                    id: seat.id,
+                    member: member.filter(|member| member.is_writable()).cloned(),
+                    leaving: seat.leaving,
+                    free: space.map_or(0, |space| space.free),
+                    reserve: reserve_of(space.map_or(seat.capacity, |space| space.total)),
+                };
+                (if space.is_some() { 0 } else { seat.capacity }, room)
+            });
+            rooms.unzip()
+        };
+        for (room, capacity) in rooms.iter_mut().zip(seats).filter(|(_, capacity)| *capacity > 0) {
+            room.free = capacity.saturating_sub(held(room.id));
+        }
+        rooms
+    }
+
+    /// The members that new packs count on, roomiest first: the writable ones, then as many of
+    /// those away as make up the code's width.
+    pub(crate) fn takers(&self, code: Params, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
+        let mut rooms = self.rooms(held);
+        rooms.retain(|room| !room.leaving);
+        rooms.sort_by_key(|room| {
+            (room.member.is_none(), Reverse(room.available()), Reverse(room.free))
+        });
+        let writable = rooms.iter().filter(|room| room.member.is_some()).count();
+        // Taking the roomiest first fills disks of any sizes together.
+        rooms.truncate(writable.max(code.n()));
+        rooms
+    }
+
+    /// How much more file data fits at full width.
+    pub(crate) fn data_room(&self, held: &dyn Fn(DiskId) -> u64) -> u64 {
+        let code = self.code();
+        data_capacity(self.takers(code, held).iter().map(Room::available).collect(), code)
+    }
+
+    /// The smallest reserve, which bounds how much one commit or one cleaning may write.
+    pub(crate) fn least_reserve(&self) -> u64 {
+        let state = self.state.read();
+        state.roster.seats.iter().map(|seat| reserve_of(seat.capacity)).min().unwrap_or(0)
+    }
+
+    /// The data that a full pack holds.
+    pub(crate) fn pack_capacity(&self) -> usize {
+        let code = self.code();
+        let (cells, alpha) = (code.data_cells(), code.alpha());
+        // Wide codes need the larger pack for their cells to be worth a seek.
+        let target = self.env.tuning.pack_bytes * if cells > 128 { 2 } else { 1 };
+        let largest_shard = usize::try_from(self.least_reserve() / 4).unwrap_or(usize::MAX);
+        let cell = (target / cells).min(largest_shard / alpha).min(2 * target / (code.n() * alpha));
+        (cell / BLOCK).max(1) * BLOCK * cells
+    }
+
+    /// Notes a device's space; called from a job that has just written to it.
+    pub(crate) fn note_space(&self, member: &Member, space: DiskSpace) {
+        self.state.write().devices.insert(member.site.device, space);
+    }
+
+    /// Asks every disk that answers promptly for its free space.
+    pub(crate) fn refresh_space(&self) {
+        let mut members = self.members();
+        members.retain(|member| member.stalled_for() < SLOW);
+        let mut batch = Batch::new();
+        members.iter().for_each(|member| batch.read(member, |member| member.disk.space()));
+        for (member, space) in members.iter().zip(batch.wait(Patience::Brief(SLOW))) {
+            if let Ok(space) = space {
+                self.note_space(member, space);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn capacity_is_that_of_the_best_placement() {
+        let code = Params::new(6, 4, 5, 4).unwrap();
+        let capacity =
+            |sizes: &[u64]| data_capacity(sizes.iter().map(|s| s * 1024).collect(), code);
+        assert_eq!(capacity(&[1; 6]), 4 * 1020);
+        assert_eq!(capacity(&[1, 1, 1, 1, 1, 100]), 4 * 1020);
+        // The largest disk can take only one shard of each pack: 9 units serve the other five.
+        assert_eq!(capacity(&[5, 5, 5, 5, 5, 10, 10, 15]), 9 * 4 * 1020);
+        assert_eq!(capacity(&[1; 5]), 0);
+    }
+}

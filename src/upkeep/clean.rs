@@ -1,0 +1,135 @@
+//! The cleaner: rewrites packs that are mostly dead or very small, so that their space comes back.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::Service;
+use super::chores::Chores;
+use crate::error::Result;
+use crate::fs::{Counter, Fs, LEAST_DEAD, Tending};
+use crate::pack::PackKey;
+
+/// The most packs that one look through the table picks.
+const MOST_PICKED: usize = 1024;
+/// Small packs are merged once there are this many.
+const MANY_SMALL: usize = 8;
+/// Data that dies soon is not worth moving, and a look through a large table takes time.
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+/// The whole, in the shares of a pack that are live.
+const WHOLE: u64 = 1024;
+
+#[derive(Default)]
+pub(super) struct Cleaner {
+    picked: Vec<PackKey>,
+    /// The packed and live bytes at the last look, and when that was.
+    looked: Option<((u64, u64), Instant)>,
+}
+
+/// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are many, with
+/// the emptiest last.
+fn pick(fs: &Fs, most_live: u64) -> Result<Vec<PackKey>> {
+    let (mut picked, mut small) = (BTreeSet::new(), BTreeSet::new());
+    let (capacity, code) = (fs.pool.pack_capacity(), fs.pool.code());
+    fs.meta.view().each_pack(|pack, live| {
+        let share = live.saturating_mul(WHOLE) / pack.padded_len() as u64;
+        let is_small = pack.padded_len() <= capacity / 4 && pack.code == code;
+        if (share <= most_live || is_small)
+            && fs.packs.sources(&pack).iter().flatten().count() >= pack.code.k()
+        {
+            let set = if share <= most_live { &mut picked } else { &mut small };
+            set.insert((share, pack.key));
+            if set.len() > MOST_PICKED {
+                set.pop_last();
+            }
+        }
+        Ok(())
+    })?;
+    if small.len() >= MANY_SMALL {
+        picked.append(&mut small);
+    }
+    Ok(picked.into_iter().rev().map(|(_, key)| key).collect())
+}
+
+/// Rewrites about a pack's worth of live data from the end of `picked`, if that gains anything.
+/// Returns the bytes read, and whether a pack is gone.
+fn clean(fs: &Fs, tending: &Tending<'_>, picked: &mut Vec<PackKey>) -> Result<(u64, bool)> {
+    let (view, room, capacity) =
+        (fs.meta.view(), fs.room_to_clean(), fs.pool.pack_capacity() as u64);
+    let (mut group, mut live, mut padded) = (Vec::new(), 0, 0);
+    let gains = |live: u64, padded: u64| padded > live.next_multiple_of(fs.pack_unit() as u64);
+    while let Some(key) = picked.pop() {
+        let Some(pack) = view.pack(key)? else { continue };
+        let more = view.live_bytes(key)?.min(pack.len as u64);
+        if live + more > room
+            || (live + more > capacity && (gains(live, padded) || group.len() > 1))
+        {
+            picked.extend((!group.is_empty()).then_some(key));
+            break;
+        }
+        (live, padded) = (live + more, padded + pack.padded_len() as u64);
+        group.push(pack);
+    }
+    drop(view);
+    // Only a pack that has no more dead bytes than its padding would come out the same.
+    let merges = group.len() >= MANY_SMALL / 2;
+    if !gains(live, padded) && !merges {
+        return Ok((0, false));
+    }
+    let mut read = 0;
+    for pack in &group {
+        read += fs.evacuate(tending, pack)?;
+    }
+    while fs.drop_empty_packs(tending)? && group.iter().any(|pack| is_emptied(fs, pack.key)) {}
+    let view = fs.meta.view();
+    Ok((read, group.iter().any(|pack| matches!(view.pack(pack.key), Ok(None)))))
+}
+
+fn is_emptied(fs: &Fs, key: PackKey) -> bool {
+    let view = fs.meta.view();
+    matches!((view.live_bytes(key), view.pack(key)), (Ok(0), Ok(Some(_))))
+}
+
+/// Cleans for a writer that has no room.
+pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
+    if fs.reap_orphans()? | fs.drop_empty_packs(tending)? {
+        return Ok(true);
+    }
+    let mut picked = pick(fs, WHOLE - WHOLE / LEAST_DEAD)?;
+    while !picked.is_empty() {
+        if clean(fs, tending, &mut picked)?.1 {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+impl Service {
+    /// Cleans a group of packs. False if none is worth it.
+    pub(super) fn clean_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
+        // With a disk away, the new packs would have fewer shards than the old.
+        if !self.fs.pool.is_complete() {
+            return Ok(false);
+        }
+        let cleaner = &mut chores.cleaner;
+        if cleaner.picked.is_empty() {
+            let view = self.fs.meta.view();
+            let totals = (view.counter(Counter::Packed)?, view.counter(Counter::Live)?);
+            let paced = self.fs.pool.env.tuning.threaded;
+            if cleaner
+                .looked
+                .is_some_and(|(old, at)| old == totals || (paced && at.elapsed() < LOOK_EVERY))
+            {
+                return Ok(false);
+            }
+            cleaner.looked = Some((totals, Instant::now()));
+            let usage = self.fs.usage()?;
+            let is_tight = usage.ready < usage.live.saturating_add(usage.free()) / 8;
+            cleaner.picked = pick(&self.fs, if is_tight { WHOLE * 3 / 4 } else { WHOLE * 2 / 5 })?;
+        }
+        if cleaner.picked.is_empty() {
+            return Ok(false);
+        }
+        chores.tally.moved += clean(&self.fs, tending, &mut cleaner.picked)?.0;
+        Ok(true)
+    }
+}

@@ -1,0 +1,148 @@
+//! Lists a disk's shard files against the pack table: absent ones are marked for repair, and ones
+//! that no commit names are deleted.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use super::Service;
+use super::chores::Chores;
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::fs::Tending;
+use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name, pack_of_file};
+use crate::pack::{PackKey, ShardFile, ShardState};
+use crate::pool::{Batch, Member, Patience};
+
+/// More names than a folder of shards can rightly have.
+const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
+
+#[derive(Default)]
+pub(super) struct Inventory {
+    disks: BTreeSet<DiskId>,
+    folder: u64,
+}
+
+impl Service {
+    /// Lists one folder on each disk that is due. False if none is.
+    pub(super) fn inventory_step(
+        &self,
+        chores: &mut Chores,
+        tending: &Tending<'_>,
+    ) -> Result<bool> {
+        let inventory = &mut chores.inventory;
+        if inventory.disks.is_empty() {
+            *inventory = Inventory { disks: self.bays.take_unlisted(), folder: 0 };
+        }
+        if inventory.disks.is_empty() {
+            return Ok(false);
+        }
+        let mut members = self.fs.pool.members();
+        members.retain(|member| member.fault().is_none() && inventory.disks.contains(&member.id()));
+        let (absent, strays) = self.compare(&members, inventory.folder)?;
+        chores.tally.bad_shards += absent;
+        self.mark_suspects(tending)?;
+        self.fs.retire(tending, strays)?;
+        inventory.folder += 1;
+        // One folder more, for the packs that a crash undid.
+        if inventory.folder > self.last_folder() + 1 {
+            inventory.disks.clear();
+        }
+        Ok(true)
+    }
+
+    /// Finds the absent shards, for a `status` that has no mount to rely on. Writes nothing.
+    pub(super) fn look_for_absent_shards(&self) -> Result<()> {
+        let members = self.fs.pool.members();
+        (0..=self.last_folder()).try_for_each(|folder| self.compare(&members, folder).map(drop))
+    }
+
+    fn last_folder(&self) -> u64 {
+        self.fs.next_pack_key().0 / PACKS_PER_FOLDER
+    }
+
+    /// Reports absent shards as suspects. Returns their number, and the files that no record names.
+    fn compare(&self, members: &[Arc<Member>], folder: u64) -> Result<(u64, Vec<ShardFile>)> {
+        let keys = folder * PACKS_PER_FOLDER..(folder + 1) * PACKS_PER_FOLDER;
+        // The records come before the listing, so that a pack sealed meanwhile is not taken for lost.
+        let mut packs =
+            self.fs.meta.view().packs(PackKey(keys.start), PACKS_PER_FOLDER as usize)?;
+        packs.retain(|pack| keys.contains(&pack.key.0));
+        let mut batch = Batch::new();
+        for member in members {
+            batch.read(member, move |member| {
+                let listed = member.disk.list(&folder_name(folder), MOST_NAMES);
+                member.check()?;
+                listed.or_else(|error| {
+                    if error.kind() == io::ErrorKind::NotFound {
+                        Ok(Vec::new())
+                    } else {
+                        Err(error)
+                    }
+                })
+            });
+        }
+        let (mut absent, mut strays) = (0, Vec::new());
+        for (member, names) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
+            let mut names: BTreeSet<String> = match names {
+                Ok(names) if names.len() < MOST_NAMES => names.into_iter().collect(),
+                Ok(_) => continue,
+                Err(error) => {
+                    // It is listed again when it is readmitted.
+                    member.set_fault(&error);
+                    continue;
+                }
+            };
+            for pack in &packs {
+                for (index, shard) in pack.indexed().filter(|(_, shard)| shard.disk == member.id())
+                {
+                    match (names.remove(&file_name(pack.key, pack.id, index)), shard.state) {
+                        // Whatever verifies in it is of use until it is rewritten.
+                        (true, ShardState::Missing) => {
+                            self.fs.packs.suspect(pack, index, ShardState::Damaged)
+                        }
+                        (true, _) | (false, ShardState::Missing) => {}
+                        (false, _) => {
+                            absent += 1;
+                            self.fs.packs.suspect(pack, index, ShardState::Missing);
+                        }
+                    }
+                }
+            }
+            for name in names {
+                let Some(key) = pack_of_file(&name).filter(|key| keys.contains(&key.0)) else {
+                    continue;
+                };
+                // The stage comes before the record, which is the order in which a pack moves.
+                if self.fs.is_staged(key) {
+                    continue;
+                }
+                let file = (member.id(), format!("{}/{name}", folder_name(folder)));
+                let pack = self.fs.meta.view().pack(key)?;
+                if !pack.is_some_and(|pack| self.fs.packs.files_of(&pack).contains(&file)) {
+                    strays.push(file);
+                }
+            }
+        }
+        Ok((absent, strays))
+    }
+
+    /// Records the shards that reads and listings found bad, so that repair takes them on.
+    pub(super) fn mark_suspects(&self, _: &Tending<'_>) -> Result<bool> {
+        let suspects = self.fs.packs.suspects();
+        for (&(key, index), suspect) in &suspects {
+            self.fs.change(|txn| {
+                let Some(mut pack) = txn.pack(key)? else { return Ok(()) };
+                if !suspect.apply(&mut pack, index) {
+                    return Ok(());
+                }
+                if suspect.state == ShardState::Missing {
+                    self.fs.pool.shard_absent(suspect.disk, &format!("shard {} of {key}", index.0));
+                }
+                txn.put_pack(&pack)
+            })?;
+            self.fs.packs.clear_suspect(key, index);
+        }
+        Ok(!suspects.is_empty())
+    }
+}

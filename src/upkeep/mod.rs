@@ -1,0 +1,29 @@
+//! A pool in service: opening it, watching its disks, and the chores that keep it whole.
+//!
+//! Every chore is a short step that a caller drives, so the background thread, the commands and the
+//! simulator all run the same code.
+
+mod chores;
+mod clean;
+mod create;
+mod damage;
+mod extract;
+mod inventory;
+mod open;
+mod repair;
+mod replace;
+mod report;
+mod reshape;
+mod reshape_plan;
+mod scrub;
+mod service;
+mod status;
+mod survey;
+mod threads;
+mod watch;
+
+#[cfg(test)]
+pub(crate) use chores::Scope;
+pub(crate) use extract::Extracted;
+pub(crate) use report::*;
+pub(crate) use service::{Access, Layout, Opening, Policy, Service};

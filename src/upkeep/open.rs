@@ -1,0 +1,195 @@
+//! Puts a pool together from the disks at hand.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::chores::Chores;
+use super::survey::{self, Witness};
+use super::watch::Bays;
+use super::{Access, Layout, Opening, Policy, Service, clean, create};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Head, Meta};
+use crate::pool::{Bay, Env, Found, Patience, Pool, Remembered};
+
+impl Service {
+    /// As `open`, on any host.
+    pub(crate) fn open_on(
+        env: Env,
+        layout: &Layout,
+        policy: Policy,
+        opening: Opening,
+    ) -> Result<Arc<Service>> {
+        let mut bays: Vec<_> =
+            layout.disks.iter().map(|path| Bay::new(&env, path.clone())).collect();
+        let opened = assemble(&env, layout, &opening, &mut bays);
+        if opened.is_err() {
+            bays.iter().for_each(|bay| bay.set(Found::Failed("closed".into())));
+        }
+        let (fs, is_new) = opened?;
+        let mut service = Service {
+            chores: Mutex::new(Chores::default()),
+            bays: Bays::new(bays, layout.clone()),
+            fs,
+            policy,
+            access: opening.access,
+            read_only: Some("the pool was opened read-only".into()),
+            progress: Mutex::default(),
+            metadata_damaged: false.into(),
+            threads: Default::default(),
+        };
+        if !is_new {
+            service.bays.list_shards_of(&service.fs.pool.members());
+        }
+        if opening.access.may_write() {
+            service.read_only = match service.begin_writing(opening.access == Access::Degraded) {
+                Ok(()) => None,
+                Err(error) if is_new || opening.access == Access::Degraded => {
+                    return Err(Error::Unavailable(format!("{error}{}", service.faults())));
+                }
+                Err(error) => Some(error.to_string()),
+            };
+        }
+        Ok(Arc::new(service))
+    }
+
+    pub(super) fn begin_writing(&self, waive: bool) -> Result<()> {
+        let mut members = self.fs.pool.members();
+        // Without a quorum, not even the files of a returning disk are touched.
+        if waive || self.fs.meta.commit().expects_quorum() {
+            members.retain(|member| !member.is_writable() && member.fault().is_none());
+            self.fs.pool.prepare(&members, Patience::Quorum(1));
+        }
+        self.fs.begin_writing(waive)
+    }
+
+    fn faults(&self) -> String {
+        let members = self.fs.pool.members();
+        members
+            .iter()
+            .filter_map(|member| Some(format!("\n  {}: {}", member.name(), member.fault()?)))
+            .collect()
+    }
+}
+
+/// Also says whether the pool is new.
+fn assemble(
+    env: &Env,
+    layout: &Layout,
+    opening: &Opening,
+    bays: &mut Vec<Arc<Bay>>,
+) -> Result<(Arc<Fs>, bool)> {
+    survey::look(env, bays)?;
+    let mut witnesses = match survey::choose_pool(bays, opening.expect.as_deref())? {
+        Some(pool) => survey::hear(bays, pool, opening.access)?,
+        None => Vec::new(),
+    };
+    let newest = survey::newest(&witnesses);
+    let is_new = newest.is_none();
+    let may_create = opening.create && opening.expect.is_none() && opening.access.may_write();
+    let (head, witnesses) = match newest {
+        Some(head) => {
+            let head = settle(env, opening.access, bays, &mut witnesses, head)?;
+            (head, witnesses)
+        }
+        None if may_create && create::is_possible(bays, &witnesses) => {
+            create::create(env, layout, bays)?
+        }
+        None => return Err(no_pool(bays, opening, &witnesses)),
+    };
+    let (seated, retired): (Vec<_>, Vec<_>) =
+        witnesses.into_iter().partition(|w| head.roster.seat(w.member.id()).is_some());
+    let (found, all, needed) = (seated.len(), head.roster.seats.len(), head.roster.code.k());
+    if found < if opening.access == Access::Salvage { 1 } else { needed } {
+        let missing = survey::absences(bays, |member| head.roster.seat(member.id()).is_some());
+        return Err(Error::Unavailable(format!(
+            "only {found} of {all} disks found; {needed} are needed to read this pool{missing}"
+        )));
+    }
+    let pool = Pool::new(head.pool, env.clone(), head.roster.clone());
+    if has_moved(&head, &seated) {
+        pool.edit_roster(|roster| {
+            roster.seats.iter_mut().for_each(|seat| seat.path = Remembered::default())
+        });
+    }
+    pool.attach(
+        &seated.iter().chain(&retired).map(|witness| witness.member.clone()).collect::<Vec<_>>(),
+    );
+    let meta =
+        Meta::open(pool.clone(), head, seated.into_iter().map(|w| (w.member, w.front)).collect())?;
+    Ok((Fs::open(pool, meta, clean::reclaim)?, is_new))
+}
+
+/// Whether no disk is where it was. This may then be a copy of a pool, and the remembered paths
+/// those of the original.
+fn has_moved(head: &Head, witnesses: &[Witness]) -> bool {
+    !witnesses
+        .iter()
+        .any(|w| head.roster.seat(w.member.id()).is_some_and(|seat| seat.path.is(&w.bay.path)))
+}
+
+/// Sorts out copies and rival histories, and adds the members that are no longer listed but still
+/// at their remembered paths. Returns the newest head of them all.
+fn settle(
+    env: &Env,
+    access: Access,
+    bays: &mut Vec<Arc<Bay>>,
+    witnesses: &mut Vec<Witness>,
+    head: Head,
+) -> Result<Head> {
+    survey::check_history(witnesses, &head)?;
+    survey::drop_copies(witnesses, &head);
+    if access == Access::Salvage || has_moved(&head, witnesses) {
+        return Ok(head);
+    }
+    let unseen =
+        head.roster.seats.iter().filter(|seat| witnesses.iter().all(|w| w.member.id() != seat.id));
+    let mut paths: Vec<_> = unseen.filter_map(|seat| seat.path.get()).collect();
+    paths.retain(|path| bays.iter().all(|bay| bay.path != *path));
+    paths.sort();
+    paths.dedup();
+    let hints: Vec<_> = paths.into_iter().map(|path| Bay::new(env, path.to_owned())).collect();
+    bays.extend(hints.iter().cloned());
+    survey::look(env, &hints)?;
+    for witness in survey::hear(&hints, head.pool, access)? {
+        let (id, front) = (witness.member.id(), &witness.front);
+        let leaves_us_out = front.head.as_ref().is_some_and(|theirs| {
+            theirs.mark > head.mark
+                && witnesses.iter().any(|listed| listed.front.diverges_from(theirs))
+        });
+        if front.diverges_from(&head)
+            || leaves_us_out
+            || witnesses.iter().any(|w| w.member.id() == id)
+        {
+            witness.bay.set(Found::Foreign(super::watch::DIVERGED.into()));
+        } else {
+            witnesses.push(witness);
+        }
+    }
+    Ok(survey::newest(witnesses).unwrap_or(head))
+}
+
+fn no_pool(bays: &[Arc<Bay>], opening: &Opening, witnesses: &[Witness]) -> Error {
+    for bay in bays {
+        if let Some(member) = bay.found().member() {
+            let ours = witnesses.iter().any(|witness| Arc::ptr_eq(&witness.bay, bay));
+            bay.set(if ours {
+                Found::Failed("has no readable metadata".into())
+            } else {
+                survey::of_another_pool(member)
+            });
+        }
+    }
+    let missing = survey::absences(bays, |_| false);
+    Error::Unavailable(match &opening.expect {
+        Some(pool) => format!(
+            "no disk of pool {pool} was found; are the disks mounted?{missing}\n\
+             To start a new pool instead, delete the .pool file beside the config."
+        ),
+        None if opening.create => {
+            format!("no pool was found, and a new one needs empty directories{missing}")
+        }
+        None => format!("no pool was found; the first `cascadefs mount` creates one{missing}"),
+    })
+}

@@ -1,0 +1,272 @@
+//! Regenerates missing and damaged shards, those of the weakest packs first.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::chores::{Chores, RETRY};
+use super::{Progress, Service, Task};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::fs::{Counter, Tending};
+use crate::pack::{Mended, Pack, PackKey, Shard, ShardIndex, ShardState};
+use crate::pool::{Member, Room};
+
+/// Packs mended side by side, so that reading, computing and writing overlap.
+const AT_ONCE: usize = 4;
+/// The records that one step looks through.
+const SCAN: usize = 256;
+
+pub(super) type Targets = Vec<(ShardIndex, Arc<Member>)>;
+
+/// What repair depends on: for each disk, the shards that need it, and whether it can be written.
+type Signature = Vec<(DiskId, u64, bool)>;
+
+#[derive(Default)]
+pub(super) struct Repair {
+    pass: Option<Pass>,
+    /// The state in which the last pass could do nothing.
+    stuck: Option<(Signature, Instant)>,
+}
+
+/// One sweep of the pack table for each margin of safety, the lowest first.
+struct Pass {
+    margins: BTreeSet<isize>,
+    cursor: PackKey,
+    progress: Progress,
+    signature: Signature,
+}
+
+impl Repair {
+    pub(super) fn progress(&self) -> Option<Progress> {
+        self.pass.as_ref().map(|pass| pass.progress)
+    }
+}
+
+fn room_of(rooms: &[Room], disk: DiskId) -> Option<&Room> {
+    rooms.iter().find(|room| room.id == disk)
+}
+
+/// How many more shards a pack can lose.
+fn margin(pack: &Pack, rooms: &[Room]) -> isize {
+    let sound = |shard: &&Shard| {
+        shard.state == ShardState::Whole
+            && room_of(rooms, shard.disk).is_some_and(|room| room.member.is_some())
+    };
+    pack.shards.iter().filter(sound).count() as isize - pack.code.k() as isize
+}
+
+/// Takes a shard's worth of room on the roomiest disk that has no shard of `pack` and is not `taken`.
+pub(super) fn new_home(pack: &Pack, rooms: &mut [Room], taken: &Targets) -> Option<Arc<Member>> {
+    let size = pack.shard_bytes() as u64;
+    let is_free = |room: &Room| {
+        !pack.is_on(room.id) && taken.iter().all(|(_, member)| member.id() != room.id)
+    };
+    let open = rooms.iter_mut().filter(|room| {
+        room.member.is_some() && !room.leaving && room.spare() >= size && is_free(room)
+    });
+    let room = open.max_by_key(|room| (room.available(), room.free))?;
+    room.free -= size;
+    room.member.clone()
+}
+
+/// Where to put each shard of `pack` that repair can do something about, and whether one more would
+/// be if only a disk had room.
+fn targets(pack: &Pack, rooms: &mut [Room]) -> (Targets, bool) {
+    let (mut targets, mut cramped, size) = (Targets::new(), false, pack.shard_bytes() as u64);
+    for (index, shard) in pack.indexed() {
+        let home = rooms.iter_mut().find(|room| room.id == shard.disk);
+        let wanted = match &home {
+            None => true,
+            Some(room) if room.member.is_some() => shard.state != ShardState::Whole,
+            // A disk that is only away keeps the shards that it has.
+            Some(room) => room.leaving || shard.state == ShardState::Missing,
+        };
+        if !wanted {
+            continue;
+        }
+        let home = home.filter(|room| room.member.is_some() && !room.leaving);
+        let had_home = home.is_some();
+        let in_place = home.filter(|room| room.spare() >= size).and_then(|room| {
+            room.free -= size;
+            room.member.clone()
+        });
+        match in_place.or_else(|| new_home(pack, rooms, &targets)) {
+            Some(member) => targets.push((index, member)),
+            None => {
+                let others = rooms
+                    .iter()
+                    .filter(|room| room.member.is_some() && !room.leaving && !pack.is_on(room.id));
+                cramped |= had_home || others.count() > targets.len();
+            }
+        }
+    }
+    (targets, cramped)
+}
+
+impl Service {
+    pub(super) fn rooms(&self) -> Vec<Room> {
+        self.fs.pool.rooms(&self.fs.held())
+    }
+
+    /// Empty if no shard needs repair.
+    fn signature(&self) -> Result<Signature> {
+        let (view, rooms) = (self.fs.meta.view(), self.rooms());
+        let mut signature = Signature::new();
+        for (disk, held) in view.holders()? {
+            let lacking = view.counter(Counter::Lacking(disk))?;
+            let need = match room_of(&rooms, disk) {
+                Some(room) if room.member.is_some() => lacking,
+                // Each new pack adds to these while the disk is away, and must not start a pass.
+                Some(room) if !room.leaving => lacking.min(1),
+                _ => held,
+            };
+            signature.extend((need > 0).then_some((disk, need, false)));
+        }
+        if !signature.is_empty() {
+            signature.extend(rooms.iter().map(|room| (room.id, 0, room.member.is_some())));
+        }
+        Ok(signature)
+    }
+
+    fn begin_pass(&self, chores: &mut Chores) -> Result<Option<Pass>> {
+        let signature = self.signature()?;
+        let is_stuck = chores
+            .repair
+            .stuck
+            .as_ref()
+            .is_some_and(|(old, at)| *old == signature && at.elapsed() < RETRY);
+        if signature.is_empty() || is_stuck {
+            return Ok(None);
+        }
+        let (rooms, mut margins, mut total_bytes) = (self.rooms(), BTreeSet::new(), 0);
+        self.fs.meta.view().each_pack(|pack, live| {
+            let (targets, cramped) = targets(&pack, &mut rooms.clone());
+            if live > 0 && (cramped || !targets.is_empty()) {
+                margins.insert(margin(&pack, &rooms));
+                total_bytes += (targets.len() * pack.shard_bytes()) as u64;
+            }
+            Ok(())
+        })?;
+        let progress = Progress { task: Task::Rebuild, done_bytes: 0, total_bytes };
+        Ok(Some(Pass { margins, cursor: PackKey(0), progress, signature }))
+    }
+
+    /// Mends a few packs. False if there is nothing that can be mended.
+    pub(super) fn repair_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
+        let pass = match chores.repair.pass.take() {
+            None => self.begin_pass(chores)?,
+            pass => pass,
+        };
+        let Some(mut pass) = pass else { return Ok(false) };
+        let Some(&level) = pass.margins.first() else {
+            if pass.progress.done_bytes > 0 {
+                log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
+            }
+            chores.repair.stuck =
+                (pass.progress.done_bytes == 0).then(|| (pass.signature, Instant::now()));
+            return Ok(true);
+        };
+        let (view, mut rooms, mut jobs) = (self.fs.meta.view(), self.rooms(), Vec::new());
+        let packs = view.packs(pass.cursor, SCAN)?;
+        if packs.is_empty() {
+            pass.margins.pop_first();
+            pass.cursor = PackKey(0);
+        }
+        let at_once = if chores.crowded || self.policy.max_rate.is_some() { 1 } else { AT_ONCE };
+        for pack in packs {
+            pass.cursor = PackKey(pack.key.0 + 1);
+            if margin(&pack, &rooms) > level || view.live_bytes(pack.key)? == 0 {
+                continue;
+            }
+            let (targets, cramped) = targets(&pack, &mut rooms);
+            if cramped {
+                chores.note_problem("a disk has no room for the shards that it should hold".into());
+            }
+            jobs.extend((!targets.is_empty()).then_some((pack, targets)));
+            if jobs.len() == at_once {
+                break;
+            }
+        }
+        drop(view);
+        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(&jobs)) {
+            match outcome {
+                Ok(mended) => {
+                    let (count, size) = (mended.written.len() as u64, pack.shard_bytes() as u64);
+                    chores.tally.repair_read += mended.bytes_read;
+                    chores.tally.repair_written += count * size;
+                    chores.tally.reed_solomon_read +=
+                        (pack.padded_len() as u64).min(count * size * pack.code.k() as u64);
+                    chores.tally.shards_rebuilt += count;
+                    pass.progress.done_bytes += count * size;
+                    self.install(chores, tending, pack, mended)?;
+                }
+                Err(error) => self.give_up(chores, tending, pack, &error.to_string())?,
+            }
+        }
+        pass.progress.total_bytes = pass.progress.total_bytes.max(pass.progress.done_bytes);
+        chores.repair.pass = Some(pass);
+        Ok(true)
+    }
+
+    fn mend_all(&self, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
+        let mend = |(pack, targets): &(Pack, Targets)| self.fs.packs.mend(pack, targets);
+        if jobs.len() < 2 || !self.fs.pool.env.tuning.threaded {
+            return jobs.iter().map(mend).collect();
+        }
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = jobs.iter().map(|job| scope.spawn(|| mend(job))).collect();
+            threads
+                .into_iter()
+                .map(|thread| {
+                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+                })
+                .collect()
+        })
+    }
+
+    /// Names the shards that were written, and retires the files that they stand in for.
+    pub(super) fn install(
+        &self,
+        chores: &mut Chores,
+        tending: &Tending<'_>,
+        pack: &Pack,
+        mended: Mended,
+    ) -> Result<()> {
+        mended.problems.into_iter().for_each(|problem| chores.note_problem(problem));
+        let (mut updated, mut old_files) = (pack.clone(), Vec::new());
+        for (index, member) in mended.written {
+            let shard = &mut updated.shards[index.get()];
+            if shard.disk != member.id()
+                && self.fs.pool.disk(shard.disk).is_some_and(|old| old.is_writable())
+            {
+                old_files.push(self.fs.packs.file_of(pack, index));
+            }
+            (shard.disk, shard.state) = (member.id(), ShardState::Whole);
+            self.fs.packs.clear_suspect(pack.key, index);
+        }
+        self.fs.change(|txn| txn.put_pack(&updated))?;
+        self.fs.retire(tending, old_files)
+    }
+
+    /// Saves what still reads of a pack that cannot be mended, so that it goes with the damaged files.
+    fn give_up(
+        &self,
+        chores: &mut Chores,
+        tending: &Tending<'_>,
+        pack: &Pack,
+        why: &str,
+    ) -> Result<()> {
+        chores.note_problem(why.into());
+        let rooms = self.rooms();
+        let may_return = |shard: &Shard| {
+            room_of(&rooms, shard.disk).is_some_and(|room| room.member.is_none() && !room.leaving)
+        };
+        if !pack.shards.iter().any(may_return)
+            && self.fs.meta.view().live_bytes(pack.key)? <= self.fs.usage()?.ready
+        {
+            chores.tally.moved += self.fs.evacuate(tending, pack)?;
+        }
+        Ok(())
+    }
+}

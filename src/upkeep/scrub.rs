@@ -1,0 +1,178 @@
+//! Verifies every shard, mirror and label. Bad shards go to repair; the rest is healed on the spot.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::chores::Chores;
+use super::{EventKind, Progress, Service, Task};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::fs::{Counter, Depth, Ino};
+use crate::pack::{Pack, PackKey};
+use crate::pool::{Batch, Patience};
+
+/// The place among the packs is in the metadata, so that a scrub goes on after a restart.
+pub(super) struct Scrub {
+    /// Packs from here on are younger than the scrub.
+    end: PackKey,
+    /// The mirrors still to check, and how far the last of them has come.
+    mirrors: Vec<DiskId>,
+    part: usize,
+    progress: Progress,
+    bad_before: u64,
+    metadata_damaged: bool,
+}
+
+impl Scrub {
+    pub(super) fn progress(&self) -> Progress {
+        self.progress
+    }
+}
+
+fn stored_bytes(pack: &Pack) -> u64 {
+    (pack.shard_bytes() * pack.shards.len()) as u64
+}
+
+impl Service {
+    /// Begins a scrub, unless one is under way.
+    pub(crate) fn begin_scrub(&self) -> Result<()> {
+        self.fs.change(|txn| {
+            let cursor = txn.counter(Counter::ScrubCursor)?;
+            txn.set_counter(Counter::ScrubCursor, cursor.max(1));
+            Ok(())
+        })
+    }
+
+    pub(super) fn is_scrub_due(&self) -> Result<bool> {
+        let view = self.fs.meta.view();
+        let last = match view.counter(Counter::ScrubbedAt)? {
+            0 => view.inode(Ino::ROOT)?.born.0,
+            at => at as i64,
+        };
+        // A date in the future is a clock that was wrong, and must not put scrubs off for years.
+        let passed = self.fs.now().0.abs_diff(last);
+        let is_due = self.policy.scrub_every.is_some_and(|every| passed >= every.as_secs());
+        Ok(is_due && view.counter(Counter::ScrubCursor)? == 0)
+    }
+
+    /// Verifies one pack, or a part of one mirror. False if no scrub is under way.
+    pub(super) fn scrub_step(&self, chores: &mut Chores) -> Result<bool> {
+        let Some(cursor) = self.fs.meta.view().counter(Counter::ScrubCursor)?.checked_sub(1) else {
+            return Ok(false);
+        };
+        let mut scrub = match chores.scrub.take() {
+            Some(scrub) => scrub,
+            None => self.resume_scrub(PackKey(cursor), chores)?,
+        };
+        if let Some(pack) =
+            self.fs.meta.view().packs(PackKey(cursor), 1)?.pop().filter(|pack| pack.key < scrub.end)
+        {
+            let (checked, bad) = self.fs.packs.verify(&pack);
+            chores.tally.checked += (checked * pack.shard_bytes()) as u64;
+            chores.tally.bad_shards += bad as u64;
+            scrub.progress.done_bytes =
+                (scrub.progress.done_bytes + stored_bytes(&pack)).min(scrub.progress.total_bytes);
+            self.set_counters(&[(Counter::ScrubCursor, pack.key.0.saturating_add(2))])?;
+        } else if let Some(&disk) = scrub.mirrors.last() {
+            let next = self.check_mirror(chores, disk, scrub.part);
+            scrub.metadata_damaged |= next.is_err();
+            scrub.part = next.unwrap_or_default().unwrap_or(0);
+            if scrub.part == 0 {
+                scrub.mirrors.pop();
+                self.check_label(chores, disk);
+            }
+        } else {
+            return self.end_scrub(chores, &scrub).map(|()| true);
+        }
+        chores.scrub = Some(scrub);
+        Ok(true)
+    }
+
+    fn resume_scrub(&self, cursor: PackKey, chores: &Chores) -> Result<Scrub> {
+        log::info!("scrub under way");
+        let mut progress = Progress { task: Task::Scrub, done_bytes: 0, total_bytes: 0 };
+        self.fs.meta.view().each_pack(|pack, _| {
+            progress.total_bytes += stored_bytes(&pack);
+            progress.done_bytes += if pack.key < cursor { stored_bytes(&pack) } else { 0 };
+            Ok(())
+        })?;
+        let mirrors = self.fs.pool.roster().voters();
+        let bad_before = chores.tally.bad_shards + chores.tally.bad_others;
+        Ok(Scrub {
+            end: self.fs.next_pack_key(),
+            mirrors,
+            part: 0,
+            progress,
+            bad_before,
+            metadata_damaged: false,
+        })
+    }
+
+    fn end_scrub(&self, chores: &Chores, scrub: &Scrub) -> Result<()> {
+        let now = u64::try_from(self.fs.now().0).unwrap_or(0).max(1);
+        self.set_counters(&[(Counter::ScrubCursor, 0), (Counter::ScrubbedAt, now)])?;
+        self.fs.commit(Depth::Checkpoint)?;
+        self.metadata_damaged.store(scrub.metadata_damaged, Relaxed);
+        let bad = chores.tally.bad_shards + chores.tally.bad_others - scrub.bad_before;
+        log::info!("scrub done, with {bad} errors found");
+        if bad > 0 || scrub.metadata_damaged {
+            self.announce(
+                EventKind::DamageFound,
+                format!("a scrub found {bad} damaged shards, pages or labels"),
+            );
+        }
+        Ok(())
+    }
+
+    fn set_counters(&self, values: &[(Counter, u64)]) -> Result<()> {
+        self.fs.change(|txn| {
+            values.iter().for_each(|&(counter, value)| txn.set_counter(counter, value));
+            Ok(())
+        })
+    }
+
+    /// Checks a part of a mirror, and returns the next.
+    fn check_mirror(
+        &self,
+        chores: &mut Chores,
+        disk: DiskId,
+        part: usize,
+    ) -> Result<Option<usize>> {
+        let checked = self.fs.meta.commit().check_step(disk, part);
+        let checked = checked.inspect_err(|error| chores.note_problem(error.to_string()))?;
+        chores.tally.checked += checked.bytes;
+        chores.tally.bad_others += checked.bad;
+        chores.tally.healed_others += checked.healed;
+        Ok(checked.next)
+    }
+
+    fn check_label(&self, chores: &mut Chores, disk: DiskId) {
+        if let Some(member) = self.fs.pool.disk(disk).filter(|member| member.is_writable()) {
+            let mut batch = Batch::new();
+            batch.write(&member, |member| member.heal_label());
+            match batch.wait_one(Patience::Quorum(0)) {
+                Ok(0) => {}
+                Ok(healed) => {
+                    self.fs.pool.checksum_failed(&member, "its label");
+                    chores.tally.bad_others += healed;
+                    chores.tally.healed_others += healed;
+                }
+                Err(error) => self.fs.pool.write_failed(&member, &error),
+            }
+        }
+    }
+
+    /// Checks a part of a mirror that has returned a bad page. False if none has.
+    pub(super) fn heal_mirror(&self, chores: &mut Chores) -> Result<bool> {
+        let Some((disk, part)) =
+            chores.healing.take().or_else(|| Some((self.fs.meta.take_suspect()?, 0)))
+        else {
+            return Ok(false);
+        };
+        match self.check_mirror(chores, disk, part) {
+            Ok(Some(next)) => chores.healing = Some((disk, next)),
+            Ok(None) => self.fs.commit(Depth::Quick)?,
+            Err(_) => self.metadata_damaged.store(self.fs.pool.is_complete(), Relaxed),
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,198 @@
+//! Tells the operator how the pool stands, and what to do next.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Advice, DiskState, DiskStatus, Health, Layout, Service, Space, Status};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::fs::Counter;
+use crate::pool::{Found, Seat};
+use crate::text::escape;
+
+impl Service {
+    /// `layout` is the config as it is now, which may have been edited since the pool was opened.
+    pub(crate) fn status(&self, layout: Option<&Layout>) -> Result<Status> {
+        self.check_disks();
+        if !self.threads.is_started() && !self.fs.meta.is_writing() {
+            self.look_for_absent_shards()?;
+        }
+        let layout = layout.cloned().unwrap_or_else(|| self.bays.layout());
+        let (damage, usage, roster) = (self.damage()?, self.fs.usage()?, self.fs.pool.roster());
+        let (disks, difference) = (self.disk_rows(&damage.missing), self.config_note(&layout));
+        let replacements = self.replacements();
+        let is_blank = |found: Found| !matches!(found, Found::Nothing(_));
+        let has = |state| disks.iter().any(|disk| disk.state == state);
+        let is_lost = !self.fs.pool.is_complete()
+            && !roster.seats.iter().all(|seat| seat.leaving || self.is_working(seat.id));
+        let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
+        {
+            Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
+            Some(_) => Advice::Rebuild,
+            None if is_lost => Advice::ReplaceDisk,
+            None if damage.health == Health::Damaged => Advice::RestoreFiles,
+            None if has(DiskState::Draining) => Advice::Reshape,
+            None if damage.health == Health::Degraded => Advice::Rebuild,
+            None if roster.reshaping || difference.is_some() => Advice::Reshape,
+            None => Advice::Nothing,
+        };
+        let mut notes: Vec<String> = self.sharing_note().into_iter().chain(difference).collect();
+        if self.metadata_damaged.load(Relaxed) {
+            notes.push("a page of metadata is bad on every disk; copy the files out with `cascadefs extract`".into());
+        }
+        let view = self.fs.meta.view();
+        let working: Vec<DiskId> =
+            roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
+        Ok(Status {
+            pool: self.pool_id(),
+            health: damage.health,
+            code: roster.code,
+            older_codes: view.codes()?.into_iter().filter(|&code| code != roster.code).collect(),
+            losses_survived: damage.losses_survived,
+            has_quorum: working.len() >= roster.quorum() || self.fs.meta.check_quorum().is_ok(),
+            disks,
+            space: Space {
+                total_bytes: usage.live.saturating_add(usage.free()),
+                used_bytes: usage.live,
+                free_bytes: usage.free(),
+            },
+            files: view.counter(Counter::Inodes)?.saturating_sub(1),
+            work: *self.progress.lock(),
+            last_scrub: Some(view.counter(Counter::ScrubbedAt)?).filter(|&at| at > 0),
+            damaged_files: damage.files,
+            notes,
+            advice,
+        })
+    }
+
+    /// The warnings for `mount` to print.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let notes = self.disk_notes().into_iter().chain(self.sharing_note());
+        notes.chain(self.config_note(&self.bays.layout())).collect()
+    }
+
+    pub(super) fn disk_notes(&self) -> Vec<String> {
+        let note = |disk: DiskStatus| {
+            let word = if disk.state == DiskState::Missing { "missing: " } else { "" };
+            Some(format!("{word}{} ({})", disk.path, disk.detail?))
+        };
+        self.disk_rows(&BTreeMap::new()).into_iter().filter_map(note).collect()
+    }
+
+    fn is_working(&self, id: DiskId) -> bool {
+        self.fs.pool.disk(id).is_some_and(|member| member.fault().is_none())
+    }
+
+    fn sharing_note(&self) -> Option<String> {
+        let members = self.fs.pool.members();
+        let sharers = |device| members.iter().filter(|member| member.site.device == device).count();
+        let names: Vec<_> = members
+            .iter()
+            .filter(|member| sharers(member.site.device) > 1)
+            .map(|member| member.name())
+            .collect();
+        (!names.is_empty())
+            .then(|| format!("disks that share a device are lost together: {}", names.join(", ")))
+    }
+
+    /// How the config differs from the pool, if it does.
+    fn config_note(&self, layout: &Layout) -> Option<String> {
+        let mut changes = Vec::new();
+        match self.difference(layout) {
+            Ok(difference) => {
+                changes.extend(
+                    difference.add.iter().map(|(path, _)| format!("adds {}", escape(path))),
+                );
+                let newly = difference.remove.iter().filter(|seat| !seat.leaving);
+                changes.extend(newly.map(|seat| format!("leaves out {}", seat.name())));
+                let (now, then) = (self.fs.pool.code(), difference.code);
+                changes.extend(
+                    (now != then).then(|| format!("asks for code {then} where the pool has {now}")),
+                );
+            }
+            Err(error) => {
+                return Some(format!(
+                    "the config differs from the pool, which is used as recorded: {error}"
+                ));
+            }
+        }
+        let changes = changes.join(", ");
+        (!changes.is_empty()).then(|| format!("the config differs from the pool: it {changes}; nothing changes until `cascadefs reshape`"))
+    }
+
+    /// A row for each path that is watched, then for each member that has none.
+    fn disk_rows(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<DiskStatus> {
+        let (rooms, held, in_sync) = (self.rooms(), self.fs.held(), self.fs.meta.in_sync());
+        let row = |path: String, seat: Option<Seat>, state, detail| {
+            let seat = seat.unwrap_or_else(|| Seat::new(DiskId(0)));
+            DiskStatus {
+                path,
+                state,
+                detail,
+                shard_bytes: held(seat.id),
+                free_bytes: rooms
+                    .iter()
+                    .find(|room| room.id == seat.id && self.is_working(seat.id))
+                    .map_or(0, |room| room.free),
+                missing_shards: missing.get(&seat.id).copied().unwrap_or(0),
+                read_errors: seat.errors.read,
+                write_errors: seat.errors.write,
+                checksum_errors: seat.errors.checksum,
+            }
+        };
+        let (listed, replacements) = (self.bays.layout().disks, self.replacements());
+        let (mut seats, mut rows) = (self.fs.pool.roster().seats, Vec::new());
+        let mut take =
+            |is_it: &dyn Fn(&Seat) -> bool| Some(seats.remove(seats.iter().position(is_it)?));
+        for bay in self.bays.all() {
+            let (found, path) = (bay.found(), escape(&bay.path));
+            if let Some((member, seat)) = found
+                .member()
+                .and_then(|member| Some((member, take(&|seat| seat.id == member.id())?)))
+            {
+                let is_behind = !in_sync.contains(&seat.id) || missing.contains_key(&seat.id);
+                let (state, detail) = match member.fault() {
+                    Some(fault) => (DiskState::Faulted, Some(fault.to_owned())),
+                    None if seat.leaving => (DiskState::Draining, None),
+                    None if is_behind => (DiskState::Behind, Some("has to catch up".into())),
+                    None => (DiskState::Online, member.is_slow().then(|| "slow to answer".into())),
+                };
+                rows.push(row(path, Some(seat), state, detail));
+                continue;
+            }
+            let replacement =
+                replacements.iter().find(|replacement| replacement.bay.path == bay.path);
+            let is_its_place =
+                |seat: &Seat| self.fs.pool.disk(seat.id).is_none() && seat.path.is(&bay.path);
+            let seat = take(&is_its_place).or_else(|| {
+                take(&|seat| {
+                    replacement.is_some_and(|r| {
+                        r.lost.id == seat.id && !self.fs.pool.disk(seat.id).is_some()
+                    })
+                })
+            });
+            let (state, detail) = match &found {
+                Found::Nothing(_) | Found::Failed(_) => (DiskState::Missing, found.describe()),
+                _ if self.vacancy(&found).is_some() => (
+                    DiskState::Blank,
+                    replacement
+                        .and_then(|r| Some(format!("empty, but {}", r.objection.as_ref()?)))
+                        .unwrap_or("empty".into()),
+                ),
+                _ => (DiskState::Foreign, found.describe()),
+            };
+            if seat.is_some() || listed.contains(&bay.path) {
+                rows.push(row(path, seat, state, Some(detail)));
+            }
+        }
+        rows.extend(seats.into_iter().map(|seat| {
+            row(
+                seat.name(),
+                Some(seat),
+                DiskState::Missing,
+                Some("not found at any listed path".into()),
+            )
+        }));
+        rows
+    }
+}

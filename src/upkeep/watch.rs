@@ -1,0 +1,209 @@
+//! Notices disks that fail, vanish, are swapped or come back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{Layout, Service, survey};
+use crate::disk::DiskId;
+use crate::meta::Front;
+use crate::pool::{Batch, Bay, Found, HUNG, Member, Patience, SLOW};
+use crate::text::escape;
+
+pub(super) const DIVERGED: &str =
+    "was written to apart from the other disks; empty it to use it again";
+/// A disk that keeps failing is tried again after twice as long each time, up to this.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
+
+/// Where disks are looked for.
+pub(super) struct Bays {
+    /// Held while disks join or leave. For each path: when it was last admitted, and its backoff.
+    changing: Mutex<BTreeMap<PathBuf, (Instant, Duration)>>,
+    all: Mutex<Vec<Arc<Bay>>>,
+    layout: Mutex<Layout>,
+    /// Disks whose shards are due to be listed against the pack table.
+    unlisted: Mutex<BTreeSet<DiskId>>,
+}
+
+pub(super) type Changing<'a> = MutexGuard<'a, BTreeMap<PathBuf, (Instant, Duration)>>;
+
+impl Bays {
+    pub(super) fn new(all: Vec<Arc<Bay>>, layout: Layout) -> Bays {
+        Bays {
+            changing: Mutex::default(),
+            all: Mutex::new(all),
+            layout: Mutex::new(layout),
+            unlisted: Mutex::default(),
+        }
+    }
+
+    pub(super) fn change(&self) -> Changing<'_> {
+        self.changing.lock()
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<Bay>> {
+        self.all.lock().clone()
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        self.layout.lock().clone()
+    }
+
+    pub(super) fn forget(&self, bay: &Arc<Bay>) {
+        bay.set(Found::Failed("no longer listed".into()));
+        self.all.lock().retain(|other| !Arc::ptr_eq(bay, other));
+    }
+
+    pub(super) fn list_shards_of(&self, members: &[Arc<Member>]) {
+        self.unlisted.lock().extend(members.iter().map(|member| member.id()));
+    }
+
+    pub(super) fn take_unlisted(&self) -> BTreeSet<DiskId> {
+        std::mem::take(&mut *self.unlisted.lock())
+    }
+}
+
+impl Service {
+    /// Takes on the paths of a config that may have been edited.
+    pub(super) fn set_layout(&self, layout: &Layout) {
+        let mut all = self.bays.all.lock();
+        for path in &layout.disks {
+            if all.iter().all(|bay| bay.path != *path) {
+                all.push(Bay::new(&self.fs.pool.env, path.clone()));
+            }
+        }
+        *self.bays.layout.lock() = layout.clone();
+    }
+
+    /// Faults the disks that are gone or hung, and lets go of the former. It asks only for what the
+    /// kernel has cached, so that disks can sleep.
+    pub(super) fn check_disks(&self) {
+        let pool = &self.fs.pool;
+        let mut held: Vec<_> = self
+            .bays
+            .all()
+            .into_iter()
+            .filter_map(|bay| Some((bay.found().member()?.clone(), bay)))
+            .collect();
+        let prompt = held.iter().filter(|(member, _)| member.stalled_for() < SLOW).count();
+        // When most disks are slow, it is the load or a spin-up.
+        if prompt >= pool.with_roster(|roster| roster.quorum()) {
+            let hung = held.iter().filter(|(member, _)| member.stalled_for() > HUNG);
+            hung.for_each(|(member, _)| member.set_fault(&io::Error::other("not responding")));
+        }
+        held.retain(|(member, _)| member.stalled_for() < SLOW);
+        let mut batch = Batch::new();
+        held.iter().for_each(|(member, _)| {
+            batch.read(member, |member| member.check().and_then(|()| member.disk.space()))
+        });
+        for ((member, bay), outcome) in held.iter().zip(batch.wait(Patience::Brief(SLOW))) {
+            match outcome {
+                Ok(space) => pool.note_space(member, space),
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
+                Err(error) => {
+                    member.set_fault(&error);
+                    pool.detach(member);
+                    bay.lose(member, Found::Failed(error.to_string()));
+                }
+            }
+        }
+    }
+
+    /// Checks the disks, and admits those that have come back. `eager` overrides the backoff.
+    pub(crate) fn watch(&self, eager: bool) {
+        self.check_disks();
+        let mut changing = self.bays.change();
+        let mut bays = self.bays.all();
+        bays.retain(|bay| {
+            let waiting =
+                changing.get(&bay.path).is_some_and(|(at, backoff)| at.elapsed() < *backoff);
+            bay.found()
+                .member()
+                .is_none_or(|member| member.fault().is_some() && (eager || !waiting))
+        });
+        if eager {
+            // What was sent to a disk that has just recovered, or was just let go, ends in a moment.
+            let began = Instant::now();
+            while bays.iter().any(|bay| !bay.is_quiet() && !bay.is_stalled())
+                && began.elapsed() < SLOW
+            {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+        bays.retain(|bay| bay.is_quiet());
+        let patience = if eager { Patience::Quorum(0) } else { Patience::Brief(SLOW) };
+        for (bay, found) in bays.iter().zip(Bay::look(&self.fs.pool.env, &bays, patience)) {
+            let before = bay.found();
+            before.member().into_iter().for_each(|old| self.fs.pool.detach(old));
+            bay.set(found.clone());
+            if let Some(member) = found.member() {
+                match self.admit(bay, member) {
+                    Ok(()) => note_admission(&mut changing, bay),
+                    Err(verdict) => bay.set(verdict),
+                }
+            }
+            match bay.found() {
+                Found::Disk { .. } => log::info!("{}: found", escape(&bay.path)),
+                now if now.describe() != before.describe() => {
+                    log::warn!("{}: {}", escape(&bay.path), now.describe())
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Takes a labelled disk into use, or says what it is instead.
+    fn admit(&self, bay: &Arc<Bay>, member: &Arc<Member>) -> Result<(), Found> {
+        let (pool, failed) = (&self.fs.pool, |error: io::Error| Found::Failed(error.to_string()));
+        if member.label.pool != pool.id {
+            return Err(survey::of_another_pool(member));
+        }
+        // The same disk may have had another path, where a write to it could still be under way.
+        let was_here = |other: &&Arc<Bay>| !Arc::ptr_eq(other, bay) && other.last_held(member.id());
+        for other in self.bays.all().iter().filter(was_here) {
+            match other.found().member() {
+                Some(old) => return Err(survey::copy_of(old)),
+                None if !other.is_quiet() => {
+                    return Err(Found::Failed("waiting for earlier writes to end".into()));
+                }
+                None => {}
+            }
+        }
+        if !survey::lock(member, self.access).map_err(failed)? {
+            return Err(Found::Failed("in use by another cascadefs process".into()));
+        }
+        let mut batch = Batch::new();
+        batch.read(member, Front::read);
+        let front = batch.wait_one(Patience::Quorum(0)).map_err(failed)?;
+        if let Some(version) = front.newer {
+            return Err(Found::Newer(version));
+        }
+        if !self.fs.meta.commit().accepts(&front) {
+            return Err(Found::Foreign(DIVERGED.into()));
+        }
+        let members = std::slice::from_ref(member);
+        pool.attach(members);
+        if pool.with_roster(|roster| roster.seat(member.id()).is_some()) {
+            if self.fs.meta.is_writing() {
+                pool.prepare(members, Patience::Quorum(0));
+            }
+            self.fs.meta.commit().join(member.clone(), front);
+            self.bays.list_shards_of(members);
+        }
+        Ok(())
+    }
+}
+
+fn note_admission(changing: &mut Changing<'_>, bay: &Bay) {
+    let backoff = match changing.get(&bay.path) {
+        Some((at, backoff)) if at.elapsed() < LONGEST_BACKOFF * 6 => {
+            (*backoff * 2).min(LONGEST_BACKOFF)
+        }
+        _ => Duration::from_secs(2),
+    };
+    changing.insert(bay.path.clone(), (Instant::now(), backoff));
+}
