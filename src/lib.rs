@@ -3,6 +3,7 @@
 //! The library has two parts: [`code`], the erasure code by itself, and [`Pool`], which opens the
 //! same pools as the `cascadefs` command without mounting them.
 
+mod cli;
 pub mod code;
 mod disk;
 mod embed;
@@ -17,3 +18,9 @@ mod text;
 mod upkeep;
 
 pub use embed::Pool;
+
+/// Runs the `cascadefs` command. It is here for the binary, and is no part of the API.
+#[doc(hidden)]
+pub fn run_cli() -> std::process::ExitCode {
+    cli::run()
+}

@@ -2,5 +2,8 @@
 
 mod adapter;
 mod convert;
+pub(crate) mod mount_table;
+pub(crate) mod options;
+pub(crate) mod session;
 
 pub(crate) use adapter::Adapter;

@@ -1,0 +1,174 @@
+//! The command line, and the man pages and completions that are made from it.
+
+use std::path::{Path, PathBuf};
+
+use clap::{CommandFactory, Parser, Subcommand, ValueHint, value_parser};
+use clap_complete::Shell;
+
+use super::{Context, Exit, Result, show};
+use crate::fuse::options::MountOptions;
+use crate::text::escape;
+
+const OVERVIEW: &str = r#"Example:
+  echo 'disks = ["/mnt/a/pool", "/mnt/b/pool", "/mnt/c/pool"]' > cascadefs.toml
+  cascadefs mount /srv/pool
+  cascadefs status
+
+Exit codes:
+  0  done; for status, rebuild and scrub, the pool has its full redundancy
+  1  failed
+  2  wrong usage
+  3  the pool is degraded, and everything is readable
+  4  some data is unreadable
+
+The config's keys, the JSON, metrics, events and the log are described in
+reference.md, which is in docs/ or in /usr/share/doc/cascadefs."#;
+
+/// Pool a handful of disks into one filesystem that survives losing some of them
+#[derive(Debug, Parser)]
+#[command(name = "cascadefs", bin_name = "cascadefs", version, after_help = OVERVIEW)]
+pub(super) struct Args {
+    /// The pool's config [default: ./cascadefs.toml, then /etc/cascadefs.toml]
+    #[arg(long, short, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Mount the pool, and create it if every disk is blank
+    #[command(after_help = "Example:\n  cascadefs mount /srv/pool -o allow_other")]
+    Mount {
+        /// Where to mount it; created if need be
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Stay in the foreground and log to stderr
+        #[arg(long, short)]
+        foreground: bool,
+        /// Options, separated by commas: ro, allow_other, allow_root, dev, suid, noexec, noatime,
+        /// sync, dirsync, and degraded (write without a majority of the disks)
+        #[arg(short, value_name = "OPTS", value_parser = MountOptions::check)]
+        options: Vec<String>,
+    },
+    /// Unmount, and wait until everything is durable and the pool is released
+    #[command(alias = "umount", after_help = "Example:\n  cascadefs unmount /srv/pool")]
+    Unmount {
+        /// The mount point
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Detach now, even if in use; the pool is released when its last file is closed
+        #[arg(long, short)]
+        lazy: bool,
+    },
+    /// Show the pool's health, each disk's state, and the next thing to do
+    #[command(after_help = "Example:\n  cascadefs status --json | jq -r .health")]
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Print metrics for node_exporter's text collector
+        #[arg(long, conflicts_with = "json")]
+        prometheus: bool,
+    },
+    /// Take on replacement disks and regenerate all that is missing
+    #[command(after_help = "Example:\n  mount /dev/sdf1 /mnt/disk3 && cascadefs rebuild")]
+    Rebuild {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Take a directory that looks like a bare mount point, or shares a device with a member
+        #[arg(long)]
+        force: bool,
+    },
+    /// Verify every shard and mirror, and heal what is bad
+    #[command(after_help = "Example:\n  cascadefs scrub || echo 'the pool needs attention'")]
+    Scrub {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Make the pool match an edited config: disks added or removed, or another code
+    #[command(after_help = "Example:\n  cascadefs reshape --dry-run")]
+    Reshape {
+        /// Say what would be done, and write nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Go ahead even if the pool will survive fewer losses
+        #[arg(long, short)]
+        yes: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Compare the codes for a number of disks: usable space, losses survived, rebuild reads
+    #[command(after_help = "Example:\n  cascadefs plan --disks 8")]
+    Plan {
+        /// The number of disks [default: as in the config, or 6 without one]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(2..))]
+        disks: Option<u8>,
+        /// The shards in a pack (n) [default: the number of disks, at most 10]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(2..))]
+        shards: Option<u8>,
+        /// Show only the codes that survive this many losses [default: 1 to 3]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+        losses: Option<u8>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Copy the tree out of any k disks, with no config and no FUSE, writing nothing to them
+    #[command(after_help = "Example:\n  cascadefs extract /mnt/disk*/pool --to /srv/rescued")]
+    Extract {
+        /// The disks' directories, in any order
+        #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+        disks: Vec<PathBuf>,
+        /// Where to put the tree
+        #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+        to: PathBuf,
+    },
+    /// Check the config and show how it is understood, without opening the pool
+    #[command(after_help = "Example:\n  cascadefs check --config /etc/cascadefs.toml")]
+    Check,
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(cascadefs completions bash)")]
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
+    /// Write the man pages into a folder
+    #[command(after_help = "Example:\n  cascadefs manual ~/.local/share/man/man1")]
+    Manual {
+        /// The folder; created if need be
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
+}
+
+pub(super) fn completions(shell: Shell) -> Result<Exit> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Args::command(), "cascadefs", &mut script);
+    show::print(&String::from_utf8_lossy(&script))?;
+    Ok(Exit::Done)
+}
+
+pub(super) fn manual(dir: &Path) -> Result<Exit> {
+    std::fs::create_dir_all(dir)
+        .and_then(|()| clap_mangen::generate_to(Args::command(), dir))
+        .context(format!("cannot write the man pages to {}", escape(dir)))?;
+    Ok(Exit::Done)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_of_itself() {
+        Args::command().debug_assert();
+        for command in Args::command().get_subcommands() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            assert!(help.contains(&format!("cascadefs {}", command.get_name())), "{command}");
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The commands that ask something of a pool and print the answer.
+
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::config::{Config, MAX_DISKS, Note};
+use super::control::{Outcome, Request};
+use super::events::Hook;
+use super::reach::{Answer, Target};
+use super::show::{self, Place};
+use super::{Exit, Result, fail, paths};
+use crate::code::Choice;
+use crate::text::escape;
+use crate::upkeep::{Event, EventKind, Layout, ReshapePlan, Status};
+
+/// A report as JSON, with the mount point beside its own keys.
+#[derive(Serialize)]
+struct Located<'a, T> {
+    #[serde(flatten)]
+    report: &'a T,
+    mount_point: Option<String>,
+}
+
+fn out_of_turn<T>() -> Result<T> {
+    fail("the process that holds the pool answered another question")
+}
+
+fn ask(config: &Config, name: &'static str, request: &Request) -> Result<Answer> {
+    Target::of(config)?.perform(name, request)
+}
+
+/// Prints `report` as JSON, or else `summary` and then the pool's status.
+fn print(
+    report: &impl Serialize,
+    summary: &str,
+    status: &Status,
+    place: &Place<'_>,
+    json: bool,
+) -> Result<Exit> {
+    if json {
+        show::json(&Located { report, mount_point: place.mount_point.as_ref().map(escape) })?;
+    } else {
+        show::print(&format!("{summary}{}", show::status(status, place)))?;
+    }
+    Ok(status.health.into())
+}
+
+pub(super) fn status(config: &Config, json: bool, prometheus: bool) -> Result<Exit> {
+    let answer = ask(config, "status", &Request::Status((&config.layout).into()));
+    if prometheus && answer.is_err() {
+        show::print(&show::metrics(&config.path, None))?;
+    }
+    let Answer { outcome: Outcome::Status(status), mount_point } = answer? else {
+        return out_of_turn();
+    };
+    if prometheus {
+        show::print(&show::metrics(&config.path, Some((&status, mount_point.is_some()))))?;
+        return Ok(status.health.into());
+    }
+    print(&status, "", &status, &Place { config: &config.path, mount_point }, json)
+}
+
+pub(super) fn rebuild(config: &Config, json: bool, force: bool) -> Result<Exit> {
+    let request = Request::Rebuild { layout: (&config.layout).into(), force };
+    let Answer { outcome: Outcome::Rebuilt(done), mount_point } = ask(config, "rebuild", &request)?
+    else {
+        return out_of_turn();
+    };
+    done.problems.iter().for_each(|problem| show::warning(problem));
+    let place = Place { config: &config.path, mount_point };
+    print(&done, &show::rebuilt(&done), &done.status, &place, json)
+}
+
+pub(super) fn scrub(config: &Config, json: bool) -> Result<Exit> {
+    let Answer { outcome: Outcome::Scrubbed(done), mount_point } =
+        ask(config, "scrub", &Request::Scrub)?
+    else {
+        return out_of_turn();
+    };
+    let summary = show::scrubbed(&done);
+    // On a mounted pool the daemon has told the operator already.
+    if mount_point.is_none()
+        && done.errors_found > 0
+        && let Some(hook) = Hook::new(config, &done.status.pool, None)
+    {
+        let (health, message) = (done.status.health, summary.trim().to_owned());
+        if let Err(problem) = hook.run(&Event { kind: EventKind::DamageFound, health, message }) {
+            show::warning(&problem);
+        }
+    }
+    print(&done, &summary, &done.status, &Place { config: &config.path, mount_point }, json)
+}
+
+pub(super) fn reshape(config: &Config, dry_run: bool, yes: bool, json: bool) -> Result<Exit> {
+    #[derive(Serialize)]
+    struct Report<'a> {
+        plan: &'a ReshapePlan,
+        #[serde(flatten)]
+        status: Option<&'a Status>,
+    }
+
+    let plan = plan_reshape(config)?;
+    if !json {
+        show::print(&show::reshape_plan(&plan))?;
+    }
+    if dry_run || plan.nothing_to_do {
+        if json {
+            show::json(&Report { plan: &plan, status: None })?;
+        }
+        return Ok(Exit::Done);
+    }
+    if plan.losses_survived_after < plan.losses_survived_before && !yes {
+        return fail(format!(
+            "the pool would survive the loss of {}, down from {}; add --yes if that is meant",
+            show::count(plan.losses_survived_after as u64, "disk"),
+            plan.losses_survived_before
+        ));
+    }
+    let request = Request::Reshape((&config.layout).into());
+    let Answer { outcome: Outcome::Status(status), mount_point } =
+        ask(config, "reshape", &request)?
+    else {
+        return out_of_turn();
+    };
+    let report = Report { plan: &plan, status: Some(&status) };
+    print(&report, "\n", &status, &Place { config: &config.path, mount_point }, json)?;
+    Ok(Exit::Done)
+}
+
+fn plan_reshape(config: &Config) -> Result<ReshapePlan> {
+    match ask(config, "reshape", &Request::PlanReshape((&config.layout).into())) {
+        Ok(Answer { outcome: Outcome::Planned(plan), .. }) => Ok(plan),
+        Ok(_) => out_of_turn(),
+        Err(failure) => {
+            // If the code is at fault, only the config can name the line.
+            let status = ask(config, "reshape", &Request::Status((&config.layout).into()));
+            if let Ok(Answer { outcome: Outcome::Status(status), .. }) = status {
+                config.code(Some(status.code))?;
+            }
+            Err(failure)
+        }
+    }
+}
+
+pub(super) fn extract(disks: &[PathBuf], to: &Path) -> Result<Exit> {
+    let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
+    if disks.len() > MAX_DISKS {
+        return fail(format!("{} disks are listed, and the limit is {MAX_DISKS}", disks.len()));
+    }
+    let to = paths::real(&paths::absolute(to)?);
+    let mut disks = paths::all_real(&disks);
+    disks.sort();
+    disks.dedup();
+    if let Some(disk) = disks.iter().find(|disk| to.starts_with(disk)) {
+        return fail(format!("{} is on the disk {}; extract elsewhere", escape(&to), escape(disk)));
+    }
+    let layout = Layout { disks, code: Choice::default() };
+    let request = Request::Extract { to: to.clone().into() };
+    let answer = Target::without_config(&layout).perform("extract", &request)?;
+    let Outcome::Extracted { files, bytes, unreadable, warnings } = answer.outcome else {
+        return out_of_turn();
+    };
+    warnings.iter().for_each(|warning| show::warning(warning));
+    show::print(&show::extracted(files, bytes, &to, &unreadable))?;
+    Ok(if unreadable.is_empty() { Exit::Done } else { Exit::Damaged })
+}
+
+pub(super) fn check(config: &Config) -> Result<Exit> {
+    config.check_apart(&paths::all_real(&config.layout.disks))?;
+    let note = Note::beside(&config.path)?;
+    let new_code = if note.pool.is_none() { Some(config.code(None)?) } else { None };
+    show::print(&show::config(config, note.pool.as_deref(), new_code))?;
+    Ok(Exit::Done)
+}

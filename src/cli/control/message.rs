@@ -1,0 +1,176 @@
+//! What travels on the control channel: one line for each message, a version and then JSON.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, ErrorKind, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::code::Choice;
+use crate::upkeep::{Layout, Rebuilt, ReshapePlan, Scrubbed, Status};
+
+/// The start of every message. It changes when an older binary could not follow.
+const VERSION: &[u8] = b"cascadefs/1 ";
+
+/// A message, and the most bytes that it may take.
+pub(crate) trait Message: Serialize + DeserializeOwned {
+    const MAX_BYTES: u64;
+}
+
+/// What a command asks of the pool. Paths are `OsString`s, since they need not be UTF-8.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    Status(WireLayout),
+    Rebuild {
+        layout: WireLayout,
+        force: bool,
+    },
+    Scrub,
+    PlanReshape(WireLayout),
+    Reshape(WireLayout),
+    Extract {
+        to: OsString,
+    },
+    /// Report how the closing of the pool ends, whenever that is.
+    AwaitRelease,
+}
+
+impl Message for Request {
+    /// Room for 255 paths of the greatest length.
+    const MAX_BYTES: u64 = 8 << 20;
+}
+
+/// What the holder of the pool says.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    Hello(Hello),
+    /// The caller is neither root nor the pool's owner.
+    Refused,
+    Progress(Step),
+    /// The pool is not yet released. `in_use` says that the kernel has not let go of the mount.
+    Waiting {
+        in_use: bool,
+    },
+    /// The pool is being closed; ask again.
+    Closing,
+    Done(Box<Outcome>),
+    Failed(String),
+}
+
+impl Message for Reply {
+    /// A status names every unreadable file.
+    const MAX_BYTES: u64 = 1 << 30;
+}
+
+/// Who holds the pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Hello {
+    pub pool: String,
+    pub config: OsString,
+    pub role: Role,
+    /// The pool will soon be free.
+    pub closing: bool,
+}
+
+/// Why a process holds the pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Role {
+    /// It serves a mount at this path.
+    Mount(OsString),
+    /// It runs this command on the unmounted pool.
+    Command(String),
+}
+
+/// How far a request has come.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// The result of a [`Request`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    Status(Status),
+    Rebuilt(Rebuilt),
+    Scrubbed(Scrubbed),
+    Planned(ReshapePlan),
+    Extracted { files: u64, bytes: u64, unreadable: Vec<String>, warnings: Vec<String> },
+    Released,
+}
+
+/// A [`Layout`] as it is sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WireLayout {
+    disks: Vec<OsString>,
+    code: Choice,
+}
+
+impl From<&Layout> for WireLayout {
+    fn from(layout: &Layout) -> Self {
+        Self { disks: layout.disks.iter().map(OsString::from).collect(), code: layout.code.clone() }
+    }
+}
+
+impl From<&WireLayout> for Layout {
+    fn from(wire: &WireLayout) -> Self {
+        Self { disks: wire.disks.iter().map(Into::into).collect(), code: wire.code.clone() }
+    }
+}
+
+/// Reads one message from its line.
+pub(crate) fn parse<M: Message>(line: &[u8]) -> io::Result<M> {
+    let json = line.strip_prefix(VERSION).ok_or_else(|| {
+        let fix = "it runs another version of cascadefs; `umount` the pool and mount it again";
+        io::Error::new(ErrorKind::InvalidData, fix)
+    })?;
+    serde_json::from_slice(json).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+}
+
+pub(super) fn receive<M: Message>(from: &mut impl BufRead) -> io::Result<M> {
+    let mut line = Vec::new();
+    from.take(M::MAX_BYTES).read_until(b'\n', &mut line)?;
+    match line.last() {
+        Some(b'\n') => parse(&line),
+        _ if line.len() as u64 == M::MAX_BYTES => {
+            Err(io::Error::new(ErrorKind::InvalidData, "the message is too long"))
+        }
+        _ => Err(io::Error::new(ErrorKind::UnexpectedEof, "it ended before it answered")),
+    }
+}
+
+pub(super) fn send(mut to: impl Write, message: &impl Message) -> io::Result<()> {
+    let mut line = VERSION.to_vec();
+    serde_json::to_writer(&mut line, message)?;
+    line.push(b'\n');
+    to.write_all(&line)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::ffi::OsStringExt;
+
+    use super::*;
+    use crate::code::Mode;
+
+    #[test]
+    fn any_path_survives_the_trip() {
+        let disks = vec![OsString::from_vec(b"/a\n\xff".to_vec()).into()];
+        let sent = Layout { disks, code: Choice { mode: Some(Mode::Msr), ..Choice::default() } };
+        let mut line = Vec::new();
+        send(&mut line, &Request::Status((&sent).into())).unwrap();
+        let Request::Status(wire) = receive(&mut &line[..]).unwrap() else { panic!() };
+        let received = Layout::from(&wire);
+        assert_eq!((received.disks, received.code), (sent.disks, sent.code));
+    }
+
+    #[test]
+    fn endless_cut_short_and_foreign_messages_are_errors() {
+        let error =
+            |mut from: &mut dyn BufRead| receive::<Request>(&mut from).unwrap_err().to_string();
+        assert!(error(&mut io::BufReader::new(io::repeat(b'['))).contains("too long"));
+        assert!(error(&mut &b"cascadefs/1 \"Scr"[..]).contains("ended"));
+        assert!(error(&mut &b"cascadefs/2 \"Scrub\"\n"[..]).contains("another version"));
+        assert!(error(&mut &b"cascadefs/1 \"Format\"\n"[..]).contains("unknown variant"));
+    }
+}

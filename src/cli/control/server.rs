@@ -1,0 +1,193 @@
+//! The end of the control channel that holds the pool.
+
+use std::collections::BTreeSet;
+use std::io::{self, BufReader};
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::geteuid;
+
+use super::address::{Address, Use};
+use super::message::{Hello, Outcome, Reply, Request, Role, receive, send};
+use crate::cli::{Context, Failure, Result, job, paths};
+use crate::fuse::session::Session;
+use crate::upkeep::{Layout, Service};
+
+/// How long a client may take to send its request, or to take a reply.
+const PATIENCE: Duration = Duration::from_secs(30);
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+
+/// An open pool that other commands can find and reach.
+pub(in crate::cli) struct Server {
+    /// The mount, once there is one.
+    pub session: OnceLock<Session>,
+    service: Arc<Service>,
+    hello: Hello,
+    address: Address,
+    signposts: Mutex<Vec<(PathBuf, UnixDatagram)>>,
+    _mount_signpost: Option<UnixDatagram>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    closing: bool,
+    /// How the closing ended.
+    closed: Option<Result<(), String>>,
+    /// The requests that are still owed an answer.
+    requests: usize,
+}
+
+impl Server {
+    /// Starts answering for `service`, which the `config` opened on `disks`.
+    pub fn start(
+        service: Arc<Service>,
+        config: &Path,
+        disks: &[PathBuf],
+        role: Role,
+    ) -> Result<Arc<Self>> {
+        let start = || -> io::Result<_> {
+            let (address, listener) = Address::listen()?;
+            let mount_signpost = match &role {
+                Role::Mount(dir) => Some(address.signpost(Use::MountPoint, dir.as_ref())?),
+                Role::Command(_) => None,
+            };
+            let server = Arc::new(Self {
+                session: OnceLock::new(),
+                hello: Hello {
+                    pool: service.pool_id(),
+                    config: config.into(),
+                    role,
+                    closing: false,
+                },
+                service,
+                address,
+                signposts: Mutex::default(),
+                _mount_signpost: mount_signpost,
+                state: Mutex::default(),
+                changed: Condvar::new(),
+            });
+            server.point_from(disks.to_vec())?;
+            let accepting = Arc::clone(&server);
+            thread::Builder::new()
+                .name("control".into())
+                .spawn(move || accepting.accept(&listener))?;
+            Ok(server)
+        };
+        start().context("cannot open the control channel")
+    }
+
+    /// Closes the pool, and tells those who wait for that how it went.
+    pub fn close(&self) -> Result<()> {
+        self.state.lock().closing = true;
+        let closed = self.service.close().map_err(|error| {
+            format!("the last changes may be lost, since the pool did not close cleanly: {error}")
+        });
+        let mut state = self.state.lock();
+        state.closed = Some(closed.clone());
+        self.changed.notify_all();
+        self.changed.wait_while_for(&mut state, |state| state.requests > 0, Duration::from_secs(2));
+        closed.map_err(Failure)
+    }
+
+    /// Makes these disks, under their listed and their real paths, the ones that lead here.
+    fn point_from(&self, disks: Vec<PathBuf>) -> io::Result<()> {
+        let mut wanted: BTreeSet<_> = paths::all_real(&disks).into_iter().chain(disks).collect();
+        let mut signposts = self.signposts.lock();
+        signposts.retain(|(path, _)| wanted.remove(path));
+        for path in wanted {
+            let signpost = self.address.signpost(Use::Disk, &path)?;
+            signposts.push((path, signpost));
+        }
+        Ok(())
+    }
+
+    fn is_closing(&self) -> bool {
+        self.state.lock().closing || self.session.get().is_some_and(|mount| !mount.is_connected())
+    }
+
+    fn accept(self: Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            let Ok(stream) = stream else {
+                // Out of file descriptors, most likely, which spinning would not mend.
+                thread::sleep(Duration::from_millis(100));
+                continue;
+            };
+            let caller = socket_peercred(&stream).map(|peer| peer.uid);
+            if !caller.is_ok_and(|user| user.is_root() || user == geteuid()) {
+                let _ = send(&stream, &Reply::Refused);
+                continue;
+            }
+            let server = Arc::clone(&self);
+            let _ = thread::Builder::new().name("request".into()).spawn(move || {
+                if let Err(error) = server.converse(&stream) {
+                    log::debug!("a control connection ended: {error}");
+                }
+            });
+        }
+    }
+
+    fn converse(&self, stream: &UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        send(stream, &Reply::Hello(Hello { closing: self.is_closing(), ..self.hello.clone() }))?;
+        let request = receive(&mut BufReader::new(stream))?;
+
+        self.state.lock().requests += 1;
+        let sent = match request {
+            Request::AwaitRelease => self.report_release(stream),
+            request => send(stream, &self.answer(&request, stream)),
+        };
+        self.state.lock().requests -= 1;
+        self.changed.notify_all();
+        sent
+    }
+
+    fn answer(&self, request: &Request, stream: &UnixStream) -> Reply {
+        if self.is_closing() {
+            return Reply::Closing;
+        }
+        let mut next_report = Instant::now();
+        // A report that cannot be sent means that the caller has gone, and the work stops.
+        let outcome = job::run(&self.service, request, &mut |step| {
+            if Instant::now() < next_report {
+                return true;
+            }
+            next_report = Instant::now() + PROGRESS_EVERY;
+            send(stream, &Reply::Progress(step)).is_ok()
+        });
+        if let Request::Rebuild { layout, .. } | Request::Reshape(layout) = request
+            && outcome.is_ok()
+            && let Err(error) = self.point_from(Layout::from(layout).disks)
+        {
+            log::warn!("commands may not find this mount by its new disks: {error}");
+        }
+        match outcome {
+            Ok(outcome) => Reply::Done(Box::new(outcome)),
+            Err(_) if matches!(request, Request::Status(_)) && self.is_closing() => Reply::Closing,
+            Err(Failure(message)) => Reply::Failed(message),
+        }
+    }
+
+    fn report_release(&self, stream: &UnixStream) -> io::Result<()> {
+        loop {
+            send(stream, &Reply::Waiting { in_use: !self.is_closing() })?;
+            let mut state = self.state.lock();
+            let second = Duration::from_secs(1);
+            self.changed.wait_while_for(&mut state, |state| state.closed.is_none(), second);
+            let reply = match state.closed.clone() {
+                None => continue,
+                Some(Ok(())) => Reply::Done(Box::new(Outcome::Released)),
+                Some(Err(message)) => Reply::Failed(message),
+            };
+            drop(state);
+            return send(stream, &reply);
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! What the operator touches: commands, the config, output and the control channel.
+
+mod args;
+mod commands;
+pub(crate) mod config;
+pub(crate) mod control;
+mod daemon;
+mod events;
+mod helper;
+mod job;
+mod logging;
+mod mount;
+mod paths;
+mod plan;
+mod reach;
+mod show;
+mod unmount;
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use self::args::{Args, Command};
+use self::config::Config;
+use crate::upkeep::Health;
+
+/// Why a command failed, in full: what happened, to what, and what to do next.
+#[derive(Debug)]
+pub(crate) struct Failure(String);
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self(error.to_string())
+    }
+}
+
+type Result<T, E = Failure> = std::result::Result<T, E>;
+
+fn fail<T>(message: impl Into<String>) -> Result<T> {
+    Err(Failure(message.into()))
+}
+
+/// Puts what was being done in front of an error.
+trait Context<T> {
+    fn context(self, doing: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn context(self, doing: impl Display) -> Result<T> {
+        self.map_err(|error| Failure(format!("{doing}: {error}")))
+    }
+}
+
+/// The exit codes, but for 2, with which `clap` reports wrong usage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Degraded = 3,
+    Damaged = 4,
+}
+
+impl From<Health> for Exit {
+    fn from(health: Health) -> Self {
+        match health {
+            Health::Healthy => Self::Done,
+            Health::Degraded => Self::Degraded,
+            Health::Damaged => Self::Damaged,
+        }
+    }
+}
+
+/// Runs the command that this process was started with.
+pub(crate) fn run() -> ExitCode {
+    daemon::close_inherited_files();
+    let exit = helper::translate(std::env::args_os().collect())
+        .and_then(|words| dispatch(Args::parse_from(words)))
+        .unwrap_or_else(|Failure(message)| {
+            show::error(&message);
+            Exit::Failed
+        });
+    ExitCode::from(exit as u8)
+}
+
+fn dispatch(args: Args) -> Result<Exit> {
+    logging::start(matches!(args.command, Command::Mount { .. }));
+    // A pool keeps many shard files open. Failing to raise the limit leaves a usable one.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+
+    let config = || Config::find(args.config.as_deref());
+    match args.command {
+        Command::Mount { dir, foreground: false, .. } if !daemon::is_daemon() => {
+            daemon::launch(&dir)
+        }
+        Command::Mount { dir, options, .. } => mount::run(&config()?, &dir, &options),
+        Command::Unmount { dir, lazy } => unmount::run(&dir, lazy),
+        Command::Status { json, prometheus } => commands::status(&config()?, json, prometheus),
+        Command::Rebuild { json, force } => commands::rebuild(&config()?, json, force),
+        Command::Scrub { json } => commands::scrub(&config()?, json),
+        Command::Reshape { dry_run, yes, json } => {
+            commands::reshape(&config()?, dry_run, yes, json)
+        }
+        Command::Extract { disks, to } => commands::extract(&disks, &to),
+        Command::Check => commands::check(&config()?),
+        Command::Plan { disks, shards, losses, json } => {
+            let disks = match disks {
+                Some(disks) => disks.into(),
+                None if args.config.is_none() && Config::default_path().is_none() => 6,
+                None => config()?.layout.disks.len(),
+            };
+            plan::run(disks, shards.map(usize::from), losses.map(usize::from), json)
+        }
+        Command::Completions { shell } => args::completions(shell),
+        Command::Manual { dir } => args::manual(&dir),
+    }
+}

@@ -1,0 +1,177 @@
+//! The life of a mount: open the pool, serve it, and close it however the mount ends.
+
+use std::io;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::Duration;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::config::Config;
+use super::control::{Role, Server};
+use super::events::{self, Hook, Queue};
+use super::reach::{Reached, Target};
+use super::{Context, Exit, Failure, Result, daemon, fail, logging, paths, show, unmount};
+use crate::fuse::mount_table;
+use crate::fuse::options::MountOptions;
+use crate::fuse::session::{self, Session};
+use crate::text::escape;
+use crate::upkeep::{Access, Service};
+
+/// How long the kernel may take to hand over the writes that it has cached.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(60);
+/// How long programs get to close their files once the mount is detached.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// Why serving ends.
+enum End {
+    Unmounted(io::Result<()>),
+    Signal(i32),
+}
+
+pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exit> {
+    let mut options = MountOptions::parse(&options.join(",")).map_err(Failure)?;
+    let dir = paths::real(&paths::absolute(dir)?);
+    config.check_mount_point(&dir, &paths::all_real(&config.layout.disks))?;
+    session::check_available()?;
+    logging::redirect(config.log_file.as_deref(), daemon::is_daemon())?;
+    // The working directory would otherwise keep its filesystem busy.
+    std::env::set_current_dir("/")?;
+
+    let service = open(config, &dir, &options)?;
+    service.notes().iter().for_each(|note| warn(note));
+    if let Some(why) = service.read_only().filter(|_| !options.is_read_only()) {
+        warn(&format!("mounting read-only: {why}"));
+        options.set_read_only();
+    }
+
+    let role = Role::Mount(dir.clone().into());
+    let server = Server::start(Arc::clone(&service), &config.path, &config.layout.disks, role)?;
+    let events = Queue::start(Hook::new(config, &service.pool_id(), Some(&dir)))?;
+    let served = serve(config, &dir, &options, &service, &server, &events);
+    let closed = server.close();
+    events.finish();
+    match closed.and(served) {
+        Ok(()) => log::info!("unmounted {}", escape(&dir)),
+        Err(failure) => {
+            if logging::is_redirected() {
+                log::error!("{}", failure.0);
+            }
+            return Err(failure);
+        }
+    }
+    Ok(Exit::Done)
+}
+
+/// Opens or creates the pool, once `dir` is known to be free for it.
+fn open(config: &Config, dir: &Path, options: &MountOptions) -> Result<Arc<Service>> {
+    if let Some(mount) = mount_table::find(dir) {
+        if !unmount::is_dead(dir) {
+            let (dir, source) = (escape(dir), escape(mount.source));
+            return fail(format!("the pool of {source} is already mounted at {dir}"));
+        }
+        let clearing = format!("cannot clear the dead mount at {}", escape(dir));
+        session::unmount(dir, true).context(clearing)?;
+        warn(&format!("cleared the dead mount that was left at {}", escape(dir)));
+    }
+    if dir.metadata().is_ok_and(|found| !found.is_dir()) {
+        return fail(format!("the mount point {} is not a directory", escape(dir)));
+    }
+
+    let target = Target::of(config)?;
+    let may_create = target.noted_pool().is_none() && !options.is_read_only();
+    let new_code = config.code(None);
+    let access = match options {
+        _ if options.is_read_only() => Access::ReadOnly,
+        _ if options.degraded => Access::Degraded,
+        _ => Access::Write,
+    };
+    let service = match (target.reach(access, may_create && new_code.is_ok()), new_code) {
+        (Ok(Reached::Opened(service)), _) => service,
+        (Ok(Reached::HeldBy(peer)), _) => return fail(format!("the pool is {}", peer.describe())),
+        (Err(_), Err(no_code)) if may_create => return Err(no_code),
+        (Err(failure), _) => return Err(failure),
+    };
+    if let Some(note) = target.note.filter(|_| may_create)
+        && let Err(error) = note.write(&service.pool_id())
+    {
+        warn(&format!(
+            "cannot write {}: {error}; without it, a boot at which no disk mounts would start a \
+             new, empty pool",
+            escape(&note.path)
+        ));
+    }
+    Ok(service)
+}
+
+/// Serves the mount until it is unmounted or a signal asks for that.
+fn serve(
+    config: &Config,
+    dir: &Path,
+    options: &MountOptions,
+    service: &Arc<Service>,
+    server: &Server,
+    events: &Queue,
+) -> Result<()> {
+    let mounting = format!("cannot mount at {}", escape(dir));
+    std::fs::create_dir_all(dir).context(&mounting)?;
+    let (ender, end) = mpsc::channel();
+    forward_signals(ender.clone())?;
+    let ended = move |result| drop(ender.send(End::Unmounted(result)));
+    let session = Session::start(service.fs(), &config.path, dir, options, ended);
+    let session = session.context(&mounting)?;
+    let session = server.session.get_or_init(|| session);
+    service.start(events.listener());
+    log::info!("mounted pool {} at {}", service.pool_id(), escape(dir));
+    daemon::announce_ready();
+
+    match end.recv()? {
+        End::Unmounted(result) => result.context("the mount ended abruptly"),
+        End::Signal(signal) => {
+            log::info!("unmounting {} on signal {signal}", escape(dir));
+            withdraw(session, dir, &end);
+            Ok(())
+        }
+    }
+}
+
+fn forward_signals(to: Sender<End>) -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        for signal in signals.forever() {
+            let _ = to.send(End::Signal(signal));
+        }
+    })?;
+    Ok(())
+}
+
+/// Takes the mount away, even from programs that still use it.
+fn withdraw(session: &Session, dir: &Path, end: &Receiver<End>) {
+    if session.is_connected()
+        && mount_table::find(dir).is_some()
+        && session::unmount(dir, false).is_err()
+    {
+        // Files are open, so the kernel may hold writes of theirs. Another process asks for them:
+        // one that waits on its own filesystem cannot be killed.
+        let flush = Command::new("sync").arg("-f").arg(dir).stdin(Stdio::null()).spawn();
+        if let Err(error) = flush.and_then(|child| events::wait_or_kill(child, FLUSH_PATIENCE)) {
+            log::warn!("writes that the kernel had cached may be lost: {error}");
+        }
+        if let Err(error) = session::unmount(dir, true) {
+            log::warn!("cannot detach {}: {error}", escape(dir));
+        }
+    }
+    let _ = end.recv_timeout(GRACE);
+}
+
+/// Tells both the operator who is waiting and the log.
+fn warn(message: &str) {
+    show::warning(message);
+    if logging::is_redirected() {
+        log::warn!("{message}");
+    }
+}

@@ -1,0 +1,184 @@
+//! Gets at a pool: through the process that holds it, or else by opening it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use super::config::{Config, Note};
+use super::control::{Hello, Outcome, Peer, Request, Role, Server};
+use super::show::{self, Meter};
+use super::{Failure, Result, fail, job, paths};
+use crate::error::Error;
+use crate::text::escape;
+use crate::upkeep::{Access, Layout, Opening, Policy, Service};
+
+/// How long to wait for a lock whose holder cannot be asked: a `status`, say, or a mount that is
+/// still starting.
+const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+const RETRY_EVERY: Duration = Duration::from_millis(50);
+
+/// The pool that a command is about.
+pub(super) struct Target<'a> {
+    layout: &'a Layout,
+    config: Option<&'a Config>,
+    pub note: Option<Note>,
+}
+
+pub(super) enum Reached {
+    Opened(Arc<Service>),
+    HeldBy(Peer),
+}
+
+/// An outcome, and where the pool is mounted if it is.
+pub(super) struct Answer {
+    pub outcome: Outcome,
+    pub mount_point: Option<PathBuf>,
+}
+
+impl<'a> Target<'a> {
+    pub fn of(config: &'a Config) -> Result<Self> {
+        let note = Some(Note::beside(&config.path)?);
+        Ok(Self { layout: &config.layout, config: Some(config), note })
+    }
+
+    pub fn without_config(layout: &'a Layout) -> Self {
+        Self { layout, config: None, note: None }
+    }
+
+    /// The id of the pool that the config has mounted before.
+    pub fn noted_pool(&self) -> Option<&String> {
+        self.note.as_ref()?.pool.as_ref()
+    }
+
+    /// Opens the pool, or finds who has. It waits for a holder that is letting go.
+    pub fn reach(&self, access: Access, create: bool) -> Result<Reached> {
+        let listed = &self.layout.disks;
+        if let Some(peer) = self.holder(listed)?.filter(|peer| !peer.hello.closing) {
+            return Ok(Reached::HeldBy(peer));
+        }
+        let real = paths::all_real(listed);
+        if let Some(config) = self.config {
+            config.check_apart(&real)?;
+        }
+        let mut deadline = Instant::now() + LOCK_PATIENCE;
+        let mut tell_at = Some(Instant::now() + Duration::from_secs(3));
+        loop {
+            match self.holder(&real)? {
+                Some(peer) if !peer.hello.closing => return Ok(Reached::HeldBy(peer)),
+                Some(_) => deadline = Instant::now() + LOCK_PATIENCE,
+                None => {
+                    let opening = Opening { access, create, expect: self.noted_pool().cloned() };
+                    let policy = self.config.map_or_else(Policy::default, |c| c.policy.clone());
+                    match Service::open(self.layout, policy, opening) {
+                        Ok(service) => return Ok(Reached::Opened(service)),
+                        Err(Error::Busy(why)) => self.check_worth_waiting(&real, &why, deadline)?,
+                        Err(error) => return Err(self.explain(&error)),
+                    }
+                }
+            }
+            if tell_at.take_if(|time| *time < Instant::now()).is_some() {
+                show::note("waiting for another process to release the pool");
+            }
+            thread::sleep(RETRY_EVERY);
+        }
+    }
+
+    /// The process that holds this pool. Sharing one disk with it is not enough, since a config
+    /// may list another pool's disk by mistake.
+    fn holder(&self, disks: &[PathBuf]) -> Result<Option<Peer>> {
+        Peer::holding(disks, |hello: &Hello, held| match self.noted_pool() {
+            Some(pool) => *pool == hello.pool,
+            None => held * 2 > disks.len() || self.config.is_some_and(|c| c.path == hello.config),
+        })
+    }
+
+    fn check_worth_waiting(&self, disks: &[PathBuf], why: &str, deadline: Instant) -> Result<()> {
+        if Instant::now() < deadline {
+            return Ok(());
+        }
+        match Peer::holding(disks, |_, _| true)? {
+            Some(peer) => fail(format!("{why}\n  Its pool is {}.", peer.describe())),
+            None => fail(format!("{why}\n  Wait for that process to end, and try again.")),
+        }
+    }
+
+    fn explain(&self, error: &Error) -> Failure {
+        match &self.note {
+            Some(Note { path, pool: Some(_) }) => {
+                Failure(format!("{error}\n  (This config's pool is noted in {}.)", escape(path)))
+            }
+            _ => Failure(error.to_string()),
+        }
+    }
+
+    /// Has `request` carried out by the daemon, or here. `name` is the command's.
+    pub fn perform(&self, name: &'static str, request: &Request) -> Result<Answer> {
+        let mut meter = Meter::new(name);
+        loop {
+            let peer = match self.reach(access_for(request), false)? {
+                Reached::HeldBy(peer) => peer,
+                Reached::Opened(service) => {
+                    let outcome = self.perform_here(service, name, request, &mut meter)?;
+                    return Ok(Answer { outcome, mount_point: None });
+                }
+            };
+            let mount_point = match (&peer.hello.role, request) {
+                (Role::Mount(dir), _) => Some(PathBuf::from(dir)),
+                (Role::Command(_), Request::Status(_) | Request::PlanReshape(_)) => None,
+                (Role::Command(_), _) => return fail(format!("the pool is {}", peer.describe())),
+            };
+            if let (Some(dir), Request::Extract { to }) = (&mount_point, request)
+                && Path::new(to).starts_with(dir)
+            {
+                return fail(format!("{} is inside the pool; extract elsewhere", escape(to)));
+            }
+            if let Some(outcome) = peer.ask(request, &mut |step| meter.update(step))? {
+                return Ok(Answer { outcome, mount_point });
+            }
+            thread::sleep(RETRY_EVERY);
+        }
+    }
+
+    fn perform_here(
+        &self,
+        service: Arc<Service>,
+        name: &str,
+        request: &Request,
+        meter: &mut Meter,
+    ) -> Result<Outcome> {
+        if let Request::Status(_) | Request::PlanReshape(_) = request {
+            let outcome = job::run(&service, request, &mut |_| true);
+            service.close()?;
+            return outcome;
+        }
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM] {
+            // The first signal stops the work cleanly, and a second one ends the process.
+            flag::register_conditional_default(signal, Arc::clone(&interrupted))?;
+            flag::register(signal, Arc::clone(&interrupted))?;
+        }
+        let config = self.config.map_or(Path::new(""), |config| &config.path);
+        let role = Role::Command(name.to_owned());
+        let server = Server::start(Arc::clone(&service), config, &self.layout.disks, role)?;
+        let outcome = job::run(&service, request, &mut |step| {
+            meter.update(step);
+            !interrupted.load(Ordering::Relaxed)
+        });
+        let closed = server.close();
+        outcome.and_then(|outcome| closed.map(|()| outcome))
+    }
+}
+
+fn access_for(request: &Request) -> Access {
+    match request {
+        Request::Status(_) | Request::PlanReshape(_) | Request::AwaitRelease => Access::ReadOnly,
+        Request::Extract { .. } => Access::Salvage,
+        Request::Scrub | Request::Reshape(_) => Access::Write,
+        Request::Rebuild { .. } => Access::Degraded,
+    }
+}

@@ -1,0 +1,104 @@
+//! `status` in Prometheus's text format.
+
+use std::path::Path;
+
+use super::name;
+use crate::text::escape;
+use crate::upkeep::{DiskState, DiskStatus, Health, Status};
+
+/// The metrics of the pool of `config`: its status and whether it is mounted, if it was reached.
+pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> String {
+    let mut page = Page { text: String::new(), pool: label("config", &escape(config)) };
+    page.single("up", "Whether the pool could be opened.", pool.is_some().into());
+    let Some((status, mounted)) = pool else { return page.text };
+
+    let info = label("pool", &status.pool) + &label("code", &status.code.to_string());
+    page.family("info", "The pool's id and its code as n,k,d,mode.", [(info, 1)]);
+    page.single("mounted", "Whether the pool is mounted.", mounted.into());
+    let healths = [Health::Healthy, Health::Degraded, Health::Damaged]
+        .map(|health| (label("health", &name(&health)), (health == status.health).into()));
+    page.family("health", "1 for the pool's present health.", healths);
+    let losses = status.losses_survived as u64;
+    page.single("losses_survived", "How many more disks the weakest pack can lose.", losses);
+    page.single(
+        "has_quorum",
+        "Whether enough disks are present to write.",
+        status.has_quorum.into(),
+    );
+    page.single("size_bytes", "Room for file data.", status.space.total_bytes);
+    page.single("used_bytes", "Room that file data takes.", status.space.used_bytes);
+    page.single("free_bytes", "Room left for file data.", status.space.free_bytes);
+    page.single("files", "Files in the pool.", status.files);
+    let damaged = status.damaged_files.len() as u64;
+    page.single("damaged_files", "Files that cannot be read in full.", damaged);
+    let scrubbed = status.last_scrub.unwrap_or(0);
+    page.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
+    if let Some(work) = status.work {
+        let task = label("task", &name(&work.task));
+        page.family("work_done_bytes", "Progress of the task.", [(task.clone(), work.done_bytes)]);
+        page.family("work_size_bytes", "Size of the task.", [(task, work.total_bytes)]);
+    }
+
+    let disks = disk_labels(&status.disks);
+    let states =
+        disks.iter().map(|(at, disk)| (at.clone() + &label("state", &name(&disk.state)), 1));
+    page.family("disk_state", "1, with the disk's state as a label.", states);
+    let mut each = |metric, help, value: fn(&DiskStatus) -> u64| {
+        page.family(metric, help, disks.iter().map(|(at, disk)| (at.clone(), value(disk))));
+    };
+    each("disk_online", "Whether the disk holds all it should.", |disk| {
+        (disk.state == DiskState::Online).into()
+    });
+    each("disk_shard_bytes", "Shard bytes on the disk.", |disk| disk.shard_bytes);
+    each("disk_free_bytes", "Free bytes on the disk.", |disk| disk.free_bytes);
+    each("disk_missing_shards", "Shards that the disk lacks.", |disk| disk.missing_shards);
+    each("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
+    each("disk_write_errors_total", "Writes that failed.", |disk| disk.write_errors);
+    each("disk_checksum_errors_total", "Reads that gave bad bytes.", |disk| disk.checksum_errors);
+    page.text
+}
+
+/// Labels that tell the disks apart, even a lost one and what now stands at its path: a repeated
+/// series would make the collector drop the whole page.
+fn disk_labels(disks: &[DiskStatus]) -> Vec<(String, &DiskStatus)> {
+    let labels = disks.iter().enumerate().map(|(index, disk)| {
+        let path = match disks[..index].iter().filter(|other| other.path == disk.path).count() {
+            0 => disk.path.clone(),
+            earlier => format!("{} ({})", disk.path, earlier + 1),
+        };
+        (label("disk", &path), disk)
+    });
+    labels.collect()
+}
+
+struct Page {
+    text: String,
+    /// The label that every sample has.
+    pool: String,
+}
+
+impl Page {
+    fn single(&mut self, metric: &str, help: &str, value: u64) {
+        self.family(metric, help, [(String::new(), value)]);
+    }
+
+    fn family(
+        &mut self,
+        metric: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, u64)>,
+    ) {
+        let kind = if metric.ends_with("_total") { "counter" } else { "gauge" };
+        self.text +=
+            &format!("# HELP cascadefs_{metric} {help}\n# TYPE cascadefs_{metric} {kind}\n");
+        for (labels, value) in samples {
+            self.text += &format!("cascadefs_{metric}{{{}{labels}}} {value}\n", &self.pool[1..]);
+        }
+    }
+}
+
+/// A label with its leading comma.
+fn label(name: &str, value: &str) -> String {
+    let value = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    format!(",{name}=\"{value}\"")
+}

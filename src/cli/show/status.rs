@@ -1,0 +1,150 @@
+//! `status` for people.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use console::style;
+use indicatif::HumanDuration;
+
+use super::meter::share;
+use super::{count, field, name, size, table};
+use crate::cli::config::Config;
+use crate::code::Params;
+use crate::text::escape;
+use crate::upkeep::{Advice, DiskState, DiskStatus, Health, Status, Task};
+
+/// Where a pool is described, and where it is mounted.
+pub(in crate::cli) struct Place<'a> {
+    pub config: &'a Path,
+    pub mount_point: Option<PathBuf>,
+}
+
+pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
+    let mounted = match &place.mount_point {
+        Some(dir) => format!("mounted at {}", escape(dir)),
+        None => "not mounted".to_owned(),
+    };
+    let mut text = field("pool", format!("{}, {mounted}", status.pool));
+    text += &field("health", health(status));
+    text += &field("code", code(status.code));
+    for older in &status.older_codes {
+        text += &field("older", code(*older));
+    }
+    let space = &status.space;
+    let (used, free) = (size(space.used_bytes), size(space.free_bytes));
+    let (files, total) = (count(status.files, "file"), size(space.total_bytes));
+    text += &field("space", format!("{used} used by {files}, {free} free of {total}"));
+    text += &field("scrubbed", status.last_scrub.map_or("never".to_owned(), ago));
+    if let Some(work) = status.work {
+        let done = share(work.done_bytes, work.total_bytes);
+        text += &field("work", format!("{}, {done}", name(&work.task)));
+    }
+
+    let header = ["DISK", "STATE", "SHARDS", "FREE", "READ", "WRITE", "CKSUM", ""];
+    let mut rows = vec![header.map(String::from).to_vec()];
+    rows.extend(status.disks.iter().map(disk));
+    text += &format!("\n{}\n", table("<<>>>>><", &rows));
+
+    for note in &status.notes {
+        text += &field("note", note);
+    }
+    for path in &status.damaged_files {
+        text += &field("damaged", path);
+    }
+    text + &field("next", advice(status, place))
+}
+
+pub(super) fn code(code: Params) -> String {
+    format!("n = {}, k = {}, d = {}, mode = {}", code.n(), code.k(), code.d(), code.mode())
+}
+
+fn health(status: &Status) -> String {
+    let word = style(name(&status.health)).bold();
+    let losses = status.losses_survived as u64;
+    let text = match status.health {
+        Health::Healthy => format!("{}; it can lose {}", word.green(), count(losses, "disk")),
+        Health::Degraded if losses == 0 => {
+            format!("{}; everything is readable, but it cannot lose another disk", word.yellow())
+        }
+        Health::Degraded => format!(
+            "{}; everything is readable, and it can lose {}",
+            word.yellow(),
+            count(losses, "more disk")
+        ),
+        Health::Damaged => {
+            let files = count(status.damaged_files.len() as u64, "file");
+            format!("{}; {files} cannot be read in full", word.red())
+        }
+    };
+    if status.has_quorum { text } else { text + "\ntoo few disks are present to write" }
+}
+
+fn disk(disk: &DiskStatus) -> Vec<String> {
+    let state = style(name(&disk.state));
+    let (state, answers) = match disk.state {
+        DiskState::Online => (state.green(), true),
+        DiskState::Behind | DiskState::Draining => (state.yellow(), true),
+        DiskState::Blank => (state.yellow(), false),
+        DiskState::Faulted | DiskState::Missing | DiskState::Foreign => (state.red(), false),
+    };
+    let space = |bytes| if answers { size(bytes) } else { "-".to_owned() };
+    let errors = |number: u64| match number {
+        0 => "0".to_owned(),
+        _ => style(number).red().to_string(),
+    };
+    let lacks =
+        (disk.missing_shards > 0).then(|| count(disk.missing_shards, "shard") + " to rebuild");
+    let detail: Vec<_> = disk.detail.clone().into_iter().chain(lacks).collect();
+    vec![
+        disk.path.clone(),
+        state.to_string(),
+        space(disk.shard_bytes),
+        space(disk.free_bytes),
+        errors(disk.read_errors),
+        errors(disk.write_errors),
+        errors(disk.checksum_errors),
+        detail.join("; "),
+    ]
+}
+
+fn advice(status: &Status, place: &Place<'_>) -> String {
+    let run = |words: &str| format!("`cascadefs {words}{}`", config_argument(place.config));
+    match (status.advice, status.work.map(|work| work.task)) {
+        (Advice::Nothing, _) => "nothing to do".to_owned(),
+        (Advice::Rebuild, Some(Task::Rebuild)) | (Advice::Reshape, Some(Task::Reshape)) => {
+            "wait for the work under way".to_owned()
+        }
+        (Advice::ReplaceDisk, _) => {
+            format!("reconnect each lost disk, or replace it and run {}", run("rebuild"))
+        }
+        (Advice::Rebuild, _) => format!("run {}", run("rebuild")),
+        (Advice::RebuildForce, _) => format!(
+            "mount the disk that belongs there, or use the directory as it is with {}",
+            run("rebuild --force")
+        ),
+        (Advice::RestoreFiles, _) => {
+            "reconnect any lost disk; failing that, restore the damaged files from a backup, or \
+             delete them"
+                .to_owned()
+        }
+        (Advice::Reshape, _) => format!("run {} to make the pool match its config", run("reshape")),
+    }
+}
+
+/// What a command needs, typed into a shell here, to find `config`.
+fn config_argument(config: &Path) -> String {
+    let default = Config::default_path().and_then(|path| path.canonicalize().ok());
+    let path = escape(config);
+    if default.as_deref() == Some(config) {
+        String::new()
+    } else if path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        format!(" --config {path}")
+    } else {
+        format!(" --config '{}'", path.replace('\'', r"'\''"))
+    }
+}
+
+fn ago(time: u64) -> String {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    format!("{} ago", HumanDuration(now.saturating_sub(Duration::from_secs(time))))
+}

@@ -1,0 +1,5 @@
+//! The `cascadefs` command.
+
+fn main() -> std::process::ExitCode {
+    cascadefs::run_cli()
+}
