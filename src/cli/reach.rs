@@ -12,7 +12,7 @@ use signal_hook::flag;
 use super::config::{Config, Note};
 use super::control::{Hello, Outcome, Peer, Request, Role, Server};
 use super::show::{self, Meter};
-use super::{Failure, Result, fail, job, paths};
+use super::{Result, fail, job, paths};
 use crate::error::Error;
 use crate::text::escape;
 use crate::upkeep::{Access, Layout, Opening, Policy, Service};
@@ -77,7 +77,7 @@ impl<'a> Target<'a> {
                     match Service::open(self.layout, policy, opening) {
                         Ok(service) => return Ok(Reached::Opened(service)),
                         Err(Error::Busy(why)) => self.check_worth_waiting(&real, &why, deadline)?,
-                        Err(error) => return Err(self.explain(&error)),
+                        Err(error) => return Err(error.into()),
                     }
                 }
             }
@@ -104,15 +104,6 @@ impl<'a> Target<'a> {
         match Peer::holding(disks, |_, _| true)? {
             Some(peer) => fail(format!("{why}\n  Its pool is {}.", peer.describe())),
             None => fail(format!("{why}\n  Wait for that process to end, and try again.")),
-        }
-    }
-
-    fn explain(&self, error: &Error) -> Failure {
-        match &self.note {
-            Some(Note { path, pool: Some(_) }) => {
-                Failure(format!("{error}\n  (This config's pool is noted in {}.)", escape(path)))
-            }
-            _ => Failure(error.to_string()),
         }
     }
 

@@ -13,6 +13,7 @@ use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
 use super::address::{Address, Use};
 use super::message::{Hello, Outcome, Reply, Request, Role, Step, receive, send};
 use crate::cli::{Context, Result, fail, paths};
+use crate::fuse::mount_table;
 use crate::text::escape;
 
 /// How long a live process may take to say hello, which needs no disk.
@@ -88,6 +89,11 @@ impl Peer {
     /// What the process is doing with the pool, to follow "the pool is".
     pub fn describe(&self) -> String {
         match &self.hello.role {
+            Role::Mount(dir) if mount_table::find(dir.as_ref()).is_none() => format!(
+                "already mounted at {} (process {}), where it is detached or hidden but still in use",
+                escape(dir),
+                self.pid
+            ),
             Role::Mount(dir) => {
                 format!("already mounted at {} (process {})", escape(dir), self.pid)
             }

@@ -154,7 +154,7 @@ impl Server {
             return Reply::Closing;
         }
         let mut next_report = Instant::now();
-        // A report that cannot be sent means that the caller has gone, and the work stops.
+        // A report that cannot be sent means that the caller has gone, so nobody waits any more.
         let outcome = job::run(&self.service, request, &mut |step| {
             if Instant::now() < next_report {
                 return true;
