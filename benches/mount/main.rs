@@ -1,0 +1,73 @@
+//! The mount beside mergerfs and the bare backing filesystem. Needs root, and `mergerfs`.
+//!
+//!     cargo bench --bench mount [-- PART...]
+//!
+//! The parts are `workloads`, `rebuild`, `parallel`, `memory` and `scale`; the default is the first
+//! two. The disks are folders under `TMPDIR`.
+
+mod parallel;
+mod rebuild;
+mod scale;
+mod slow_disk;
+mod targets;
+mod workloads;
+
+use std::process::ExitCode;
+
+const MIB: usize = 1 << 20;
+/// Each figure is the median of this many runs.
+const RUNS: usize = 3;
+
+const PARTS: [(&str, fn()); 5] = [
+    ("workloads", workloads::compare),
+    ("rebuild", rebuild::compare),
+    ("parallel", parallel::measure),
+    ("memory", scale::memory),
+    ("scale", scale::files),
+];
+
+fn main() -> ExitCode {
+    let mut wanted: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    if wanted.is_empty() {
+        wanted = vec!["workloads".into(), "rebuild".into()];
+    }
+    if let Some(unknown) = wanted.iter().find(|name| PARTS.iter().all(|(part, _)| part != name)) {
+        eprintln!("no part is named {unknown}; there are {:?}", PARTS.map(|(name, _)| name));
+        return ExitCode::from(2);
+    }
+    if !rustix::process::geteuid().is_root() {
+        eprintln!("this benchmark drops the kernel's caches, so it needs root");
+        return ExitCode::FAILURE;
+    }
+    for (name, run) in PARTS.iter().filter(|(name, _)| wanted.iter().any(|want| want == name)) {
+        println!("\n{name}");
+        run();
+    }
+    ExitCode::SUCCESS
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Takes `run` [`RUNS`] times, and prints the median of each of its figures.
+fn report<const N: usize>(names: [&str; N], mut run: impl FnMut() -> [f64; N]) {
+    let runs: Vec<[f64; N]> = (0..RUNS).map(|_| run()).collect();
+    for (at, name) in names.iter().enumerate() {
+        let all: Vec<String> = runs.iter().map(|run| format!("{:.2}", run[at])).collect();
+        println!(
+            "{name:<58} {:>9.2}   ({})",
+            median(runs.iter().map(|run| run[at])),
+            all.join(", ")
+        );
+    }
+}
+
+/// How many seconds `job` takes.
+fn seconds(job: impl FnOnce()) -> f64 {
+    let began = std::time::Instant::now();
+    job();
+    began.elapsed().as_secs_f64()
+}
