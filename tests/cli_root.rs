@@ -68,8 +68,10 @@ fn a_user_mounts_through_fusermount_and_is_told_what_fuse_lacks() {
         user ./cascadefs -c "$config" mount mnt
         user cat mnt/file
         ./cascadefs unmount mnt
+        ./cascadefs scrub
     "#;
     let story = run_apart(&pool, script).says("chmod 666 /dev/fuse").says("refused");
+    assert_eq!(story.stderr.matches("belongs to uid 65534").count(), 1, "{story:#?}");
     story.says(&format!("mounted at {}", pool.mnt.display())).says("mine");
 }
 

@@ -63,6 +63,16 @@ pub(super) fn owns_any(user: u32, paths: &[PathBuf]) -> bool {
     probe(paths, |path| path.metadata().map(|found| found.uid()).ok()).contains(&Some(Some(user)))
 }
 
+/// The user, other than root, who owns all that is in one of these directories.
+pub(super) fn other_owner(dirs: &[PathBuf]) -> Option<u32> {
+    let owners = probe(dirs, |dir| {
+        let entries = dir.read_dir().ok()?.flatten().take(16);
+        let entries = entries.filter(|entry| entry.file_name() != "lost+found");
+        entries.filter_map(|entry| Some(entry.metadata().ok()?.uid())).min()
+    });
+    owners.into_iter().flatten().flatten().find(|&user| user != 0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

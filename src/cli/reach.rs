@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rustix::process::geteuid;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
@@ -58,24 +59,34 @@ impl<'a> Target<'a> {
     /// Opens the pool, or finds who has. It waits for a holder that is letting go.
     pub fn reach(&self, access: Access, create: bool) -> Result<Reached> {
         let listed = &self.layout.disks;
-        if let Some(peer) = self.holder(listed)?.filter(|peer| !peer.hello.closing) {
+        if let Some(peer) = self.holder(listed, access)?.filter(|peer| !peer.hello.closing) {
             return Ok(Reached::HeldBy(peer));
         }
         let real = paths::all_real(listed);
         if let Some(config) = self.config {
             config.check_apart(&real)?;
         }
+        let root_writes = geteuid().is_root() && !only_reads(access);
+        let owner = root_writes.then(|| paths::other_owner(&real)).flatten();
         let mut deadline = Instant::now() + LOCK_PATIENCE;
         let mut tell_at = Some(Instant::now() + Duration::from_secs(3));
         loop {
-            match self.holder(&real)? {
+            match self.holder(&real, access)? {
                 Some(peer) if !peer.hello.closing => return Ok(Reached::HeldBy(peer)),
                 Some(_) => deadline = Instant::now() + LOCK_PATIENCE,
                 None => {
                     let opening = Opening { access, create, expect: self.noted_pool().cloned() };
                     let policy = self.config.map_or_else(Policy::default, |c| c.policy.clone());
                     match Service::open(self.layout, policy, opening) {
-                        Ok(service) => return Ok(Reached::Opened(service)),
+                        Ok(service) => {
+                            if let Some(user) = owner {
+                                show::warning(&format!(
+                                    "this pool belongs to uid {user}, who cannot read what root \
+                                     writes to it; to give it back, `chown -R {user}` its disks"
+                                ));
+                            }
+                            return Ok(Reached::Opened(service));
+                        }
                         Err(Error::Busy(why)) => self.check_worth_waiting(&real, &why, deadline)?,
                         Err(error) => return Err(error.into()),
                     }
@@ -90,8 +101,9 @@ impl<'a> Target<'a> {
 
     /// The process that holds this pool. Sharing one disk with it is not enough, since a config
     /// may list another pool's disk by mistake.
-    fn holder(&self, disks: &[PathBuf]) -> Result<Option<Peer>> {
+    fn holder(&self, disks: &[PathBuf], access: Access) -> Result<Option<Peer>> {
         Peer::holding(disks, |hello: &Hello, held| match self.noted_pool() {
+            _ if only_reads(access) && matches!(hello.role, Role::Extract) => false,
             Some(pool) => *pool == hello.pool,
             None => held * 2 > disks.len() || self.config.is_some_and(|c| c.path == hello.config),
         })
@@ -121,7 +133,7 @@ impl<'a> Target<'a> {
             let mount_point = match (&peer.hello.role, request) {
                 (Role::Mount(dir), _) => Some(PathBuf::from(dir)),
                 (Role::Command(_), Request::Status(_) | Request::PlanReshape(_)) => None,
-                (Role::Command(_), _) => return fail(format!("the pool is {}", peer.describe())),
+                _ => return fail(format!("the pool is {}", peer.describe())),
             };
             if let (Some(dir), Request::Extract { to }) = (&mount_point, request)
                 && Path::new(to).starts_with(dir)
@@ -154,7 +166,10 @@ impl<'a> Target<'a> {
             flag::register(signal, Arc::clone(&interrupted))?;
         }
         let config = self.config.map_or(Path::new(""), |config| &config.path);
-        let role = Role::Command(name.to_owned());
+        let role = match request {
+            Request::Extract { .. } => Role::Extract,
+            _ => Role::Command(name.to_owned()),
+        };
         let server = Server::start(Arc::clone(&service), config, &self.layout.disks, role)?;
         let outcome = job::run(&service, request, &mut |step| {
             meter.update(step);
@@ -163,6 +178,10 @@ impl<'a> Target<'a> {
         let closed = server.close();
         outcome.and_then(|outcome| closed.map(|()| outcome))
     }
+}
+
+fn only_reads(access: Access) -> bool {
+    matches!(access, Access::ReadOnly | Access::Salvage)
 }
 
 fn access_for(request: &Request) -> Access {

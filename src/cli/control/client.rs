@@ -88,6 +88,10 @@ impl Peer {
 
     /// What the process is doing with the pool, to follow "the pool is".
     pub fn describe(&self) -> String {
+        let busy = |name: &str| {
+            let process = self.pid;
+            format!("busy with `cascadefs {name}` (process {process}); wait for it, or stop it")
+        };
         match &self.hello.role {
             Role::Mount(dir) if mount_table::find(dir.as_ref()).is_none() => format!(
                 "already mounted at {} (process {}), where it is detached or hidden but still in use",
@@ -97,10 +101,8 @@ impl Peer {
             Role::Mount(dir) => {
                 format!("already mounted at {} (process {})", escape(dir), self.pid)
             }
-            Role::Command(name) => format!(
-                "busy with `cascadefs {name}` (process {}); wait for that to end, or stop it",
-                self.pid
-            ),
+            Role::Command(name) => busy(name),
+            Role::Extract => busy("extract"),
         }
     }
 

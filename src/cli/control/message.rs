@@ -79,6 +79,8 @@ pub(crate) enum Role {
     Mount(OsString),
     /// It runs this command on the unmounted pool.
     Command(String),
+    /// It copies the tree out of some of the disks, which other readers may share.
+    Extract,
 }
 
 /// How far a request has come.

@@ -56,7 +56,7 @@ impl Server {
             let (address, listener) = Address::listen()?;
             let mount_signpost = match &role {
                 Role::Mount(dir) => Some(address.signpost(Use::MountPoint, dir.as_ref())?),
-                Role::Command(_) => None,
+                Role::Command(_) | Role::Extract => None,
             };
             let server = Arc::new(Self {
                 session: OnceLock::new(),

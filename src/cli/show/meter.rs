@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::size;
 use crate::cli::control::Step;
@@ -27,10 +27,13 @@ impl Meter {
     pub fn update(&mut self, Step { done_bytes, total_bytes }: Step) {
         let bar = self.bar.get_or_insert_with(|| {
             let style = ProgressStyle::with_template(BAR).expect("the template is valid");
-            let bar = ProgressBar::new(total_bytes).with_style(style.progress_chars("=> "));
+            let bar = ProgressBar::hidden().with_style(style.progress_chars("=> "));
             // Work that resumes starts part of the way along, which must not count as speed.
-            let bar = bar.with_prefix(self.name).with_position(done_bytes);
+            bar.set_position(done_bytes);
             bar.reset_eta();
+            bar.set_prefix(self.name);
+            bar.set_length(total_bytes);
+            bar.set_draw_target(ProgressDrawTarget::stderr());
             bar
         });
         bar.set_length(total_bytes);
