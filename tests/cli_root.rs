@@ -33,7 +33,9 @@ fn other_users_can_neither_read_the_disks_nor_command_the_daemon() {
         command.args(args).current_dir(&pool.root).uid(NOBODY).gid(NOBODY);
         run(&mut command).exits(1).says("only from root and its owner");
     }
-    assert!(pool.is_mounted());
+    pool.unmount();
+    let mut status = Command::new(&binary);
+    run(status.arg("status").current_dir(&pool.root).uid(NOBODY)).exits(1).says("try sudo");
     for path in pool.disks.iter().flat_map(|disk| walk(disk)) {
         assert_eq!(path.metadata().unwrap().mode() & 0o077, 0, "{path:?}");
     }
@@ -43,7 +45,8 @@ fn other_users_can_neither_read_the_disks_nor_command_the_daemon() {
 /// machine for itself alone. The namespace first lets go of the mounts of other tests.
 fn run_apart(pool: &Pool, script: &str) -> Run {
     let prelude = r#"
-        findmnt -rno TARGET | grep "^${PWD%/*}/" | xargs -r umount -cil 2>/dev/null || true
+        findmnt -rno TARGET,FSTYPE | grep -e "^${PWD%/*}/" -e ' fuse.cascadefs$' | cut -d ' ' -f 1 |
+            xargs -r umount -cil 2>/dev/null || true
         config=$PWD/cascadefs.toml
     "#;
     let mut shell = Command::new("unshare");

@@ -1,5 +1,6 @@
 //! Asks the system about paths that may lie on a hung disk or a dead mount.
 
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
@@ -61,6 +62,12 @@ pub(super) fn all_real(paths: &[PathBuf]) -> Vec<PathBuf> {
 /// Whether `user` owns any of the paths.
 pub(super) fn owns_any(user: u32, paths: &[PathBuf]) -> bool {
     probe(paths, |path| path.metadata().map(|found| found.uid()).ok()).contains(&Some(Some(user)))
+}
+
+/// Whether this user is kept out of some of these directories, and can enter none.
+pub(super) fn are_forbidden(dirs: &[PathBuf]) -> bool {
+    let errors = probe(dirs, |dir| dir.read_dir().err().map(|error| error.kind()));
+    errors.contains(&Some(Some(ErrorKind::PermissionDenied))) && !errors.contains(&Some(None))
 }
 
 /// The user, other than root, who owns all that is in one of these directories.

@@ -88,6 +88,11 @@ impl<'a> Target<'a> {
                             return Ok(Reached::Opened(service));
                         }
                         Err(Error::Busy(why)) => self.check_worth_waiting(&real, &why, deadline)?,
+                        Err(_) if paths::are_forbidden(&real) => {
+                            return fail(
+                                "only root and the pool's owner may read its disks; try sudo",
+                            );
+                        }
                         Err(error) => return Err(error.into()),
                     }
                 }

@@ -20,7 +20,8 @@ pub(super) fn run(dir: &Path, lazy: bool) -> Result<Exit> {
     };
     let detach = |lazy| match session::unmount(&dir, lazy) {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => fail(format!(
-            "{name} is in use; end the programs that `fuser -vm {name}` lists, or add --lazy"
+            "{name} is in use; end the programs that `fuser -vm {}` lists, or add --lazy",
+            show::shell_word(&dir)
         )),
         result => result.context(format!("cannot unmount {name}")),
     };

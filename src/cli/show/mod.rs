@@ -8,6 +8,7 @@ mod status;
 mod tests;
 
 use std::io::{self, ErrorKind, Write};
+use std::path::Path;
 
 use console::{Alignment, Style, measure_text_width, pad_str};
 use serde::Serialize;
@@ -17,6 +18,7 @@ pub(super) use self::metrics::metrics;
 pub(super) use self::reports::{config, extracted, rebuilt, reshape_plan, scrubbed};
 pub(super) use self::status::{Place, status};
 use super::{Context, Result};
+use crate::text::escape;
 
 /// Writes to stdout. A reader that has left, as `head` does, is no error.
 pub(super) fn print(text: &str) -> Result<()> {
@@ -56,6 +58,15 @@ pub(super) fn name(state: &impl Serialize) -> String {
 /// "1 disk", "2 disks".
 pub(super) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+}
+
+/// A path as one word of a command that the operator may paste into a shell.
+pub(super) fn shell_word(path: &Path) -> String {
+    let path = escape(path);
+    if path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        return path;
+    }
+    format!("'{}'", path.replace('\'', r"'\''"))
 }
 
 fn size(bytes: u64) -> String {

@@ -7,7 +7,7 @@ use console::style;
 use indicatif::HumanDuration;
 
 use super::meter::share;
-use super::{count, field, name, size, table};
+use super::{count, field, name, shell_word, size, table};
 use crate::cli::config::Config;
 use crate::code::Params;
 use crate::text::escape;
@@ -134,14 +134,10 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
 /// What a command needs, typed into a shell here, to find `config`.
 fn config_argument(config: &Path) -> String {
     let default = Config::default_path().and_then(|path| path.canonicalize().ok());
-    let path = escape(config);
     if default.as_deref() == Some(config) {
-        String::new()
-    } else if path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
-        format!(" --config {path}")
-    } else {
-        format!(" --config '{}'", path.replace('\'', r"'\''"))
+        return String::new();
     }
+    format!(" --config {}", shell_word(config))
 }
 
 fn ago(time: u64) -> String {
