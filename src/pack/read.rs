@@ -109,8 +109,12 @@ impl Packs {
         for ((index, _), (source, runs)) in pack.indexed().zip(sources.iter().zip(runs)) {
             let Some(member) = source.as_ref().filter(|_| !runs.is_empty()) else { continue };
             let (header, runs) = (Header::new(self.pool.id, pack, index), runs.clone());
+            let (pool, bytes) =
+                (self.pool.clone(), runs.iter().map(Range::len).sum::<usize>() * BLOCK);
             batch.read(member, move |member| {
-                header.read(&*member.file(&header.path())?, &runs, careful)
+                pool.paced(member, bytes, || {
+                    header.read(&*member.file(&header.path())?, &runs, careful)
+                })
             });
             asked.push((index, member));
         }

@@ -12,6 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::batch::{Lanes, SLOW};
+use super::pace::Pace;
 use crate::disk::{Disk, DiskId, File, Label, Open, Site, label};
 use crate::text::escape;
 
@@ -21,8 +22,6 @@ pub(crate) const MIRROR: &str = "mirror";
 pub(crate) const PACKS: &str = "packs";
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// How long reads keep away from a disk that was slow.
-const SHUN: Duration = Duration::from_secs(10);
 
 pub(crate) struct Member {
     pub label: Label,
@@ -37,7 +36,7 @@ pub(crate) struct Member {
     /// Set when the disk has been made ready for writes.
     ready: AtomicBool,
     fault: OnceLock<String>,
-    shunned_until: Mutex<Option<Instant>>,
+    pub(super) pace: Mutex<Pace>,
 }
 
 impl Member {
@@ -59,7 +58,7 @@ impl Member {
             folder: Mutex::default(),
             ready: AtomicBool::new(false),
             fault: OnceLock::new(),
-            shunned_until: Mutex::default(),
+            pace: Mutex::default(),
         }
     }
 
@@ -89,12 +88,12 @@ impl Member {
 
     /// Whether reads should go to other disks if they can.
     pub(crate) fn is_slow(&self) -> bool {
-        self.shunned_until.lock().is_some_and(|until| Instant::now() < until)
-            || self.lanes.reads.stalled_for() > SLOW * 2
+        self.pace.lock().is_shunned(Instant::now()) || self.lanes.reads.stalled_for() > SLOW * 2
     }
 
     pub(crate) fn shun(&self) {
-        if self.shunned_until.lock().replace(Instant::now() + SHUN).is_none() {
+        let is_news = self.pace.lock().shun(Instant::now());
+        if is_news {
             log::warn!("{}: slow to answer; reading around it", self.name());
         }
     }
@@ -164,6 +163,13 @@ impl Member {
             None => self.check(),
             Some(why) => Err(io::Error::other(why)),
         }
+    }
+
+    /// As `check`, and fails too if the filesystem has shut down, which `stat` does not show.
+    pub(crate) fn probe(&self) -> io::Result<()> {
+        self.check()?;
+        let open = |name| self.disk.open(name, Open::Read).map(drop);
+        open(label::FILES[0]).or_else(|_| open(label::FILES[1]))
     }
 
     /// Fails if the directory was moved, emptied or swapped.

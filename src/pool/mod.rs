@@ -5,12 +5,14 @@ mod batch;
 mod bay;
 mod lane;
 mod member;
+mod pace;
 mod roster;
 mod space;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::RwLock;
 
@@ -200,6 +202,25 @@ impl Pool {
             self.count(member.id(), |errors| &mut errors.write);
         }
         member.set_fault(error);
+    }
+
+    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the others.
+    pub(crate) fn paced<T>(&self, member: &Member, bytes: usize, read: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        let outcome = read();
+        if self.env.tuning.threaded {
+            let (now, state) = (Instant::now(), self.state.read());
+            let others = state.seated().filter(|other| other.id() != member.id());
+            let mut peers: Vec<_> = others.map(|other| other.pace.lock().usual()).collect();
+            drop(state);
+            peers.sort_unstable();
+            let median = peers.get(peers.len() / 2).copied().unwrap_or_default();
+            let lags = member.pace.lock().note(now, now - began, bytes, median);
+            if lags {
+                member.shun();
+            }
+        }
+        outcome
     }
 
     pub(crate) fn read_failed(&self, member: &Member, what: &str, error: &io::Error) {

@@ -98,7 +98,7 @@ impl Service {
         held.retain(|(member, _)| member.stalled_for() < SLOW);
         let mut batch = Batch::new();
         held.iter().for_each(|(member, _)| {
-            batch.read(member, |member| member.check().and_then(|()| member.disk.space()))
+            batch.read(member, |member| member.probe().and_then(|()| member.disk.space()))
         });
         for ((member, bay), outcome) in held.iter().zip(batch.wait(Patience::Brief(SLOW))) {
             match outcome {
