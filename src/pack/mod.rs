@@ -11,6 +11,7 @@ mod route;
 mod salvage;
 mod seal;
 pub(crate) mod shard;
+mod unflip;
 
 use std::collections::BTreeMap;
 use std::io;

@@ -16,6 +16,8 @@ use crate::pool::{Member, Patience};
 
 /// About how much is read at a time.
 const SLAB_BYTES: usize = 16 << 20;
+/// A search for a flipped bit takes milliseconds, so a read fails after this many in vain in a row.
+const MOST_MISSES: usize = 2;
 
 impl Packs {
     pub(super) fn salvage(
@@ -60,10 +62,18 @@ impl Packs {
                 }
                 let place = |want: &Want| want.cell.shard * alpha + want.cell.index;
                 let here = |want: &Want| want.blocks.contains(&block);
-                if wants.iter().any(|want| here(want) && erased[place(want)])
+                let mut bad = (0..cells).filter(|cell| shards[cell / alpha].is_some());
+                while wants.iter().any(|want| here(want) && erased[place(want)])
                     && !code.salvage(&mut column.chunks_mut(BLOCK).collect::<Vec<_>>(), &erased)
                 {
-                    return Err(unreadable(pack));
+                    let unflip = |cell: usize| {
+                        let (shard, number) = (cell / alpha, cell % alpha * cell_blocks + block);
+                        Some((cell, self.unflip(pack, shard, sources[shard].as_ref()?, number)?))
+                    };
+                    let mut tries = bad.by_ref().filter(|&cell| erased[cell]).take(MOST_MISSES);
+                    let (cell, bytes) = tries.find_map(unflip).ok_or_else(|| unreadable(pack))?;
+                    column[cell * BLOCK..][..BLOCK].copy_from_slice(&bytes);
+                    erased[cell] = false;
                 }
                 for (want, output) in wants.iter().zip(&mut outputs).filter(|(want, _)| here(want))
                 {

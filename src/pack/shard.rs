@@ -17,7 +17,7 @@ use crate::pool::{Member, PACKS};
 pub(crate) const PACKS_PER_FOLDER: u64 = 4096;
 /// Ends the name of a shard that is not yet in place.
 const UNFINISHED: &str = ".new";
-const SUM: usize = 8;
+pub(super) const SUM: usize = 8;
 /// A careful read stops probing a file after this many failures, since each may take seconds.
 const MOST_FAILURES: usize = 64;
 
@@ -142,6 +142,23 @@ impl Header {
             }
         }
         Ok(Blocks { bytes: buffer.freeze(), bad })
+    }
+
+    /// One block and its stored checksum, as they are.
+    pub(super) fn read_unverified(
+        &self,
+        file: &dyn File,
+        number: usize,
+    ) -> io::Result<(Vec<u8>, [u8; SUM])> {
+        let (mut block, mut sum) = (vec![0; BLOCK], [0; SUM]);
+        file.read((BLOCK + number * SUM) as u64, &mut sum)?;
+        file.read((self.cells_at() + number * BLOCK) as u64, &mut block)?;
+        Ok((block, sum))
+    }
+
+    pub(super) fn checksum_for(&self, number: usize) -> impl Fn(&[u8]) -> [u8; SUM] {
+        let seed = self.seed();
+        move |block| checksum(seed, number, block)
     }
 
     /// Reads the whole file from the medium. `None` if any byte of it is not as it should be.
