@@ -70,8 +70,14 @@ impl Service {
             });
         };
         self.check_quorum_for(edit)?;
+        self.record_roster(edit)
+    }
+
+    fn record_roster(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.fs.meta.commit().edit_roster(edit);
-        self.fs.commit(Depth::Checkpoint)
+        self.fs.commit(Depth::Checkpoint)?;
+        // A commit with no rows to store succeeds without a quorum.
+        self.fs.meta.check_quorum()
     }
 
     fn catch_up_mirrors(&self) -> Result<()> {
@@ -83,11 +89,12 @@ impl Service {
     fn check_quorum_for(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.catch_up_mirrors()?;
         let mut roster = self.fs.pool.roster();
+        let former = roster.seats.len();
         edit(&mut roster);
         let working =
             self.fs.meta.in_sync().into_iter().filter(|&id| roster.seat(id).is_some()).count();
-        if working < roster.quorum() {
-            let needed = roster.quorum();
+        let needed = roster.quorum().max(former / 2 + 1);
+        if working < needed {
             return Err(Error::Unavailable(format!(
                 "the reshaped pool needs {needed} working disks and would have {working}; run `cascadefs rebuild` first"
             )));
@@ -153,7 +160,7 @@ impl Service {
     fn end_reshape(&self, chores: &mut Chores) -> Result<bool> {
         let _changing = self.bays.change();
         let (pool, view) = (&self.fs.pool, self.fs.meta.view());
-        let (leaving, holders): (Vec<_>, _) = (
+        let (mut leaving, holders): (Vec<_>, _) = (
             pool.roster().seats.into_iter().filter(|seat| seat.leaving).collect(),
             view.holders()?,
         );
@@ -162,16 +169,17 @@ impl Service {
         {
             return Ok(false);
         }
-        let edit = |roster: &mut Roster| {
-            roster.seats.retain(|seat| !seat.leaving);
-            roster.reshaping = false;
-        };
-        if let Err(error) = self.check_quorum_for(edit) {
-            chores.note_problem(error.to_string());
-            return Ok(false);
+        // One at a time and the dead first, since those who stay must be a majority of the old set too.
+        leaving.sort_by_key(|seat| self.fs.meta.in_sync().contains(&seat.id));
+        for gone in leaving {
+            let edit = |roster: &mut Roster| roster.seats.retain(|seat| seat.id != gone.id);
+            if let Err(error) = self.check_quorum_for(edit) {
+                chores.note_problem(error.to_string());
+                return Ok(false);
+            }
+            self.record_roster(edit)?;
         }
-        self.fs.meta.commit().edit_roster(edit);
-        self.fs.commit(Depth::Checkpoint)?;
+        self.record_roster(|roster| roster.reshaping = false)?;
         let listed = self.bays.layout().disks;
         for bay in self.bays.all().iter().filter(|bay| !listed.contains(&bay.path)) {
             let found = bay.found();
