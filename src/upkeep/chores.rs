@@ -20,7 +20,7 @@ const MOST_PROBLEMS: usize = 20;
 const REST: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_secs(5);
 /// How often a command that runs with no mount commits its progress.
-const COMMIT_EVERY: Duration = Duration::from_secs(3);
+const COMMIT_EVERY: Duration = Duration::from_millis(500);
 /// Work that got stuck is tried again after this long, even if nothing seems to have changed.
 pub(super) const RETRY: Duration = Duration::from_secs(3600);
 

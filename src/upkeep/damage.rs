@@ -1,7 +1,7 @@
 //! Finds how far the packs fall short, and which files that leaves unreadable.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{Health, Service};
 use crate::disk::DiskId;
@@ -49,7 +49,9 @@ impl Service {
 
     /// Whether the pool has its full redundancy, as far as is recorded.
     pub(crate) fn is_whole(&self) -> Result<bool> {
-        Ok(self.mirrors_are_whole() && self.shards_are_whole()?)
+        Ok(self.mirrors_are_whole()
+            && self.shards_are_whole()?
+            && !self.unsaved_repairs.load(SeqCst))
     }
 
     pub(super) fn health(&self) -> Result<Health> {
@@ -97,6 +99,7 @@ impl Service {
             })?;
         }
         drop(view);
+        is_whole &= !self.unsaved_repairs.load(SeqCst);
         let metadata_damaged = self.metadata_damaged.load(Relaxed);
         let files = if inodes.is_empty() && !metadata_damaged {
             Vec::new()

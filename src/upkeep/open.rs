@@ -37,6 +37,7 @@ impl Service {
             read_only: Some("the pool was opened read-only".into()),
             progress: Mutex::default(),
             metadata_damaged: false.into(),
+            unsaved_repairs: false.into(),
             threads: Default::default(),
         };
         if !is_new {

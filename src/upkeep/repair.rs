@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use super::chores::{Chores, RETRY};
 use super::{Progress, Service, Task};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::fs::{Counter, Tending};
+use crate::fs::{Counter, Depth, Tending};
 use crate::pack::{Mended, Pack, PackKey, Shard, ShardIndex, ShardState};
 use crate::pool::{Member, Room};
 
@@ -155,11 +156,12 @@ impl Service {
     /// Mends a few packs. False if there is nothing that can be mended.
     pub(super) fn repair_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
         let pass = match chores.repair.pass.take() {
-            None => self.begin_pass(chores)?,
+            None => self.save_repairs().and_then(|()| self.begin_pass(chores))?,
             pass => pass,
         };
         let Some(mut pass) = pass else { return Ok(false) };
         let Some(&level) = pass.margins.first() else {
+            self.save_repairs()?;
             if pass.progress.done_bytes > 0 {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
             }
@@ -199,6 +201,7 @@ impl Service {
                         (pack.padded_len() as u64).min(count * size * pack.code.k() as u64);
                     chores.tally.shards_rebuilt += count;
                     pass.progress.done_bytes += count * size;
+                    self.unsaved_repairs.fetch_or(count > 0, SeqCst);
                     self.install(chores, tending, pack, mended)?;
                 }
                 Err(error) => self.give_up(chores, tending, pack, &error.to_string())?,
@@ -207,6 +210,15 @@ impl Service {
         pass.progress.total_bytes = pass.progress.total_bytes.max(pass.progress.done_bytes);
         chores.repair.pass = Some(pass);
         Ok(true)
+    }
+
+    /// The pool counts as whole again only once that would survive a crash.
+    fn save_repairs(&self) -> Result<()> {
+        if self.unsaved_repairs.load(SeqCst) {
+            self.fs.commit(Depth::Quick)?;
+            self.unsaved_repairs.store(false, SeqCst);
+        }
+        Ok(())
     }
 
     fn mend_all(&self, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {

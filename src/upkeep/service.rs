@@ -85,6 +85,8 @@ pub(crate) struct Service {
     pub(super) progress: Mutex<Option<Progress>>,
     /// Set when a scrub has met a page of metadata that no disk has right.
     pub(super) metadata_damaged: AtomicBool,
+    /// Set while shards have been regenerated that a crash would forget.
+    pub(super) unsaved_repairs: AtomicBool,
     pub(super) threads: Threads,
 }
 
