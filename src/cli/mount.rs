@@ -45,7 +45,7 @@ pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exi
     let service = open(config, &dir, &options)?;
     service.notes().iter().for_each(|note| warn(note));
     if let Some(why) = service.read_only().filter(|_| !options.is_read_only()) {
-        warn(&format!("mounting read-only: {why}"));
+        warn(&format!("mounting read-only: {why}; `-o degraded` writes without a majority"));
         options.set_read_only();
     }
 

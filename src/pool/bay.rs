@@ -54,7 +54,7 @@ impl Found {
             Found::Blank(_) => "empty".into(),
             Found::Failed(why) | Found::Foreign(why) => why.clone(),
             Found::Newer(version) => format!("written by a later cascadefs, in format {version}"),
-            Found::Disk { .. } => "replaced by another disk; empty it to use it again".into(),
+            Found::Disk { .. } => "was replaced or removed; empty it to use it again".into(),
         }
     }
 }

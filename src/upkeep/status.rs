@@ -167,18 +167,18 @@ impl Service {
             let seat = take(&is_its_place).or_else(|| {
                 take(&|seat| {
                     replacement.is_some_and(|r| {
-                        r.lost.id == seat.id && !self.fs.pool.disk(seat.id).is_some()
+                        r.lost.id == seat.id && self.fs.pool.disk(seat.id).is_none()
                     })
                 })
             });
+            let objection = replacement.and_then(|replacement| replacement.objection.as_ref());
+            let objection = objection.map_or(String::new(), |why| format!("; {why}"));
             let (state, detail) = match &found {
-                Found::Nothing(_) | Found::Failed(_) => (DiskState::Missing, found.describe()),
-                _ if self.vacancy(&found).is_some() => (
-                    DiskState::Blank,
-                    replacement
-                        .and_then(|r| Some(format!("empty, but {}", r.objection.as_ref()?)))
-                        .unwrap_or("empty".into()),
-                ),
+                Found::Nothing(_) => (DiskState::Missing, found.describe() + &objection),
+                Found::Failed(_) => (DiskState::Missing, found.describe()),
+                _ if self.vacancy(&found).is_some() => {
+                    (DiskState::Blank, format!("empty{objection}"))
+                }
                 _ => (DiskState::Foreign, found.describe()),
             };
             if seat.is_some() || listed.contains(&bay.path) {
