@@ -146,8 +146,8 @@ mod tests {
             |sizes: &[u64]| data_capacity(sizes.iter().map(|s| s * 1024).collect(), code);
         assert_eq!(capacity(&[1; 6]), 4 * 1020);
         assert_eq!(capacity(&[1, 1, 1, 1, 1, 100]), 4 * 1020);
-        // The largest disk can take only one shard of each pack: 9 units serve the other five.
-        assert_eq!(capacity(&[5, 5, 5, 5, 5, 10, 10, 15]), 9 * 4 * 1020);
+        // The three large disks take one shard of each pack: 15 units serve the other three.
+        assert_eq!(capacity(&[3, 3, 3, 3, 3, 6, 6, 9]), 5 * 4 * 1020);
         assert_eq!(capacity(&[1; 5]), 0);
     }
 }
