@@ -14,6 +14,8 @@ mod gf;
 mod meta;
 mod pack;
 mod pool;
+#[cfg(test)]
+mod sim;
 mod text;
 mod upkeep;
 

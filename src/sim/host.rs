@@ -1,0 +1,219 @@
+//! The traits of `disk`, on a simulated machine.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+use rustix::io::Errno;
+
+use super::drive::{Drive, Node, Survival};
+use super::world::{Absence, Io, Trouble, World, error_of};
+use crate::disk::{Disk, DiskSpace, File, Host, Lock, Open, Site};
+
+#[derive(Clone)]
+pub(super) struct SimHost(Arc<Mutex<World>>);
+
+impl SimHost {
+    pub(super) fn new(world: World) -> SimHost {
+        SimHost(Arc::new(Mutex::new(world)))
+    }
+
+    pub(super) fn world(&self) -> MutexGuard<'_, World> {
+        self.0.lock()
+    }
+}
+
+fn port_of(path: &Path) -> io::Result<usize> {
+    let number = path.parent().and_then(Path::file_name).and_then(|name| name.to_str());
+    Ok(number.and_then(|number| number.parse().ok()).ok_or(Errno::NOENT)?)
+}
+
+impl Host for SimHost {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let (world, port) = (self.world(), port_of(path)?);
+        let place = (port, world.ports[port].generation);
+        match world.ports[port].away {
+            Some((_, Absence::Errors)) => Err(Errno::IO.into()),
+            Some((_, Absence::NoDirectory)) => Err(Errno::NOENT.into()),
+            _ => Ok(Arc::new(SimDisk { host: self.clone(), place })),
+        }
+    }
+
+    fn create(&self, path: &Path) -> io::Result<()> {
+        match &mut self.world().ports[port_of(path)?].away {
+            Some((_, Absence::Errors)) => return Err(Errno::IO.into()),
+            Some((_, absence)) => *absence = Absence::BareMountPoint,
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn site(&self, path: &Path) -> io::Result<Site> {
+        let (world, port) = (self.world(), port_of(path)?);
+        let (device, mount_point) = match world.ports[port].away {
+            Some(_) => (0, "/".into()),
+            None => (port as u64 + 1, format!("/mnt/{port}").into()),
+        };
+        Ok(Site { device, mount_point, real_path: path.into(), space: world.space(port) })
+    }
+
+    fn random(&self) -> u64 {
+        self.world().rng.u64(..)
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(1_700_000_000_000 + self.world().calls)
+    }
+}
+
+#[derive(Clone)]
+struct SimDisk {
+    host: SimHost,
+    /// The port, and its generation when it was opened.
+    place: (usize, u64),
+}
+
+impl SimDisk {
+    fn call<T>(
+        &self,
+        io: Io,
+        name: &str,
+        act: impl FnOnce(&mut Drive) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut world = self.host.world();
+        world.admit(self.place, io, name, 0)?;
+        act(&mut world.ports[self.place.0].drive)
+    }
+}
+
+impl Disk for SimDisk {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
+        let node = match how {
+            Open::Create => self.call(Io::Create, name, |drive| drive.make(name, true))?,
+            _ => self.call(Io::Stat, name, |drive| drive.find(name))?,
+        };
+        let Node::File(file) = node else { return Err(Errno::ISDIR.into()) };
+        Ok(Arc::new(SimFile { disk: self.clone(), name: name.into(), file, how }))
+    }
+
+    fn make_dir(&self, name: &str) -> io::Result<()> {
+        self.call(Io::Create, name, |drive| drive.make(name, false).map(drop))
+    }
+
+    fn sync_dir(&self, name: &str) -> io::Result<()> {
+        self.call(Io::SyncFolder, name, |drive| drive.find(name).map(|_| drive.sync_folder(name)))
+    }
+
+    fn list(&self, name: &str, limit: usize) -> io::Result<Vec<String>> {
+        self.call(Io::Stat, name, |drive| {
+            drive.find(name).map(|_| drive.list(name).take(limit).collect())
+        })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.call(Io::Edit, from, |drive| {
+            let node = drive.find(from)?;
+            drive.edit(vec![(from.into(), None), (to.into(), Some(node))]);
+            Ok(())
+        })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.call(Io::Edit, name, |drive| {
+            drive.find(name).map(|_| drive.edit(vec![(name.into(), None)]))
+        })
+    }
+
+    fn len(&self, name: &str) -> io::Result<u64> {
+        self.call(Io::Stat, name, |drive| match drive.find(name)? {
+            Node::File(file) => Ok(drive.file(file).len()),
+            Node::Folder => Ok(0),
+        })
+    }
+
+    fn in_place(&self) -> io::Result<bool> {
+        Ok(self.host.world().ports[self.place.0].generation == self.place.1)
+    }
+
+    fn space(&self) -> io::Result<DiskSpace> {
+        self.call(Io::Stat, "", |_| Ok(()))?;
+        Ok(self.host.world().space(self.place.0))
+    }
+
+    /// One process runs at a time.
+    fn lock(&self, _: Lock) -> io::Result<bool> {
+        Ok(true)
+    }
+}
+
+struct SimFile {
+    disk: SimDisk,
+    name: String,
+    file: u64,
+    how: Open,
+}
+
+impl File for SimFile {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let mut world = self.disk.host.world();
+        world.admit(self.disk.place, Io::Read, &self.name, offset)?;
+        world.ports[self.disk.place.0].drive.file(self.file).read(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, parts: &[Bytes]) -> io::Result<()> {
+        if self.how == Open::Read {
+            return Err(Errno::BADF.into());
+        }
+        let world = &mut *self.disk.host.world();
+        let trouble = world.admit(self.disk.place, Io::Write, &self.name, offset)?;
+        world.note(parts.iter().map(Bytes::len).sum::<usize>());
+        let (drive, rng) = (&mut world.ports[self.disk.place.0].drive, &mut world.rng);
+        let content = drive.file_mut(self.file);
+        let mut parts = parts.to_vec();
+        let is_silent = matches!(trouble, Some(Trouble::LostWrite | Trouble::MisdirectedWrite));
+        let failure = trouble.filter(|_| !is_silent);
+        if failure.is_some() {
+            parts.truncate(rng.usize(..=parts.len()));
+        }
+        let blocks = content.write(offset, &parts);
+        if !is_silent {
+            content.owe(blocks);
+            return failure.map_or(Ok(()), |trouble| Err(error_of(trouble)));
+        }
+        if rng.bool() {
+            content.uncache();
+        }
+        if trouble == Some(Trouble::MisdirectedWrite) {
+            let victim = drive.any_file(rng).unwrap_or(self.file);
+            let victim = drive.file_mut(victim);
+            let start = victim.any_block(rng).unwrap_or(0);
+            victim.owe((start..).zip(blocks.into_iter().map(|(_, block)| block)));
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let world = &mut *self.disk.host.world();
+        let trouble = world.admit(self.disk.place, Io::Sync, &self.name, 0)?;
+        let survival = trouble.map_or(Survival::Everything, |_| Survival::any(&mut world.rng));
+        world.ports[self.disk.place.0].drive.file_mut(self.file).flush(survival, &mut world.rng);
+        trouble.map_or(Ok(()), |trouble| Err(error_of(trouble)))
+    }
+
+    fn uncache(&self) {
+        let (port, generation) = self.disk.place;
+        let port = &mut self.disk.host.world().ports[port];
+        if port.generation == generation {
+            port.drive.file_mut(self.file).uncache();
+        }
+    }
+
+    fn linked(&self) -> io::Result<bool> {
+        self.disk.call(Io::Stat, &self.name, |drive| {
+            Ok(drive.named_files().any(|(_, file)| file == self.file))
+        })
+    }
+}

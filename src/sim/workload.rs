@@ -1,0 +1,202 @@
+//! What programs and the background thread do to an open pool.
+
+use rustix::io::Errno;
+
+use super::model::Seen;
+use super::run::Run;
+use super::{Verdict, audit};
+use crate::error::{Error, Result};
+use crate::fs::{Allocation, Clash, Depth, Fs, Ino, Kind, New, Settings};
+use crate::upkeep::{Scope, Service};
+
+const FOLDER: &str = "/d";
+
+fn place<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
+    match path[1..].split_once('/') {
+        Some((folder, name)) => Ok((fs.lookup(Ino::ROOT, folder.as_bytes())?.0, name.as_bytes())),
+        None => Ok((Ino::ROOT, &path.as_bytes()[1..])),
+    }
+}
+
+fn find(fs: &Fs, path: &str) -> Result<Ino> {
+    let (folder, name) = place(fs, path)?;
+    Ok(fs.lookup(folder, name)?.0)
+}
+
+impl Run {
+    /// Takes one step of the story.
+    pub(super) fn act(&mut self, service: &Service) -> Verdict {
+        let fs = service.fs();
+        let outcome = match self.rng.u8(..100) {
+            0..30 => {
+                let (path, len) = (self.any_path(), self.any_len(&fs));
+                let offset = if self.rng.bool() { 0 } else { self.any_len(&fs) };
+                self.write(&fs, &path, offset, len)
+            }
+            30..42 => self.edit(&fs),
+            42..58 => self.sync(&fs, Depth::Quick),
+            58 => self.sync(&fs, Depth::Checkpoint),
+            59..70 => self.tend(service),
+            70..72 => return self.read_back(&fs),
+            72..74 => return self.rehearse_disaster(),
+            74 => self.unmount(service),
+            75 => {
+                self.crash(true);
+                Ok(())
+            }
+            76..78 => service.begin_scrub(),
+            _ => return self.operate(service),
+        };
+        self.excuse(&fs, outcome)
+    }
+
+    /// Programs may see an error only if the pool is full or has lost its quorum.
+    pub(super) fn excuse(&mut self, fs: &Fs, outcome: Result<()>) -> Verdict {
+        let Err(error) = outcome else { return Ok(()) };
+        self.say(format_args!("  {error}"));
+        let is_full = matches!(error, Error::Posix(Errno::NOSPC));
+        self.counts.add("writes to a full pool", u64::from(is_full));
+        let is_short = !self.lost.is_empty() && fs.meta.check_quorum().is_err();
+        // A shard can be refused by a disk that still has its vote.
+        let is_narrow = self.lost.len() > self.budget || error.to_string().contains("take a shard");
+        match is_full || is_short || (is_narrow && !self.lost.is_empty()) || self.is_down() {
+            true => Ok(()),
+            false => Err(format!("an error for no reason: {error}")),
+        }
+    }
+
+    fn any_path(&mut self) -> String {
+        let is_inside = self.model.tree().contains_key(FOLDER) && self.rng.bool();
+        format!("{}/f{}", if is_inside { FOLDER } else { "" }, self.rng.u8(..4))
+    }
+
+    fn any_len(&mut self, fs: &Fs) -> usize {
+        let pack = fs.pool.pack_capacity().min(100_000);
+        let most = [200, 5000, pack, 2 * pack][self.rng.usize(..4)];
+        self.rng.usize(1..most)
+    }
+
+    fn change_file(&mut self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        self.model.change(|tree| {
+            let mut data = tree.remove(path).flatten().map_or(Vec::new(), |data| data.to_vec());
+            change(&mut data);
+            tree.insert(path.into(), Some(data.into()));
+        });
+    }
+
+    pub(super) fn write(&mut self, fs: &Fs, path: &str, offset: usize, len: usize) -> Result<()> {
+        self.say(format_args!("write {len} bytes to {path} at {offset}"));
+        if !self.model.tree().contains_key(path) {
+            let (folder, name) = place(fs, path)?;
+            fs.create(folder, Some(name), New::plain(Kind::File, 0o644, 0, 0))?;
+            self.change_file(path, |_| {});
+        }
+        let mut bytes = vec![0; len];
+        self.rng.fill(&mut bytes);
+        fs.write(find(fs, path)?, offset as u64, &bytes)?;
+        self.change_file(path, |data| {
+            data.resize(data.len().max(offset + len), 0);
+            data[offset..][..len].copy_from_slice(&bytes);
+        });
+        Ok(())
+    }
+
+    /// Truncates, punches, renames or deletes a file, or makes the folder.
+    fn edit(&mut self, fs: &Fs) -> Result<()> {
+        let files = self.model.tree().keys().filter(|path| *path != FOLDER).cloned();
+        let Some(path) = self.rng.choice(files.collect::<Vec<_>>()) else { return Ok(()) };
+        let (at, len, other) = (self.any_len(fs), self.any_len(fs), self.any_path());
+        match self.rng.u8(..6) {
+            0 if !self.model.tree().contains_key(FOLDER) => {
+                self.say(format_args!("make {FOLDER}"));
+                let (root, name) = place(fs, FOLDER)?;
+                fs.create(root, Some(name), New::plain(Kind::Directory, 0o755, 0, 0))?;
+                self.model.change(|tree| drop(tree.insert(FOLDER.into(), None)));
+            }
+            0 | 1 => {
+                self.say(format_args!("truncate {path} to {at}"));
+                fs.set(
+                    find(fs, &path)?,
+                    Settings { size: Some(at as u64), ..Settings::default() },
+                )?;
+                self.change_file(&path, |data| data.resize(at, 0));
+            }
+            2 => {
+                self.say(format_args!("punch {len} bytes out of {path} at {at}"));
+                let how = Allocation { punch: true, grow: false };
+                fs.allocate(find(fs, &path)?, at as u64, len as u64, how)?;
+                self.change_file(&path, |data| {
+                    let size = data.len();
+                    data[at.min(size)..size.min(at + len)].fill(0);
+                });
+            }
+            3 | 4 => {
+                self.say(format_args!("rename {path} to {other}"));
+                fs.rename(place(fs, &path)?, place(fs, &other)?, Clash::Replace)?;
+                self.model.change(|tree| {
+                    let data = tree.remove(&path).flatten();
+                    tree.insert(other, data);
+                });
+            }
+            _ => {
+                self.say(format_args!("delete {path}"));
+                let (folder, name) = place(fs, &path)?;
+                fs.remove(folder, name, false)?;
+                self.model.change(|tree| drop(tree.remove(&path)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn sync(&mut self, fs: &Fs, depth: Depth) -> Result<()> {
+        self.say(format_args!("sync"));
+        fs.commit(depth)?;
+        self.acknowledge(fs.meta.is_writing());
+        Ok(())
+    }
+
+    /// No one hears an answer that comes after the machine has stopped.
+    fn acknowledge(&mut self, was_writing: bool) {
+        if was_writing && !self.is_down() {
+            self.counts.add("acknowledged commits", 1);
+            self.model.acknowledge();
+        }
+    }
+
+    fn unmount(&mut self, service: &Service) -> Result<()> {
+        self.say(format_args!("unmount"));
+        let (was_writing, outcome) = (service.fs().meta.is_writing(), service.close());
+        self.acknowledge(was_writing && outcome.is_ok());
+        self.service = None;
+        if !self.is_down() {
+            self.host.world().restart(false);
+        }
+        outcome.or_else(|error| if self.lost.is_empty() { Err(error) } else { Ok(()) })
+    }
+
+    /// Does what the background threads would.
+    fn tend(&mut self, service: &Service) -> Result<()> {
+        let steps = 1 + self.spread(6);
+        self.say(format_args!("upkeep, {steps} steps"));
+        service.watch(true);
+        if self.rng.bool() && service.fs().meta.check_quorum().is_ok() {
+            service.replace_lost(None)?;
+        }
+        for _ in 0..steps {
+            if !service.step(Scope::Everything)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn read_back(&mut self, fs: &Fs) -> Verdict {
+        self.say(format_args!("read everything"));
+        let seen = Seen::read(fs, self.any_piece());
+        self.model.check_present(&seen)?;
+        if self.lost.len() > self.budget {
+            return Ok(());
+        }
+        seen.check_complete().and_then(|()| audit::totals(fs))
+    }
+}
