@@ -27,9 +27,9 @@ impl Fs {
         Tending { _guard: self.tending.lock() }
     }
 
-    /// Whether a pack is still in memory, with no record yet.
-    pub(crate) fn is_staged(&self, key: PackKey) -> bool {
-        self.stage.read().holds(key)
+    /// Whether a pack may have shards that no record names yet.
+    pub(crate) fn is_being_sealed(&self, key: PackKey) -> bool {
+        self.stage.read().closed.iter().any(|closed| closed.key == key)
     }
 
     /// No pack has this key or a later one.

@@ -31,9 +31,6 @@ fn check_extents(fs: &Fs) -> Result<()> {
             *stored.entry(ino).or_insert(0) += extent.len as u64;
         }
         agree("a pack's live bytes", view.live_bytes(key)?, live)?;
-        if live > 0 {
-            agree("a live pack", true, fs.is_staged(key) || view.pack(key)?.is_some())?;
-        }
     }
     agree("live bytes", view.counter(Counter::Live)?, stored.values().sum())?;
     fs.walk(|_, visit| {

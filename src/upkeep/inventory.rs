@@ -114,7 +114,7 @@ impl Service {
                     continue;
                 };
                 // The stage comes before the record, which is the order in which a pack moves.
-                if self.fs.is_staged(key) {
+                if self.fs.is_being_sealed(key) {
                     continue;
                 }
                 let file = (member.id(), format!("{}/{name}", folder_name(folder)));
