@@ -52,6 +52,12 @@ impl Fs {
         })
     }
 
+    /// The room that the packs take, those still to be sealed included.
+    pub(crate) fn occupied(&self) -> Result<u64> {
+        let staged = self.stage.read().padded_bytes(0, self.pack_unit());
+        Ok(self.meta.view().counter(Counter::Packed)?.saturating_add(staged))
+    }
+
     /// The most live data that the cleaner may move before it has freed any, using the reserve.
     pub(crate) fn room_to_clean(&self) -> u64 {
         let (code, unit) = (self.pool.code(), self.pack_unit());

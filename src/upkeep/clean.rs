@@ -96,7 +96,9 @@ pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
     }
     let mut picked = pick(fs, WHOLE - WHOLE / LEAST_DEAD)?;
     while !picked.is_empty() {
-        if clean(fs, tending, &mut picked)?.1 {
+        // A commit on the way seals early, and its padding can use up all that was gained.
+        let before = fs.occupied()?;
+        if clean(fs, tending, &mut picked)?.1 && fs.occupied()? < before {
             return Ok(true);
         }
     }
