@@ -95,7 +95,7 @@ impl Pages {
                 Err(error) => {
                     self.pool.read_failed(&member, "the metadata", &error);
                     if error.kind() != io::ErrorKind::TimedOut {
-                        self.suspects.lock().insert(member.id());
+                        self.suspects.lock().extend(live().then(|| member.id()));
                     } else if matches!(patience, Patience::Brief(_)) {
                         queue.push((member, Patience::Full));
                     }

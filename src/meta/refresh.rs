@@ -124,8 +124,9 @@ impl Committer {
     /// The pages under a leaf, and whether it is the last. The levels above go with the last.
     fn part(&self, leaf: usize) -> Result<(Vec<PageRef>, bool)> {
         let count = self.map.leaf_count();
+        // Healing names no suspects: a mirror that cannot be healed would be checked without end.
         let mut refs =
-            if leaf < count { self.map.under(&self.pages, leaf, &|| true)? } else { Vec::new() };
+            if leaf < count { self.map.under(&self.pages, leaf, &|| false)? } else { Vec::new() };
         let last = leaf + 1 >= count;
         if last {
             refs.extend(&self.map.upper);
