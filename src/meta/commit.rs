@@ -164,6 +164,15 @@ impl Committer {
             && self.pages.pool.roster() == self.head.roster
     }
 
+    /// Whether the head has the members, the code and the reshape that the operator last asked for.
+    pub(super) fn head_has_our_shape(&self) -> bool {
+        let shape = |roster: &Roster| {
+            let seats: Vec<_> = roster.seats.iter().map(|seat| (seat.id, seat.leaving)).collect();
+            (roster.code, roster.reshaping, seats)
+        };
+        self.pages.pool.with_roster(shape) == shape(&self.head.roster)
+    }
+
     /// Appends `rows` to the log. False if a checkpoint is needed instead.
     pub(super) fn log(&mut self, rows: Vec<(Bytes, Option<Bytes>)>) -> bool {
         let room = self

@@ -244,8 +244,9 @@ impl Commit<'_> {
         fresh.extend(txn.changes);
         let mut done = false;
         if can_log && fresh.is_empty() && (!checkpoint || txn.view.overlay.is_empty()) {
-            // All is durable already, so a head that cannot be updated is no failure.
-            done = self.committer.head_is_current() || self.committer.check_quorum().is_err();
+            // All is durable already, so failing to note a lost disk or its errors is no failure.
+            done = self.committer.head_is_current()
+                || (self.committer.head_has_our_shape() && self.committer.check_quorum().is_err());
         } else if can_log && !checkpoint {
             let rows = fresh.into_iter().map(|(key, value)| (Bytes::copy_from_slice(&key), value));
             done = self.committer.log(rows.collect());

@@ -89,11 +89,11 @@ impl Service {
     fn check_quorum_for(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.catch_up_mirrors()?;
         let mut roster = self.fs.pool.roster();
-        let former = roster.seats.len();
+        let former_majority = roster.seats.len() / 2 + 1;
         edit(&mut roster);
         let working =
             self.fs.meta.in_sync().into_iter().filter(|&id| roster.seat(id).is_some()).count();
-        let needed = roster.quorum().max(former / 2 + 1);
+        let needed = roster.quorum().max(former_majority);
         if working < needed {
             return Err(Error::Unavailable(format!(
                 "the reshaped pool needs {needed} working disks and would have {working}; run `cascadefs rebuild` first"
@@ -169,17 +169,22 @@ impl Service {
         {
             return Ok(false);
         }
-        // One at a time and the dead first, since those who stay must be a majority of the old set too.
-        leaving.sort_by_key(|seat| self.fs.meta.in_sync().contains(&seat.id));
-        for gone in leaving {
-            let edit = |roster: &mut Roster| roster.seats.retain(|seat| seat.id != gone.id);
+        drop(view);
+        // One at a time, the dead first, so that those that stay are a majority of those before.
+        let in_sync = self.fs.meta.in_sync();
+        leaving.sort_by_key(|seat| in_sync.contains(&seat.id));
+        for gone in leaving.iter().map(|seat| Some(seat.id)).chain([None]) {
+            let edit = |roster: &mut Roster| {
+                roster.seats.retain(|seat| Some(seat.id) != gone);
+                roster.reshaping = gone.is_some();
+            };
             if let Err(error) = self.check_quorum_for(edit) {
                 chores.note_problem(error.to_string());
                 return Ok(false);
             }
-            self.record_roster(edit)?;
+            self.fs.meta.commit().edit_roster(edit);
+            self.fs.commit(Depth::Checkpoint)?;
         }
-        self.record_roster(|roster| roster.reshaping = false)?;
         let listed = self.bays.layout().disks;
         for bay in self.bays.all().iter().filter(|bay| !listed.contains(&bay.path)) {
             let found = bay.found();
