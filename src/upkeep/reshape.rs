@@ -182,8 +182,7 @@ impl Service {
                 chores.note_problem(error.to_string());
                 return Ok(false);
             }
-            self.fs.meta.commit().edit_roster(edit);
-            self.fs.commit(Depth::Checkpoint)?;
+            self.record_roster(edit)?;
         }
         let listed = self.bays.layout().disks;
         for bay in self.bays.all().iter().filter(|bay| !listed.contains(&bay.path)) {
