@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -9,7 +10,9 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, AtFlags, CWD, FlockOperation, Mode, OFlags, StatVfs, StatxFlags};
+use rustix::fs::{
+    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags,
+};
 use rustix::io::Errno;
 use rustix::rand::GetRandomFlags;
 
@@ -217,5 +220,14 @@ impl File for DirFile {
 
     fn linked(&self) -> io::Result<bool> {
         Ok(self.file.metadata()?.nlink() > 0)
+    }
+
+    fn reserve(&self, Range { start, end }: Range<u64>) {
+        let _ = rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, start, end - start);
+    }
+
+    fn discard(&self, Range { start, end }: Range<u64>) {
+        let punch = FallocateFlags::KEEP_SIZE | FallocateFlags::PUNCH_HOLE;
+        let _ = rustix::fs::fallocate(&self.file, punch, start, end - start);
     }
 }

@@ -9,6 +9,7 @@ pub(crate) mod frame;
 pub(crate) mod label;
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -65,6 +66,10 @@ pub(crate) trait File: Send + Sync {
     fn uncache(&self);
     /// Whether the file still has a name.
     fn linked(&self) -> io::Result<bool>;
+    /// Sets room aside for later writes, where the medium can. No byte changes.
+    fn reserve(&self, _: Range<u64>) {}
+    /// Gives back the room of bytes that will not be read again, where the medium can.
+    fn discard(&self, _: Range<u64>) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

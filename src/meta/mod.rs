@@ -10,6 +10,7 @@ mod map;
 mod mirror;
 mod pages;
 mod refresh;
+mod shrink;
 mod slots;
 mod view;
 
@@ -21,8 +22,6 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub(crate) use head::{Epoch, Head};
-#[cfg(fuzzing)]
-pub(crate) use mirror::Entry;
 pub(crate) use mirror::Front;
 pub(crate) use refresh::Checked;
 pub(crate) use view::{Txn, View};

@@ -19,6 +19,10 @@ use crate::pool::{Batch, Member, Patience, Pool, SLOW};
 /// 4 MiB of the map, which covers 1.3 GiB of metadata.
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
+/// The slots after the last one written that have their room set aside. If something else fills the
+/// disk, the metadata can then still record a deletion.
+pub(super) const HEADROOM: u32 = 128;
+
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
     /// The mirrors that hold every page of the last checkpoint.
@@ -141,6 +145,9 @@ pub(super) fn read_from(
 /// Writes pages into their slots, neighbours together.
 pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
     let file = member.mirror()?;
+    if let Some(last) = pages.iter().map(|(slot, _)| *slot).max() {
+        file.reserve(slot_at(last)..slot_at(last.saturating_add(HEADROOM)));
+    }
     pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).try_for_each(|run| {
         let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();
         file.write(slot_at(run[0].0), &parts)

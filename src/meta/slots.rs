@@ -1,5 +1,7 @@
 //! Which slots of the mirrors may be written.
 
+use std::ops::Range;
+
 use rustix::io::Errno;
 
 use super::map::MOST_PAGES;
@@ -53,6 +55,31 @@ impl Slots {
         }
         self.keep_in_doubt(slot as u32);
         Ok(slot as u32)
+    }
+
+    pub(super) fn in_use(&self) -> u64 {
+        self.used.iter().map(|word| u64::from(word.count_ones())).sum()
+    }
+
+    /// The long runs of free slots, leaving out at least the `spared` lowest.
+    pub(super) fn free_runs(&self, mut spared: u32) -> Vec<Range<u32>> {
+        let mut runs = Vec::<Range<u32>>::new();
+        let words = self.used.iter().copied().chain(std::iter::repeat(0));
+        for (at, word) in words.enumerate() {
+            let is_last = at >= self.used.len();
+            let (start, end) =
+                (at as u32 * 64, if is_last { u32::MAX } else { at as u32 * 64 + 64 });
+            if spared > 0 || word != 0 {
+                spared = spared.saturating_sub(word.count_zeros());
+                continue;
+            }
+            let before = runs.pop_if(|before| before.end == start);
+            runs.push(before.map_or(start, |before| before.start)..end);
+            if is_last {
+                break;
+            }
+        }
+        runs
     }
 
     /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and `freed`.

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rustix::io::Errno;
 
 use super::shard::{Header, Image};
 use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
@@ -46,12 +47,14 @@ impl Packs {
         }
         let whole =
             |pack: &Pack| pack.shards.iter().filter(|s| s.state == ShardState::Whole).count();
+        let mut full = 0;
         while !pending.is_empty() {
             let patience = Patience::Quorum(code.k().saturating_sub(whole(&pack)));
             let outcomes = self.write(&pending, false, patience);
             for ((member, image), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
             {
                 let shard = &mut pack.shards[image.header.index.get()];
+                full += usize::from(outcome.as_ref().is_err_and(is_full));
                 match outcome {
                     Ok(()) => (shard.disk, shard.state) = (member.id(), ShardState::Whole),
                     Err(_) => pending.extend(spares.next().map(|spare| (spare, image))),
@@ -60,7 +63,8 @@ impl Packs {
         }
         if whole(&pack) < code.k() {
             self.delete(self.files_of(&pack));
-            return Err(too_few(&pack));
+            let lacks_room = whole(&pack) + full >= code.k();
+            return Err(if lacks_room { Errno::NOSPC.into() } else { too_few(&pack) });
         }
         Ok(pack)
     }
@@ -104,12 +108,7 @@ impl Packs {
         for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
             match outcome {
                 Ok(()) => {}
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-                    ) =>
-                {
+                Err(error) if is_full(error) => {
                     log::warn!("{}: no room for a shard: {error}", member.name());
                 }
                 Err(error) => self.pool.write_failed(member, error),
@@ -133,6 +132,10 @@ fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
         cells.resize(count, pad(&[]));
     }
     cells
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 fn too_few(pack: &Pack) -> Error {

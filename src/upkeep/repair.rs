@@ -20,7 +20,8 @@ const SCAN: usize = 256;
 
 pub(super) type Targets = Vec<(ShardIndex, Arc<Member>)>;
 
-/// What repair depends on: for each disk, the shards that need it, and whether it can be written.
+/// What repair depends on: for each disk, the shards that need it, whether it has room, and whether
+/// it can be written.
 type Signature = Vec<(DiskId, u64, bool)>;
 
 #[derive(Default)]
@@ -125,7 +126,8 @@ impl Service {
             signature.extend((need > 0).then_some((disk, need, false)));
         }
         if !signature.is_empty() {
-            signature.extend(rooms.iter().map(|room| (room.id, 0, room.member.is_some())));
+            let state = |room: &Room| (room.id, room.available().min(1), room.member.is_some());
+            signature.extend(rooms.iter().map(state));
         }
         Ok(signature)
     }
