@@ -147,7 +147,12 @@ impl Fs {
                 return Ok(view.child(dir, name)?.ok_or(Errno::NOENT)?);
             }
         };
-        Ok((ino, view.inode(ino)?))
+        let inode = view.inode(ino)?;
+        // An orphan that no one holds may be half deleted.
+        if inode.links == 0 && !self.holds.lock().contains_key(&ino) {
+            return Err(Errno::STALE.into());
+        }
+        Ok((ino, inode))
     }
 
     /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.

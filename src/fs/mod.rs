@@ -19,6 +19,8 @@ mod read;
 mod relocate;
 mod space;
 mod stage;
+#[cfg(test)]
+mod tests;
 mod walk;
 mod write;
 mod xattr;

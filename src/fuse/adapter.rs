@@ -8,20 +8,22 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::convert::{self, attr};
+use super::seek::seek;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::fs::{Counter, Depth, Fs, Ino, Inode, Kind, LONGEST_NAME, New, Settings};
+use crate::pool::Lane;
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const LARGEST_REQUEST: u32 = 1 << 20;
@@ -40,10 +42,14 @@ const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_ASYNC_DIO)
     .union(InitFlags::FUSE_CACHE_SYMLINKS);
 
+#[derive(Clone)]
 pub(crate) struct Adapter {
     fs: Arc<Fs>,
     /// What the kernel can do.
     kernel: InitFlags,
+    /// Set before the first request is served.
+    pub(super) notifier: Arc<OnceLock<Notifier>>,
+    seeking: Lane,
 }
 
 /// Sends `$ok` with the outcome of `$work` on the filesystem, or else its error.
@@ -66,7 +72,8 @@ fn new(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'static> {
 
 impl Adapter {
     pub(crate) fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter { fs, kernel: InitFlags::empty() }
+        let seeking = Lane::new("seek", 4);
+        Adapter { fs, kernel: InitFlags::empty(), notifier: Arc::default(), seeking }
     }
 
     /// A panic fails its own request and no other.
@@ -360,8 +367,11 @@ impl Filesystem for Adapter {
     fn lseek(
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
     ) {
-        let seek = if whence == libc::SEEK_DATA { Fs::next_data } else { Fs::next_hole };
-        answer!(self, reply, |fs| seek(fs, Ino(ino.0), offset as u64), |to| reply.offset(to as i64));
+        let adapter = self.clone();
+        self.seeking.submit(move || {
+            let work = |fs: &Fs| seek(fs, adapter.notifier.wait(), Ino(ino.0), offset as u64, whence);
+            answer!(adapter, reply, |fs| work(fs), |to| reply.offset(to as i64));
+        });
     }
 
     /// The kernel then copies through its cache, which is all that could be done here.

@@ -4,6 +4,7 @@ mod adapter;
 mod convert;
 pub(crate) mod mount_table;
 pub(crate) mod options;
+mod seek;
 pub(crate) mod session;
 
 pub(crate) use adapter::Adapter;

@@ -50,7 +50,10 @@ impl Session {
         ];
         config.mount_options.extend(options.flags.iter().cloned());
 
-        let session = fuser::Session::new(Adapter::new(fs), dir, &config).map_err(with_advice)?;
+        let adapter = Adapter::new(fs);
+        let notifier = adapter.notifier.clone();
+        let session = fuser::Session::new(adapter, dir, &config).map_err(with_advice)?;
+        notifier.get_or_init(|| session.notifier());
         let device = session.as_fd().try_clone_to_owned()?;
         thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
         if let Some(mount) = mount_table::find(dir) {

@@ -1,0 +1,120 @@
+//! Tests of the filesystem with no mount, on a pool of very small packs.
+
+mod cleaner;
+mod model;
+mod reference;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::{Counter, Depth, Fs, Ino, Kind, New};
+use crate::code::Choice;
+use crate::pack::{Pack, shard};
+use crate::pool::{Env, PACKS, Tuning};
+use crate::upkeep::{Access, Layout, Opening, Policy, Scope, Service};
+
+/// Four disks, of which any two may be lost.
+const DISKS: usize = 4;
+const PACK: usize = 512 << 10;
+
+struct Rig {
+    service: Arc<Service>,
+    fs: Arc<Fs>,
+    layout: Layout,
+    folder: TempDir,
+}
+
+impl Rig {
+    fn new(threaded: bool) -> Rig {
+        // In memory if possible, where a sync costs nothing.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let disks = (0..DISKS).map(|disk| folder.path().join(format!("disk{disk}"))).collect();
+        let tuning = Tuning {
+            threaded,
+            pack_bytes: PACK,
+            tail_bytes: 32 << 10,
+            log_bytes: 128 << 10,
+            checkpoint_rows: 500,
+        };
+        Rig::open(
+            Env { tuning, ..Env::default() },
+            Layout { disks, code: Choice::default() },
+            folder,
+        )
+    }
+
+    fn open(env: Env, layout: Layout, folder: TempDir) -> Rig {
+        let opening = Opening { access: Access::Write, create: true, expect: None };
+        let service = Service::open_on(env, &layout, Policy::default(), opening).unwrap();
+        Rig { fs: service.fs(), service, layout, folder }
+    }
+
+    /// Closes the pool, or only commits and then crashes, and opens it again.
+    fn remount(self, crash: bool) -> Rig {
+        if crash { self.fs.commit(Depth::Quick) } else { self.service.close() }.unwrap();
+        let Rig { service, fs, layout, folder } = self;
+        let env = fs.pool.env.clone();
+        drop((service, fs));
+        Rig::open(env, layout, folder)
+    }
+
+    /// Does all the upkeep there is to do.
+    fn settle(&self) {
+        let ends = (0..10_000).any(|_| !self.service.step(Scope::Everything).unwrap());
+        assert!(ends, "upkeep never comes to an end");
+    }
+
+    fn file(&self, name: &str, data: &[u8]) -> Ino {
+        let new = New::plain(Kind::File, 0o644, 0, 0);
+        let (ino, _) = self.fs.create(Ino::ROOT, Some(name.as_bytes()), new).unwrap();
+        self.fs.write(ino, 0, data).unwrap();
+        ino
+    }
+
+    fn counter(&self, counter: Counter) -> u64 {
+        self.fs.meta.view().counter(counter).unwrap()
+    }
+
+    fn packs(&self) -> Vec<Pack> {
+        self.fs.meta.view().packs(crate::pack::PackKey(0), usize::MAX).unwrap()
+    }
+
+    fn shard_files(&self, disk: usize) -> Vec<PathBuf> {
+        let folders = self.layout.disks[disk].join(PACKS).read_dir().unwrap();
+        let files = folders.flat_map(|folder| folder.unwrap().path().read_dir().unwrap());
+        let files = files.map(Result::unwrap);
+        let shards =
+            files.filter(|file| file.file_name().to_str().and_then(shard::pack_of_file).is_some());
+        shards.map(|file| file.path()).collect()
+    }
+
+    /// Checks that the totals, the index of extents and the shard files agree with the packs.
+    fn audit(&self) {
+        self.fs.commit(Depth::Everything).unwrap();
+        let (view, packs, mut all_live) = (self.fs.meta.view(), self.packs(), 0);
+        for pack in &packs {
+            let (mut after, mut live) = (None, 0);
+            while let owners @ [.., (ino, last)] = &view.owners(pack.key, after).unwrap()[..] {
+                assert!(owners.iter().all(|(_, extent)| extent.pack == pack.key));
+                live += owners.iter().map(|(_, extent)| extent.len as u64).sum::<u64>();
+                after = Some((*ino, last.start));
+            }
+            assert_eq!(view.live_bytes(pack.key).unwrap(), live);
+            all_live += live;
+        }
+        assert_eq!(self.counter(Counter::Live), all_live);
+        let packed: usize = packs.iter().map(Pack::padded_len).sum();
+        assert_eq!(self.counter(Counter::Packed), packed as u64);
+        (0..DISKS).for_each(|disk| assert_eq!(self.shard_files(disk).len(), packs.len()));
+    }
+}
+
+/// Random bytes, none of them zero.
+fn noise(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    random.fill(&mut bytes);
+    bytes.iter_mut().for_each(|byte| *byte = 1.max(*byte));
+    bytes
+}
