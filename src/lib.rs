@@ -10,6 +10,8 @@ mod embed;
 mod error;
 mod fs;
 mod fuse;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gf;
 mod meta;
 mod pack;

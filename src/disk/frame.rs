@@ -13,8 +13,8 @@ use twox_hash::XxHash3_64;
 /// The version of everything on a disk. A higher one is refused.
 pub(crate) const FORMAT_VERSION: u32 = 1;
 
-const PREFIX: usize = 16;
-const SUM: usize = 8;
+pub(crate) const PREFIX: usize = 16;
+pub(crate) const SUM: usize = 8;
 
 /// A record that is stored in a frame.
 pub(crate) trait Framed: Serialize + DeserializeOwned {

@@ -129,7 +129,7 @@ pub(crate) fn parse<M: Message>(line: &[u8]) -> io::Result<M> {
     serde_json::from_slice(json).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
 }
 
-pub(super) fn receive<M: Message>(from: &mut impl BufRead) -> io::Result<M> {
+pub(crate) fn receive<M: Message>(from: &mut impl BufRead) -> io::Result<M> {
     let mut line = Vec::new();
     from.take(M::MAX_BYTES).read_until(b'\n', &mut line)?;
     match line.last() {
@@ -141,7 +141,7 @@ pub(super) fn receive<M: Message>(from: &mut impl BufRead) -> io::Result<M> {
     }
 }
 
-pub(super) fn send(mut to: impl Write, message: &impl Message) -> io::Result<()> {
+pub(crate) fn send(mut to: impl Write, message: &impl Message) -> io::Result<()> {
     let mut line = VERSION.to_vec();
     serde_json::to_writer(&mut line, message)?;
     line.push(b'\n');
