@@ -1,4 +1,4 @@
-//! Memory for disk transfers. Large buffers are block-aligned, and reused while work goes on,
+//! Block-aligned memory for disk transfers. Large buffers are reused while work goes on,
 //! because faulting in fresh pages costs more than encoding them.
 
 use std::ops::{Deref, DerefMut};
@@ -6,6 +6,8 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
+
+use super::BLOCK;
 
 /// Buffers from this size up are mapped, so that freeing one returns it to the system.
 const LARGE: usize = 256 << 10;
@@ -16,7 +18,8 @@ static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
 
 /// A run of bytes that may start out holding another buffer's old contents.
 pub(crate) struct Buffer {
-    small: Vec<u8>,
+    /// The memory of a buffer that is not mapped, and where in it the buffer starts.
+    small: (Vec<u8>, usize),
     large: Option<MmapMut>,
     len: usize,
 }
@@ -24,7 +27,9 @@ pub(crate) struct Buffer {
 impl Buffer {
     pub(crate) fn new(len: usize) -> Buffer {
         let large = (len >= LARGE).then(|| map(len)).flatten();
-        Buffer { small: if large.is_some() { Vec::new() } else { vec![0; len] }, large, len }
+        let small = if large.is_some() { Vec::new() } else { vec![0; len + BLOCK] };
+        let start = small.as_ptr().addr().wrapping_neg() % BLOCK;
+        Buffer { small: (small, start), large, len }
     }
 
     pub(crate) fn freeze(self) -> Bytes {
@@ -68,13 +73,14 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.large.as_deref().unwrap_or(&self.small)[..self.len]
+        &self.large.as_deref().unwrap_or_else(|| &self.small.0[self.small.1..])[..self.len]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.large.as_deref_mut().unwrap_or(&mut self.small)[..self.len]
+        let (small, start) = &mut self.small;
+        &mut self.large.as_deref_mut().unwrap_or_else(|| &mut small[*start..])[..self.len]
     }
 }
 

@@ -3,23 +3,23 @@
 use std::fs;
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{
-    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags,
-};
-use rustix::io::Errno;
+use rustix::fs::{Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags};
+use rustix::io::{Errno, pread, pwritev, retry_on_intr};
 use rustix::rand::GetRandomFlags;
 
-use super::{Disk, DiskSpace, File, Host, Lock, Open, Site};
+use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
 
 /// The most slices that Linux takes in one call.
 const IOV_MAX: usize = 1024;
+/// The smallest transfer that goes past the page cache.
+const DIRECT: usize = 256 << 10;
 
 /// The real machine.
 pub(crate) struct Machine;
@@ -54,7 +54,7 @@ impl Host for Machine {
 
     fn random(&self) -> u64 {
         let mut bytes = [0; 8];
-        rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes, GetRandomFlags::empty()))
+        retry_on_intr(|| rustix::rand::getrandom(&mut bytes, GetRandomFlags::empty()))
             .expect("every kernel that has FUSE 7.23 has getrandom");
         u64::from_le_bytes(bytes)
     }
@@ -112,7 +112,7 @@ impl Disk for Dir {
         }
         // Readahead would fetch the cells that a repair is designed to skip.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
-        Ok(Arc::new(DirFile { file }))
+        Ok(Arc::new(DirFile { file, writable: how != Open::Read, direct: OnceLock::new() }))
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
@@ -174,20 +174,51 @@ impl Disk for Dir {
 
 struct DirFile {
     file: fs::File,
+    writable: bool,
+    /// The same file opened for direct I/O, where its filesystem has that.
+    direct: OnceLock<Option<fs::File>>,
+}
+
+impl DirFile {
+    /// Runs a transfer, past the page cache if it is large and aligned. That spares a copy, and the
+    /// mount has a cache of its own.
+    fn transfer(
+        &self,
+        offset: u64,
+        parts: impl Iterator<Item = (*const u8, usize)>,
+        mut run: impl FnMut(&fs::File) -> rustix::io::Result<usize>,
+    ) -> io::Result<usize> {
+        let (bits, len) = parts.fold((offset as usize, 0), |(bits, all), (start, len)| {
+            (bits | start.addr() | len, all + len)
+        });
+        let reopen = || {
+            let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+            let flags = libc::O_DIRECT | libc::O_NOATIME;
+            fs::File::options().read(true).write(self.writable).custom_flags(flags).open(path).ok()
+        };
+        if len >= DIRECT
+            && bits.is_multiple_of(BLOCK)
+            && let Some(direct) = self.direct.get_or_init(reopen)
+        {
+            match retry_on_intr(|| run(direct)) {
+                Err(Errno::INVAL) => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+        Ok(retry_on_intr(|| run(&self.file))?)
+    }
 }
 
 impl File for DirFile {
     fn read(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
         while !buffer.is_empty() {
-            match self.file.read_at(buffer, offset) {
-                Ok(0) => break,
-                Ok(count) => {
-                    buffer = &mut buffer[count..];
-                    offset += count as u64;
-                }
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
+            let part = [(buffer.as_ptr(), buffer.len())].into_iter();
+            let count = self.transfer(offset, part, |file| pread(file, &mut *buffer, offset))?;
+            if count == 0 {
+                break;
             }
+            buffer = &mut buffer[count..];
+            offset += count as u64;
         }
         buffer.fill(0);
         Ok(())
@@ -199,8 +230,8 @@ impl File for DirFile {
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
             let some = &rest[..rest.len().min(IOV_MAX)];
-            let count =
-                rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, some, offset))?;
+            let parts = some.iter().map(|part| (part.as_ptr(), part.len()));
+            let count = self.transfer(offset, parts, |file| pwritev(file, some, offset))?;
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }

@@ -99,15 +99,16 @@ impl Header {
 
     /// Builds the file from its cells.
     pub(crate) fn image(self, cells: Vec<Bytes>) -> Image {
-        let mut front = frame::encode(&self);
-        front.resize(BLOCK, 0);
-        let seed = self.seed();
-        for (number, block) in cells.iter().flat_map(|cell| cell.chunks(BLOCK)).enumerate() {
-            front.extend(checksum(seed, number, block));
+        let (mut front, header, seed) = (Buffer::new(self.cells_at()), frame::encode(&self), self.seed());
+        front.fill(0);
+        front[..header.len()].copy_from_slice(&header);
+        let sums = &mut front[BLOCK..][..self.blocks() * SUM];
+        let blocks = cells.iter().flat_map(|cell| cell.chunks(BLOCK)).enumerate();
+        for ((number, block), sum) in blocks.zip(sums.as_chunks_mut().0) {
+            *sum = checksum(seed, number, block);
         }
-        let digest = XxHash3_128::oneshot(&front[BLOCK..]);
-        front.resize(self.cells_at(), 0);
-        Image { header: self, digest, parts: [front.into()].into_iter().chain(cells).collect() }
+        let digest = XxHash3_128::oneshot(sums);
+        Image { header: self, digest, parts: [front.freeze()].into_iter().chain(cells).collect() }
     }
 
     /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a bad
