@@ -50,7 +50,7 @@ impl Pool {
         Pool::start(disks, code.map(choice).unwrap_or_default(), true)
     }
 
-    /// Opens a pool from any k of its disks. With fewer than a majority, it can only be read.
+    /// Opens a pool from all but any n − k of its disks. With fewer than a majority, it can only be read.
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Pool> {
         Pool::start(disks, Choice::default(), false)
     }
@@ -71,7 +71,21 @@ impl Pool {
 
     /// Reads a whole file.
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
-        let (ino, mut data) = (self.find(path.as_ref())?, Vec::new());
+        loop {
+            let ino = self.find(path.as_ref())?;
+            // Held, it outlives a rename over its name; it is whole if it still has that name now.
+            self.fs.hold(ino);
+            let is_named = self.find(path.as_ref()).is_ok_and(|again| again == ino);
+            let data = is_named.then(|| self.read_whole(ino));
+            self.fs.release(ino, 1);
+            if let Some(data) = data {
+                return data;
+            }
+        }
+    }
+
+    fn read_whole(&self, ino: Ino) -> io::Result<Vec<u8>> {
+        let mut data = Vec::new();
         loop {
             let bytes = self.fs.read(ino, data.len() as u64, 1 << 20)?;
             if bytes.is_empty() {

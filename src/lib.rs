@@ -13,6 +13,7 @@ mod fuse;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gf;
+mod lane;
 mod meta;
 mod pack;
 mod pool;

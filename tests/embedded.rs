@@ -70,3 +70,23 @@ fn a_pool_is_open_once_and_needs_k_disks() {
     let message = Pool::create(&disks, None).unwrap_err().to_string();
     assert!(message.starts_with("only 3 of 6 disks found; 4 are needed"), "{message}");
 }
+
+#[test]
+fn a_file_that_is_replaced_while_it_is_read_comes_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let disks: Vec<_> = (0..3).map(|disk| folder.path().join(disk.to_string())).collect();
+    let pool = Pool::create(&disks, None).unwrap();
+    let replace = |round: u8| {
+        pool.write("next", &vec![round; 3 << 20])
+            .and_then(|()| pool.rename("next", "file"))
+            .unwrap()
+    };
+    replace(0);
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| (1..40).for_each(replace));
+        while !writer.is_finished() {
+            let data = pool.read("file").unwrap();
+            assert!(data == vec![data[0]; 3 << 20]);
+        }
+    });
+}

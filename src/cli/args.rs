@@ -117,7 +117,7 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Copy the tree out of any k disks, with no config and no FUSE, writing nothing to them
+    /// Copy the tree out of the disks, with no config and no FUSE, writing nothing to them
     #[command(after_help = "Example:\n  cascadefs extract /mnt/disk*/pool --to /srv/rescued")]
     Extract {
         /// The disks' directories, in any order

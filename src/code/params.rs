@@ -15,6 +15,8 @@ const MAX_CELLS: usize = 32_768;
 ///
 /// Any `k` of the `n` shards give the data, and any `d` repair another. Mode 1 repairs with the
 /// least reading (MBR), and mode `k` stores with the least overhead (MSR).
+///
+/// With `serde`, it is a struct of the numbers `n`, `k`, `d` and `mode`, checked when read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "Numbers", try_from = "Numbers")]
 pub struct Params {

@@ -10,7 +10,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags};
+use rustix::fs::{
+    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags,
+};
 use rustix::io::{Errno, pread, pwritev, retry_on_intr};
 use rustix::rand::GetRandomFlags;
 
@@ -18,8 +20,8 @@ use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
 
 /// The most slices that Linux takes in one call.
 const IOV_MAX: usize = 1024;
-/// The smallest transfer that goes past the page cache.
-const DIRECT: usize = 256 << 10;
+/// The smallest read that goes past the page cache.
+const DIRECT_READ: usize = 256 << 10;
 
 /// The real machine.
 pub(crate) struct Machine;
@@ -103,7 +105,6 @@ impl Disk for Dir {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
         let flags = match how {
             Open::Read => OFlags::RDONLY,
-            Open::Update => OFlags::RDWR,
             Open::Create => OFlags::RDWR | OFlags::CREATE,
         };
         let file = fs::File::from(self.open_at(name, flags)?);
@@ -180,10 +181,11 @@ struct DirFile {
 }
 
 impl DirFile {
-    /// Runs a transfer, past the page cache if it is large and aligned. That spares a copy, and the
-    /// mount has a cache of its own.
+    /// Runs a transfer, past the page cache if it is aligned and has `least` bytes. That spares a
+    /// copy, and the mount has a cache of its own.
     fn transfer(
         &self,
+        least: usize,
         offset: u64,
         parts: impl Iterator<Item = (*const u8, usize)>,
         mut run: impl FnMut(&fs::File) -> rustix::io::Result<usize>,
@@ -196,7 +198,7 @@ impl DirFile {
             let flags = libc::O_DIRECT | libc::O_NOATIME;
             fs::File::options().read(true).write(self.writable).custom_flags(flags).open(path).ok()
         };
-        if len >= DIRECT
+        if len >= least
             && bits.is_multiple_of(BLOCK)
             && let Some(direct) = self.direct.get_or_init(reopen)
         {
@@ -213,7 +215,8 @@ impl File for DirFile {
     fn read(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
         while !buffer.is_empty() {
             let part = [(buffer.as_ptr(), buffer.len())].into_iter();
-            let count = self.transfer(offset, part, |file| pread(file, &mut *buffer, offset))?;
+            let count =
+                self.transfer(DIRECT_READ, offset, part, |file| pread(file, &mut *buffer, offset))?;
             if count == 0 {
                 break;
             }
@@ -231,7 +234,7 @@ impl File for DirFile {
         while !rest.is_empty() {
             let some = &rest[..rest.len().min(IOV_MAX)];
             let parts = some.iter().map(|part| (part.as_ptr(), part.len()));
-            let count = self.transfer(offset, parts, |file| pwritev(file, some, offset))?;
+            let count = self.transfer(BLOCK, offset, parts, |file| pwritev(file, some, offset))?;
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }

@@ -75,8 +75,6 @@ pub(crate) trait File: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Open {
     Read,
-    /// For reading and writing; the file must exist.
-    Update,
     /// For reading and writing, made if absent. Existing bytes stay.
     Create,
 }

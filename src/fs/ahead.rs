@@ -12,12 +12,13 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::extents::BATCH;
+use super::extents::{BATCH, Extent};
 use super::read::slice;
 use super::{Fs, Ino};
+use crate::lane::Lane;
 use crate::meta::View;
 use crate::pack::{Pack, PackKey};
-use crate::pool::{Lane, Tuning};
+use crate::pool::Tuning;
 
 const BUDGET: usize = 128 << 20;
 /// A window onto a healthy pack. It spans several disks.
@@ -28,11 +29,15 @@ const STREAM: u64 = 4 << 20;
 const FARTHEST: u64 = 32 << 20;
 /// A degraded pack is decoded whole for a reader that has come this far in order.
 const DEGRADED_STREAM: u64 = 256 << 10;
+/// Small files are read ahead of once this many have been read in the order in which they lie.
+const NEIGHBOURS: usize = 8;
 /// A window unused for this long may be dropped for another.
 const IDLE: Duration = Duration::from_secs(2);
 
 pub(super) struct Ahead {
     streams: Mutex<LruCache<Ino, Stream>>,
+    /// For the few packs read last, the small files read from them.
+    trails: Mutex<LruCache<PackKey, Trail>>,
     /// What decoding has fetched of late, for the few packs read last.
     spent: Mutex<LruCache<PackKey, usize>>,
     windows: Mutex<Vec<(Arc<Window>, Use)>>,
@@ -44,6 +49,14 @@ struct Stream {
     next: u64,
     run: u64,
     fetched_to: u64,
+}
+
+#[derive(Default)]
+struct Trail {
+    start: usize,
+    next: usize,
+    files: usize,
+    fetched_to: usize,
 }
 
 struct Window {
@@ -72,6 +85,7 @@ impl Ahead {
     pub(super) fn new(tuning: &Tuning) -> Ahead {
         Ahead {
             streams: Mutex::new(LruCache::new(const { NonZeroUsize::new(256).unwrap() })),
+            trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
             windows: Mutex::default(),
             lane: Lane::new("read-ahead", if tuning.threaded { 8 } else { 0 }),
@@ -187,6 +201,30 @@ impl Fs {
                 .for_each(|at| self.fetch_ahead(pack.key, at..end.min(at + WINDOW)));
         }
         streaming
+    }
+
+    /// Notes that a small file, which is all in `extent`, was read. Files that were written together
+    /// lie together, so if that is how they are being read, it fetches the next ones.
+    pub(super) fn read_neighbours(&self, view: &View, extent: &Extent) {
+        let Range { start, end } = extent.in_pack();
+        let mut trails = self.ahead.trails.lock();
+        let trail = trails.get_or_insert_mut(extent.pack, Trail::default);
+        if !(trail.next..trail.next + SMALLEST_WINDOW).contains(&start) {
+            *trail = Trail { start, ..Trail::default() };
+        }
+        (trail.next, trail.files) = (end, trail.files + 1);
+        let reach = (2 * (end - trail.start)).clamp(SMALLEST_WINDOW, WINDOW);
+        if trail.files < NEIGHBOURS || trail.fetched_to > end + reach / 2 {
+            return;
+        }
+        let from = std::mem::replace(&mut trail.fetched_to, end + reach).max(end);
+        drop(trails);
+        if let Ok(Some(pack)) = view.pack(extent.pack)
+            && from < pack.len
+            && !self.packs.is_degraded(&pack)
+        {
+            self.fetch_ahead(pack.key, from..pack.len.min(end + reach));
+        }
     }
 
     fn fetch_ahead(&self, pack: PackKey, range: Range<usize>) {

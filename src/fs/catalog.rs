@@ -1,7 +1,7 @@
 //! The table of sealed packs, and the totals that follow from it.
 
 use super::counters::Counter;
-use super::keys::{Key, Table, decode, encode, number_at_end};
+use super::keys::{Key, Table, decode, encode, number_in_table};
 use crate::error::{Error, Result};
 use crate::meta::{Txn, View};
 use crate::pack::{Pack, PackKey, ShardState};
@@ -11,7 +11,7 @@ fn pack_key(key: PackKey) -> Key {
 }
 
 pub(super) fn parse_pack(key: &[u8], value: &[u8]) -> Result<Pack> {
-    let (key, pack) = (PackKey(number_at_end(key, 0)?), decode::<Pack>(value)?);
+    let (key, pack) = (PackKey(number_in_table(key)?), decode::<Pack>(value)?);
     let sound = pack.is_sound() && pack.key == key && key.0 < u64::MAX;
     sound.then_some(pack).ok_or_else(|| Error::malformed("record of a pack"))
 }
@@ -44,7 +44,7 @@ impl View {
     /// Up to `limit` packs that have at some time had no live bytes.
     pub(super) fn emptied_packs(&self, limit: usize) -> Result<Vec<PackKey>> {
         let all = Key::of(Table::Empty);
-        self.first(all.to(&all.past()), limit, |key, _| Ok(PackKey(number_at_end(key, 0)?)))
+        self.first(all.to(&all.past()), limit, |key, _| Ok(PackKey(number_in_table(key)?)))
     }
 }
 

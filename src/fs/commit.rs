@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::io::Errno;
 
-use super::Fs;
 use super::stage::Closed;
+use super::{Counter, Fs};
 use crate::disk::BLOCK;
-use crate::error::Result;
-use crate::meta::Txn;
-use crate::pack::Pack;
+use crate::error::{Error, Result};
+use crate::lane::Lane;
+use crate::meta::{Commit, Txn};
+use crate::pack::{Pack, PackKey};
 
 /// A writer waits while this many packs are being sealed.
 const MOST_CLOSED: usize = 2;
@@ -76,11 +77,7 @@ impl Fs {
     }
 
     /// What fails here is tried again by the next commit, which reports it.
-    fn in_background(
-        &self,
-        lane: &crate::pool::Lane,
-        job: impl FnOnce(&Fs) -> Result<()> + Send + 'static,
-    ) {
+    fn in_background(&self, lane: &Lane, job: impl FnOnce(&Fs) -> Result<()> + Send + 'static) {
         let me = self.me.clone();
         lane.submit(move || {
             if let Some(Err(error)) = me.upgrade().map(|fs| job(&fs)) {
@@ -127,19 +124,39 @@ impl Fs {
     /// Commits unless, once the commit before it has ended, there is no more need.
     fn commit_if(&self, depth: Depth, needed: impl FnOnce() -> bool) -> Result<()> {
         let mut commit = self.meta.commit();
-        if !commit.is_writing() || !needed() {
+        if !commit.is_writing() {
+            // Requests still arrive after a close, and what it could not save stays unsaved.
+            return self.commit_failure().map_or(Ok(()), |why| Err(Error::Unavailable(why)));
+        }
+        if !needed() {
             return Ok(());
         }
+        let outcome = self.store(&mut commit, depth);
+        *self.failure.lock() = outcome.as_ref().err().map(Error::to_string);
+        drop(commit);
+        if outcome.is_ok() && depth >= Depth::Checkpoint {
+            self.pool.refresh_space();
+        }
+        outcome
+    }
+
+    /// Why the last commit failed, if it did.
+    pub(crate) fn commit_failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    fn store(&self, commit: &mut Commit<'_>, depth: Depth) -> Result<()> {
         // The old database may still serve a commit to the log.
         let _ = commit.prepare();
         let (mut cut, closed) = {
             let mut writer = self.meta.writer();
             let mut txn = writer.begin();
+            let next_key = PackKey(txn.counter(Counter::NextPack)?);
             let mut stage = self.stage.write();
             if depth == Depth::Everything || stage.open_len() >= self.tail_limit() {
                 stage.close();
             }
-            stage.save(&mut txn)?;
+            stage.save(&mut txn, next_key);
             writer.apply(txn);
             (commit.cut(&mut writer), stage.closed.clone())
         };
@@ -147,12 +164,7 @@ impl Fs {
         for closed in closed {
             cut.txn.record_sealed(&self.seal(&closed)?)?;
         }
-        commit.store(cut, depth >= Depth::Checkpoint)?;
-        drop(commit);
-        if depth >= Depth::Checkpoint {
-            self.pool.refresh_space();
-        }
-        Ok(())
+        commit.store(cut, depth >= Depth::Checkpoint)
     }
 
     /// Refuses further changes, makes everything durable as shards, and stops writing.
@@ -168,7 +180,9 @@ impl Fs {
         if let Err(error) = saved.as_ref().map_or(Ok(()), |()| self.commit(Depth::Everything)) {
             log::warn!("the last pack stays in the metadata until the next mount: {error}");
         }
-        self.meta.commit().finish();
+        let mut commit = self.meta.commit();
+        *self.failure.lock() = saved.as_ref().err().map(Error::to_string);
+        commit.finish();
         saved
     }
 }

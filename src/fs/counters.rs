@@ -1,6 +1,6 @@
 //! Running totals, kept as rows so that they change atomically with what they count.
 
-use super::keys::{Key, Table, decode, encode, number_at_end};
+use super::keys::{Key, Table, decode, encode, numbers};
 use crate::code::Params;
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
@@ -29,6 +29,8 @@ pub(crate) enum Counter {
     ScrubCursor,
     /// When the last scrub ended, in seconds since 1970.
     ScrubbedAt,
+    /// One, if a page of metadata is bad on every disk.
+    MetadataDamaged,
 }
 
 const HELD: u8 = 6;
@@ -50,6 +52,7 @@ impl Counter {
             }
             Counter::ScrubCursor => tag(9),
             Counter::ScrubbedAt => tag(10),
+            Counter::MetadataDamaged => tag(11),
         }
     }
 }
@@ -67,7 +70,7 @@ impl View {
     pub(crate) fn holders(&self) -> Result<Vec<(DiskId, u64)>> {
         let all = Key::of(Table::Counter).bytes(&[HELD]);
         self.first(all.to(&all.past()), MOST_ROWS, |key, value| {
-            Ok((DiskId(number_at_end(key, 0)?), decode(value)?))
+            Ok((DiskId(numbers::<1>(key, 2)?[0]), decode(value)?))
         })
     }
 

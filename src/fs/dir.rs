@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::keys::{Key, Part, decode, encode, number_at_end};
+use super::keys::{Key, Part, decode, encode, number_in_part};
 use super::{Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
 use crate::meta::{Txn, View};
@@ -26,7 +26,7 @@ impl Entry {
         let (ino, kind, name): (Ino, Kind, Bytes) = decode(value)?;
         // `extract` builds paths from these names.
         check_name(&name).map_err(|_| Error::malformed("name"))?;
-        Ok(Entry { position: number_at_end(key, 0)?, name, ino, kind })
+        Ok(Entry { position: number_in_part(key)?, name, ino, kind })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::counters::Counter;
-use super::keys::{Key, Part, Table, decode, encode, number_at_end};
+use super::keys::{Key, Part, Table, decode, encode, number_in_part, numbers};
 use super::{Ino, LARGEST_FILE};
 use crate::error::{Error, Result};
 use crate::meta::{Txn, View};
@@ -45,7 +45,7 @@ impl Extent {
 
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Extent> {
         let (start, (pack, offset, len)) =
-            (number_at_end(key, 0)?, decode::<(PackKey, usize, usize)>(value)?);
+            (number_in_part(key)?, decode::<(PackKey, usize, usize)>(value)?);
         let sound = start <= LARGEST_FILE && len > 0 && offset.saturating_add(len) <= LARGEST_PACK;
         sound
             .then_some(Extent { start, len, pack, offset })
@@ -94,7 +94,7 @@ impl View {
         let from =
             after.map_or_else(|| all.clone(), |(ino, start)| owner_key(pack, ino, start).past());
         self.first(from.to(&all.past()), BATCH, |key, _| {
-            let (ino, start) = (Ino(number_at_end(key, 1)?), number_at_end(key, 0)?);
+            let (ino, start) = numbers(key, 1).map(|[_, ino, start]| (Ino(ino), start))?;
             Ok((
                 ino,
                 self.extent_at(ino, start)?.ok_or_else(|| Error::malformed("index of extents"))?,

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Key, Part, decode, encode};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Txn, View};
 
 /// The largest size of a file.
@@ -90,7 +90,9 @@ impl Inode {
 
 impl View {
     pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
-        Ok(self.get(&Key::part(ino, Part::Attributes), decode)?.ok_or(Errno::STALE)?)
+        let inode: Inode =
+            self.get(&Key::part(ino, Part::Attributes), decode)?.ok_or(Errno::STALE)?;
+        (inode.size <= LARGEST_FILE).then_some(inode).ok_or_else(|| Error::malformed("inode"))
     }
 
     pub(super) fn directory(&self, ino: Ino) -> Result<Inode> {

@@ -96,10 +96,22 @@ impl Deref for Key {
     }
 }
 
-/// The number that ends a key, with `back` more numbers after it.
-pub(super) fn number_at_end(key: &[u8], back: usize) -> Result<u64> {
-    let number = key.len().checked_sub(back * 8).and_then(|end| key[..end].last_chunk());
-    number.map(|bytes| u64::from_be_bytes(*bytes)).ok_or_else(|| Error::malformed("key"))
+/// The `N` numbers of a key that has `before` other bytes. A key of another length is refused: one
+/// built from the numbers would miss its row, and a loop that removes or passes rows would not end.
+pub(super) fn numbers<const N: usize>(key: &[u8], before: usize) -> Result<[u64; N]> {
+    let numbers = key.get(before..).filter(|rest| rest.len() == N * 8);
+    let numbers = numbers.ok_or_else(|| Error::malformed("key"))?.as_chunks().0;
+    Ok(std::array::from_fn(|at| u64::from_be_bytes(numbers[at])))
+}
+
+/// The one number of a key, after its table.
+pub(super) fn number_in_table(key: &[u8]) -> Result<u64> {
+    numbers(key, 1).map(|[number]| number)
+}
+
+/// The number that follows an inode and a part.
+pub(super) fn number_in_part(key: &[u8]) -> Result<u64> {
+    numbers(key, 10).map(|[number]| number)
 }
 
 pub(super) fn encode(record: &impl Serialize) -> Vec<u8> {

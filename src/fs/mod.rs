@@ -44,9 +44,10 @@ pub(crate) use xattr::Expect;
 
 use crate::disk::Buffer;
 use crate::error::Result;
+use crate::lane::Lane;
 use crate::meta::Meta;
 use crate::pack::Packs;
-use crate::pool::{Lane, Pool};
+use crate::pool::Pool;
 
 /// Wins back some space for a writer that has none. False if there is none to win.
 pub(crate) type Reclaim = fn(&Fs, &Tending<'_>) -> Result<bool>;
@@ -66,6 +67,10 @@ pub(crate) struct Fs {
     pub activity: AtomicU64,
     generation: AtomicU32,
     closed: AtomicBool,
+    /// Why the last commit failed, if it did.
+    failure: Mutex<Option<String>>,
+    /// Set when shards that no row names were left on the disks.
+    has_strays: AtomicBool,
     checkpoint_due: AtomicBool,
     sealing: Lane,
     committing: Lane,
@@ -73,9 +78,14 @@ pub(crate) struct Fs {
 }
 
 impl Fs {
-    /// Opens the filesystem for reading.
-    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, reclaim: Reclaim) -> Result<Arc<Fs>> {
-        let stage = stage::Stage::recover(&meta.view(), pool.pack_capacity())?;
+    /// Opens the filesystem for reading. To `salvage` is to go on past damage, and never to write.
+    pub(crate) fn open(
+        pool: Arc<Pool>,
+        meta: Meta,
+        reclaim: Reclaim,
+        salvage: bool,
+    ) -> Result<Arc<Fs>> {
+        let stage = stage::Stage::recover(&meta.view(), pool.pack_capacity(), salvage)?;
         let threads = usize::from(pool.env.tuning.threaded);
         Ok(Arc::new_cyclic(|me| Fs {
             packs: Packs::new(pool.clone()),
@@ -89,6 +99,8 @@ impl Fs {
             activity: AtomicU64::new(0),
             generation: AtomicU32::new(0),
             closed: AtomicBool::new(false),
+            failure: Mutex::default(),
+            has_strays: AtomicBool::new(false),
             checkpoint_due: AtomicBool::new(false),
             sealing: Lane::new("seal", 2 * threads),
             committing: Lane::new("checkpoint", threads),

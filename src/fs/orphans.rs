@@ -4,7 +4,7 @@
 use rustix::io::Errno;
 
 use super::extents::BATCH;
-use super::keys::{Key, Table, number_at_end};
+use super::keys::{Key, Table, number_in_table};
 use super::{Counter, Fs, Ino, Kind};
 use crate::error::{Error, Result};
 use crate::meta::Txn;
@@ -66,14 +66,29 @@ impl Fs {
         let mut from = Key::of(Table::Orphan);
         loop {
             let mut orphans =
-                view.first(from.to(&end), 256, |key, _| Ok(Ino(number_at_end(key, 0)?)))?;
+                view.first(from.to(&end), 256, |key, _| Ok(Ino(number_in_table(key)?)))?;
             let Some(&last) = orphans.last() else { return Ok(false) };
             from = orphan_key(last).past();
             orphans.retain(|ino| !self.holds.lock().contains_key(ino));
             if !orphans.is_empty() {
-                orphans.into_iter().try_for_each(|ino| self.change(|txn| self.reap(txn, ino)))?;
-                return Ok(true);
+                return orphans
+                    .into_iter()
+                    .try_for_each(|ino| self.reap_or_keep(ino))
+                    .map(|()| true);
             }
+        }
+    }
+
+    /// An orphan whose rows cannot be read is held until the next mount, so that upkeep goes on.
+    fn reap_or_keep(&self, ino: Ino) -> Result<()> {
+        let mut is_unreadable = false;
+        match self.change(|txn| self.reap(txn, ino).inspect_err(|_| is_unreadable = true)) {
+            Err(error) if is_unreadable && self.meta.check_quorum().is_ok() => {
+                log::error!("cannot free deleted inode {}: {error}", ino.0);
+                self.hold(ino);
+                Ok(())
+            }
+            outcome => outcome,
         }
     }
 

@@ -41,6 +41,11 @@ impl Fs {
         let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
         let extents = view.extents(ino, range.clone(), usize::MAX)?;
         let streaming = self.read_ahead(&view, ino, &range);
+        if let [extent] = &extents[..]
+            && range == (0..size)
+        {
+            self.read_neighbours(&view, extent);
+        }
         drop(view);
         let mut pieces = Pieces::new();
         let mut by_pack = BTreeMap::<PackKey, Vec<Extent>>::new();

@@ -41,10 +41,15 @@ impl Fs {
     pub(crate) fn retire(&self, _: &Tending<'_>, files: Vec<ShardFile>) -> Result<()> {
         if !files.is_empty() {
             self.moves.fetch_add(1, SeqCst);
-            self.commit(Depth::Quick)?;
+            self.commit(Depth::Quick).inspect_err(|_| self.has_strays.store(true, SeqCst))?;
             self.packs.delete(files);
         }
         Ok(())
+    }
+
+    /// Whether a failed `retire` has left files for a listing to find, now that commits work again.
+    pub(crate) fn take_strays(&self) -> bool {
+        self.commit_failure().is_none() && self.has_strays.swap(false, SeqCst)
     }
 
     /// Deletes some of the packs that no extent names. False if there are none.

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::{Counter, Fs};
+use super::{Counter, Depth, Fs};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Room, data_capacity};
@@ -10,7 +10,7 @@ use crate::pool::{Room, data_capacity};
 /// The cleaner leaves a pack alone if less than this part of it is dead, even on a full pool.
 pub(crate) const LEAST_DEAD: u64 = 64;
 
-/// File data, in bytes.
+/// File data, in bytes, and the number of inodes.
 #[derive(Clone, Copy)]
 pub(crate) struct Usage {
     pub live: u64,
@@ -18,6 +18,7 @@ pub(crate) struct Usage {
     pub ready: u64,
     /// What the cleaner can win back.
     pub reclaimable: u64,
+    pub inodes: u64,
 }
 
 impl Usage {
@@ -48,6 +49,7 @@ impl Fs {
         Ok(Usage {
             live,
             ready,
+            inodes: view.counter(Counter::Inodes)?,
             reclaimable: reclaimable.saturating_sub(stage.saturating_sub(room)),
         })
     }
@@ -73,6 +75,22 @@ impl Fs {
         if needed <= room && room > 0 { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
+    /// Wins back the room of deleted metadata, if it is much or room is short.
+    pub(crate) fn shrink_metadata(&self, is_tight: bool) -> Result<()> {
+        // An inode with a name has three rows.
+        let least_rows = self.meta.view().counter(Counter::Inodes)?.saturating_mul(3);
+        let is_bloated = self.meta.is_bloated(least_rows);
+        if is_bloated {
+            self.commit(Depth::Checkpoint)?;
+            self.meta.commit().shrink()?;
+        }
+        if is_bloated || is_tight {
+            self.meta.commit().discard_free_slots();
+            self.pool.refresh_space();
+        }
+        Ok(())
+    }
+
     /// Runs `attempt` again after each cleaning, for as long as it finds no room and cleaning helps.
     pub(super) fn with_cleaning<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         let is_full = |outcome: &Result<T>| matches!(outcome, Err(Error::Posix(Errno::NOSPC)));
@@ -83,7 +101,7 @@ impl Fs {
             }
             let tending = self.tend();
             // A pack being sealed counts twice, and another writer may have cleaned meanwhile.
-            self.commit(super::Depth::Quick)?;
+            self.commit(Depth::Quick)?;
             self.pool.refresh_space();
             let outcome = attempt();
             if !is_full(&outcome) || !(self.reclaim)(self, &tending)? {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::counters::Counter;
 use super::extents::Extent;
-use super::keys::{Key, Table, number_at_end};
+use super::keys::{Key, Table, numbers};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Txn, View};
@@ -44,11 +44,13 @@ fn tail_key(key: PackKey) -> Key {
 }
 
 impl Stage {
-    /// Opens again the pack whose tail the metadata holds, if any.
-    pub(super) fn recover(view: &View, capacity: usize) -> Result<Stage> {
+    /// Opens again the pack whose tail the metadata holds, if any. To `salvage` keeps what can be read.
+    pub(super) fn recover(view: &View, capacity: usize, salvage: bool) -> Result<Stage> {
+        let next_key = view.counter(Counter::NextPack).map(PackKey);
+        let next_key = if salvage { next_key.unwrap_or(PackKey(0)) } else { next_key? };
         let (all, mut key, mut data) = (Key::of(Table::Tail), None, Vec::new());
-        view.first(all.to(&all.past()), usize::MAX, |row, bytes| {
-            let (pack, offset) = (PackKey(number_at_end(row, 1)?), number_at_end(row, 0)?);
+        let read = view.first(all.to(&all.past()), usize::MAX, |row, bytes| {
+            let (pack, offset) = numbers(row, 1).map(|[pack, offset]| (PackKey(pack), offset))?;
             if *key.get_or_insert(pack) != pack
                 || offset != data.len() as u64
                 || data.len() + bytes.len() > LARGEST_PACK / 2
@@ -57,13 +59,16 @@ impl Stage {
             }
             data.extend_from_slice(bytes);
             Ok(())
-        })?;
+        });
+        if !salvage {
+            read?;
+        }
         let open = key.map(|key| {
             let mut buffer = Buffer::new(capacity.max(data.len() + 1));
             buffer[..data.len()].copy_from_slice(&data);
             Open { key, buffer, len: data.len(), saved: data.len() }
         });
-        Ok(Stage { open, closed: Vec::new(), next_key: PackKey(view.counter(Counter::NextPack)?) })
+        Ok(Stage { open, closed: Vec::new(), next_key })
     }
 
     /// Appends a file's bytes from `start`, and says where they went. A pack that fills is closed.
@@ -104,8 +109,9 @@ impl Stage {
     }
 
     /// Puts into `txn` what a commit needs of the stage, besides the records of closed packs.
-    pub(super) fn save(&mut self, txn: &mut Txn) -> Result<()> {
-        if txn.counter(Counter::NextPack)? != self.next_key.0 {
+    /// It reads no row, since readers wait meanwhile: `next_key` is the one that the rows have.
+    pub(super) fn save(&mut self, txn: &mut Txn, next_key: PackKey) {
+        if next_key != self.next_key {
             txn.set_counter(Counter::NextPack, self.next_key.0);
         }
         if let Some(open) = &mut self.open {
@@ -114,7 +120,6 @@ impl Stage {
                 open.saved += bytes.len();
             }
         }
-        Ok(())
     }
 
     /// The room that all of it, and `more` bytes, will take once sealed in codewords of `unit`s.

@@ -6,5 +6,6 @@ pub(crate) mod mount_table;
 pub(crate) mod options;
 mod seek;
 pub(crate) mod session;
+mod turns;
 
 pub(crate) use adapter::Adapter;

@@ -14,12 +14,11 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::options::MountOptions;
+use super::turns::THREADS;
 use super::{Adapter, mount_table};
 use crate::fs::Fs;
 use crate::text::escape;
 
-/// Enough that requests which wait on a disk leave others free to be served.
-const THREADS: usize = 8;
 /// The kernel's default of 128 KiB would also cap the size of each read that it sends.
 const READ_AHEAD_KIB: &str = "1024";
 const INSTALL_FUSE: &str = "a user who is not root needs fusermount3; install the fuse3 package";
@@ -51,10 +50,11 @@ impl Session {
         config.mount_options.extend(options.flags.iter().cloned());
 
         let adapter = Adapter::new(fs);
-        let notifier = adapter.notifier.clone();
+        let (notifier, turns) = (adapter.notifier.clone(), adapter.turns.clone());
         let session = fuser::Session::new(adapter, dir, &config).map_err(with_advice)?;
         notifier.get_or_init(|| session.notifier());
         let device = session.as_fd().try_clone_to_owned()?;
+        let _ = turns.device.set(device.try_clone()?);
         thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
         if let Some(mount) = mount_table::find(dir) {
             let knob = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);

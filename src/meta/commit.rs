@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::head::{Epoch, Head, Mark, Waiver, is_quorum};
+use super::head::{Epoch, Head, Mark, Position, Waiver, is_quorum};
 use super::map::{Changes, PageMap};
 use super::mirror::{
     self, Entry, Front, HEAD_AT, LOG_BYTES, PROMISE_AT, Promise, STAMP_AT, Stamp, blocks_of,
@@ -48,6 +48,8 @@ pub(super) struct Committer {
     /// The last checkpoint, and the blocks of log after it.
     pub head: Head,
     pub log_blocks: u32,
+    /// The last point known to have reached a quorum.
+    pub acknowledged: Position,
     pub map: Arc<PageMap>,
     pub mirrors: BTreeMap<DiskId, Mirror>,
     pub rule: Rule,
@@ -57,6 +59,8 @@ pub(super) struct Committer {
     pub rivals: Vec<Head>,
     /// Whether the log holds every change since the checkpoint, on every mirror that the head lists.
     pub log_is_whole: bool,
+    /// How many slots are kept for readers of a database that has been replaced.
+    pub pinned_slots: u64,
 }
 
 impl Committer {
@@ -141,6 +145,7 @@ impl Committer {
             None => self.find_free_slots()?,
         };
         self.writing = Some((Mark { epoch, serial: 0 }, slots));
+        self.head.end_epoch(self.log_blocks);
         self.log_is_whole = false;
         Ok(epoch)
     }
@@ -201,7 +206,11 @@ impl Committer {
             move |member: &Member| write_durably(member, at, entry)
         });
         // A mirror that missed the entry is struck off by the checkpoint, before the acknowledgement.
-        done.len() == members.len()
+        let is_everywhere = done.len() == members.len();
+        if is_everywhere {
+            self.acknowledged = (self.head.mark, self.log_blocks);
+        }
+        is_everywhere
     }
 
     /// Fails at once if the mirrors in sync are too few.
@@ -220,6 +229,7 @@ impl Committer {
         let written: Vec<u32> = writes.iter().map(|(slot, _)| *slot).collect();
         loop {
             let head = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
+            self.acknowledged = (head.mark, 0);
             (self.head, self.log_blocks) = (head, 0);
             // Another round if a mirror missed the head, or a change of members awaits confirmation.
             if self.head_is_settled() {
@@ -266,6 +276,7 @@ impl Committer {
             roster,
             former: self.rule.former.clone(),
             in_sync,
+            acknowledged: self.acknowledged,
             root,
             ..self.head.clone()
         };

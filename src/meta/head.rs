@@ -7,8 +7,8 @@ use crate::disk::frame::Framed;
 use crate::disk::{DiskId, PoolId};
 use crate::pool::{Roster, is_majority};
 
-/// The oldest waivers are forgotten beyond this many.
-const MOST_WAIVERS: usize = 256;
+/// The oldest waivers and epochs are forgotten beyond this many.
+const MOST_KEPT: usize = 256;
 
 /// One spell of writing: a count in the high half, and random bits that tell rivals apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -49,6 +49,10 @@ pub(crate) struct Head {
     /// The mirrors on which every page was durable before this head was written anywhere.
     pub(super) in_sync: Vec<DiskId>,
     pub(super) waivers: Vec<Waiver>,
+    /// The earlier epochs of this history, oldest first, each by the point at which it was left.
+    pub(super) lineage: Vec<Position>,
+    /// The last point known to have been acknowledged when this head was written.
+    pub(super) acknowledged: Position,
     pub(super) root: Root,
 }
 
@@ -67,16 +71,8 @@ impl Framed for Head {
 impl Head {
     /// What a pool is before its first checkpoint.
     pub(crate) fn first(pool: PoolId, roster: Roster) -> Head {
-        let (former, in_sync, waivers) = Default::default();
-        Head {
-            pool,
-            mark: Mark::default(),
-            roster,
-            former,
-            in_sync,
-            waivers,
-            root: Root::default(),
-        }
+        let (mark, former, in_sync, waivers, lineage, acknowledged, root) = Default::default();
+        Head { pool, mark, roster, former, in_sync, waivers, lineage, acknowledged, root }
     }
 
     /// Whether `disks` may commit without a waiver.
@@ -85,17 +81,29 @@ impl Head {
     }
 
     pub(super) fn add_waiver(&mut self, waiver: Waiver) {
-        self.waivers.push(waiver);
-        if self.waivers.len() > MOST_WAIVERS {
-            self.waivers.remove(0);
-        }
+        remember(&mut self.waivers, waiver);
     }
 
-    /// Whether a disk that stands at `theirs`, with `log` blocks of log, may hold acknowledged
-    /// commits that this history lacks. Quorums overlap, so only a waiver can bring that about.
+    /// Notes that a new epoch sets out from this head, after `log` blocks of its log.
+    pub(super) fn end_epoch(&mut self, log: u32) {
+        self.lineage.pop_if(|(mark, _)| mark.epoch == self.mark.epoch);
+        remember(&mut self.lineage, (self.mark, log));
+    }
+
+    /// Whether `point` is not among those that led to this head, although it is older. The pool was
+    /// then copied, and both copies were written to.
+    pub(super) fn skips(&self, point: Position) -> bool {
+        let epoch = point.0.epoch;
+        let is_forgotten = self.lineage.len() >= MOST_KEPT && epoch < self.lineage[0].0.epoch;
+        let led_here = |end: &Position| end.0.epoch == epoch && point <= *end;
+        epoch < self.mark.epoch && !is_forgotten && !self.lineage.iter().any(led_here)
+    }
+
+    /// Whether a waiver lets a disk that stands at `theirs`, with `log` blocks of log, hold
+    /// acknowledged commits that this history lacks.
     pub(super) fn lacks_work_of(&self, theirs: &Head, log: u32) -> bool {
         let remembered = |head: &Head, waiver: &Waiver| {
-            head.waivers.len() < MOST_WAIVERS || waiver.epoch >= head.waivers[0].epoch
+            head.waivers.len() < MOST_KEPT || waiver.epoch >= head.waivers[0].epoch
         };
         let unknown_to = |head: &Head, waiver: &Waiver| {
             remembered(head, waiver) && !head.waivers.contains(waiver)
@@ -105,6 +113,11 @@ impl Head {
         theirs.waivers.iter().any(|waiver| unknown_to(self, waiver))
             || self.waivers.iter().any(|waiver| unknown_to(theirs, waiver) && left_behind(waiver))
     }
+}
+
+fn remember<T>(list: &mut Vec<T>, item: T) {
+    list.push(item);
+    list.drain(..list.len().saturating_sub(MOST_KEPT));
 }
 
 /// At least k members, and a majority of the members both now and before an unconfirmed change.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::head::{Epoch, Head, Mark, Position};
 use crate::disk::frame::{self, BadFrame, Framed};
-use crate::disk::{BLOCK, File, PoolId};
+use crate::disk::{BLOCK, Buffer, File, PoolId};
 use crate::pool::Member;
 
 pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
@@ -63,9 +63,11 @@ impl Framed for Entry {
 
 /// A record padded to whole blocks, so that writing it cannot tear a neighbour.
 pub(super) fn blocks_of(record: &impl Framed) -> Bytes {
-    let mut bytes = frame::encode(record);
-    bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
-    bytes.into()
+    let frame = frame::encode(record);
+    let mut blocks = Buffer::new(frame.len().next_multiple_of(BLOCK));
+    blocks[..frame.len()].copy_from_slice(&frame);
+    blocks[frame.len()..].fill(0);
+    blocks.freeze()
 }
 
 /// Reads a record of at most `most` bytes, and says how many blocks it takes.
@@ -113,6 +115,8 @@ pub(crate) struct Front {
     /// A format version later than ours, if a head has one.
     pub(crate) newer: Option<u32>,
     pub(super) log_blocks: u32,
+    /// The last point that the disk shows to have been acknowledged.
+    acknowledged: Position,
     pub(super) promise: Epoch,
     pub(super) stamp: Option<Mark>,
     /// The copies to overwrite first: those that can be spared if the write tears.
@@ -156,7 +160,10 @@ impl Front {
         front.promise = epochs.flatten().max().unwrap_or_default();
         front.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
         if let Some(head) = &front.head {
-            front.log_blocks = read_log(&*file, pool, (head.mark, 0)).map_or(0, |(_, end)| end);
+            let (entries, end) = read_log(&*file, pool, (head.mark, 0)).unwrap_or_default();
+            // An entry is written only once all before it was acknowledged.
+            front.acknowledged = entries.last().map_or(head.acknowledged, |entry| entry.at);
+            front.log_blocks = end;
         }
         Ok(front)
     }
@@ -168,7 +175,9 @@ impl Front {
 
     /// Whether this disk may hold acknowledged commits that the history of `ours` lacks.
     pub(crate) fn diverges_from(&self, ours: &Head) -> bool {
-        self.head.as_ref().is_some_and(|theirs| ours.lacks_work_of(theirs, self.log_blocks))
+        self.head.as_ref().is_some_and(|theirs| {
+            ours.lacks_work_of(theirs, self.log_blocks) || ours.skips(self.acknowledged)
+        })
     }
 
     /// Whether this mirror can be shown to hold every page of `head`. A stamp shows it when a power

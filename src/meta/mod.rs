@@ -12,6 +12,7 @@ mod pages;
 mod refresh;
 mod shrink;
 mod slots;
+mod store;
 mod view;
 
 use std::collections::BTreeMap;
@@ -24,11 +25,12 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use head::{Epoch, Head};
 pub(crate) use mirror::Front;
 pub(crate) use refresh::Checked;
+pub(crate) use store::{Commit, Standing};
 pub(crate) use view::{Txn, View};
 
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{Batch, Member, Patience, Pool, Roster};
+use crate::pool::{Batch, Member, Patience, Pool};
 use base::Base;
 use commit::{Committer, Mirror, Rule, ids, no_quorum};
 use map::PageMap;
@@ -48,6 +50,8 @@ pub(crate) struct Meta {
     pages: Arc<Pages>,
     /// The kibibytes in the overlay's large values.
     bulk: AtomicUsize,
+    /// How many rows have been changed since the pool was opened.
+    changes: AtomicUsize,
     /// Set while the database may hold changes that no checkpoint stored.
     tainted: AtomicBool,
 }
@@ -56,19 +60,6 @@ pub(crate) struct Meta {
 pub(crate) struct Writer<'a> {
     meta: &'a Meta,
     fresh: MutexGuard<'a, Fresh>,
-}
-
-/// The right to commit, held by one thread at a time.
-pub(crate) struct Commit<'a> {
-    meta: &'a Meta,
-    committer: MutexGuard<'a, Committer>,
-}
-
-/// The state that a commit will make durable. Rows can still be added, to it alone.
-pub(crate) struct Cut {
-    pub txn: Txn,
-    fresh: Fresh,
-    can_log: bool,
 }
 
 impl Meta {
@@ -96,6 +87,7 @@ impl Meta {
         let rule = Rule { former: head.former.clone(), waived: None };
         let committer = Committer {
             pages: pages.clone(),
+            acknowledged: head.acknowledged,
             head,
             log_blocks,
             map,
@@ -104,6 +96,7 @@ impl Meta {
             writing: None,
             rivals,
             log_is_whole: false,
+            pinned_slots: 0,
         };
         Ok(Meta {
             committer: Mutex::new(committer),
@@ -112,6 +105,7 @@ impl Meta {
             rule: RwLock::default(),
             pages,
             bulk: AtomicUsize::new(0),
+            changes: AtomicUsize::new(0),
             tainted: AtomicBool::new(false),
         })
     }
@@ -149,6 +143,11 @@ impl Meta {
     /// The rows changed since the last checkpoint. A large one counts once more for each kibibyte.
     pub(crate) fn pending_rows(&self) -> usize {
         self.view.read().overlay.len() + self.bulk.load(SeqCst)
+    }
+
+    /// A number that moves whenever a row is changed.
+    pub(crate) fn changes(&self) -> usize {
+        self.changes.load(SeqCst)
     }
 
     /// Whether an epoch has begun, so that the disks may be written.
@@ -217,135 +216,8 @@ impl Writer<'_> {
     /// Shows all of a transaction's changes at once.
     pub(crate) fn apply(&mut self, txn: Txn) {
         self.meta.bulk.fetch_add(bulk_of(txn.changes.iter().map(|(_, value)| value)), SeqCst);
+        self.meta.changes.fetch_add(txn.changes.len(), SeqCst);
         self.fresh.extend(txn.changes);
         let _old = std::mem::replace(&mut self.meta.view.write().overlay, txn.view.overlay);
-    }
-}
-
-impl Commit<'_> {
-    /// Takes all changes so far. If the cut is never stored, the next commit is a checkpoint.
-    pub(crate) fn cut(&mut self, writer: &mut Writer<'_>) -> Cut {
-        let can_log = std::mem::take(&mut self.committer.log_is_whole);
-        Cut { txn: writer.begin(), fresh: std::mem::take(&mut *writer.fresh), can_log }
-    }
-
-    /// Opens the database again if a failure has left it unusable.
-    pub(crate) fn prepare(&mut self) -> Result<()> {
-        if self.meta.tainted.load(SeqCst) || self.meta.view.read().rows.base.is_broken() {
-            self.meta.reopen_base(&self.committer)?;
-        }
-        Ok(())
-    }
-
-    /// Makes `cut` durable. With `checkpoint`, it also leaves the log and the overlay empty.
-    pub(crate) fn store(&mut self, cut: Cut, checkpoint: bool) -> Result<()> {
-        let Cut { txn, mut fresh, can_log } = cut;
-        fresh.extend(txn.changes);
-        let mut done = false;
-        if can_log && fresh.is_empty() && (!checkpoint || txn.view.overlay.is_empty()) {
-            // All is durable already, so failing to note a lost disk or its errors is no failure.
-            done = self.committer.head_is_current()
-                || (self.committer.head_has_our_shape() && self.committer.check_quorum().is_err());
-        } else if can_log && !checkpoint {
-            let rows = fresh.into_iter().map(|(key, value)| (Bytes::copy_from_slice(&key), value));
-            done = self.committer.log(rows.collect());
-        }
-        if !done {
-            let overlay = txn.view.overlay;
-            drop(txn.view.rows);
-            self.checkpoint(&overlay)?;
-        }
-        self.committer.log_is_whole = true;
-        Ok(())
-    }
-
-    fn checkpoint(&mut self, overlay: &Overlay) -> Result<()> {
-        self.committer.check_quorum()?;
-        self.prepare()?;
-        let base = self.meta.view.read().rows.base.clone();
-        self.meta.tainted.store(true, SeqCst);
-        let changes = base.absorb(overlay)?;
-        let outcome = self.committer.checkpoint(&changes);
-        self.publish_rule();
-        outcome?;
-        base.advance(self.committer.map.clone(), &changes);
-        let rows = base.rows()?;
-        let fresh = self.meta.fresh.lock();
-        let overlay = fresh.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
-        let old = std::mem::replace(&mut *self.meta.view.write(), View { overlay, rows });
-        self.meta.bulk.store(bulk_of(fresh.values()), SeqCst);
-        drop((fresh, old));
-        self.meta.tainted.store(false, SeqCst);
-        Ok(())
-    }
-
-    fn publish_rule(&self) {
-        *self.meta.rule.write() =
-            self.committer.writing.as_ref().map(|_| self.committer.rule.clone());
-    }
-
-    /// Begins an epoch on the members at hand, copying the metadata first to as many as it needs.
-    /// With `waive`, k of them are enough. A commit must follow before anything else is written.
-    pub(crate) fn begin_epoch(&mut self, waive: bool) -> Result<Epoch> {
-        let epoch = self.committer.begin_epoch(waive)?;
-        while self.committer.check_quorum().is_err() && self.committer.copy_step()? {}
-        Ok(epoch)
-    }
-
-    /// Whether a disk with this front is simply behind, so that its mirror may be overwritten.
-    pub(crate) fn accepts(&self, front: &Front) -> bool {
-        let head = &self.committer.head;
-        let ours = self.committer.writing.as_ref().map_or(head.mark, |(tried, _)| *tried);
-        !front.diverges_from(head) && front.position().is_none_or(|(theirs, _)| theirs <= ours)
-    }
-
-    pub(crate) fn is_copying(&mut self) -> bool {
-        self.committer.working(true).len() > self.committer.working(false).len()
-    }
-
-    /// Whether the mirrors that are in sync or being copied to will be enough to commit.
-    pub(crate) fn expects_quorum(&mut self) -> bool {
-        let members = self.committer.working(true);
-        self.committer.rule.is_met(&self.meta.pages.pool.roster(), &ids(&members))
-    }
-
-    /// Takes on the mirror of a member that is new or has returned.
-    pub(crate) fn join(&mut self, member: Arc<Member>, front: Front) {
-        self.committer.join(member, front);
-    }
-
-    /// Changes the roster. Until a checkpoint confirms it, commits need the former members too.
-    pub(crate) fn edit_roster(&mut self, edit: impl FnOnce(&mut Roster)) {
-        let pool = &self.meta.pages.pool;
-        let before = pool.roster().voters();
-        pool.edit_roster(edit);
-        if self.committer.rule.former.is_empty() && pool.roster().voters() != before {
-            self.committer.rule.former = before;
-        }
-        self.publish_rule();
-    }
-
-    /// Copies a part of the metadata to the mirrors that lack it. False if none do.
-    pub(crate) fn copy_step(&mut self) -> Result<bool> {
-        self.committer.copy_step()
-    }
-
-    /// Checks and heals a part of one mirror, starting at 0 and going on from `Checked::next`.
-    pub(crate) fn check_step(&mut self, disk: DiskId, part: usize) -> Result<Checked> {
-        self.committer.check_step(disk, part)
-    }
-
-    /// Whether an epoch has been begun and not finished.
-    pub(crate) fn is_writing(&self) -> bool {
-        self.committer.writing.is_some()
-    }
-
-    /// Makes the second copies of the head durable, and ends the epoch.
-    pub(crate) fn finish(&mut self) {
-        if self.committer.writing.take().is_some() {
-            let members = self.committer.working(false);
-            self.committer.on_each(&members, |_| |member: &Member| member.mirror()?.sync());
-        }
-        self.publish_rule();
     }
 }

@@ -44,6 +44,8 @@ impl Committer {
             let (pages, is_new) = (pages.clone(), leaf == 0 && front.head.is_none());
             move |member: &Member| {
                 if is_new {
+                    // The pool must still open when something else has filled the disk.
+                    member.mirror()?.reserve(0..log_at(0));
                     // With the log's blocks allocated, a commit need not wait for the backing journal.
                     member.mirror()?.write(
                         log_at(0),

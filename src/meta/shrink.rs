@@ -14,7 +14,7 @@ use super::base::Base;
 use super::mirror::slot_at;
 use super::pages::HEADROOM;
 use super::view::Overlay;
-use super::{Commit, View};
+use super::{Commit, Meta, View};
 use crate::disk::BLOCK;
 use crate::error::Result;
 use crate::pool::{MIRROR, Member, SLOW};
@@ -24,26 +24,36 @@ const MOST_MOVED: u64 = 16 << 20;
 /// About what the database adds to each row.
 const ROW_OVERHEAD: usize = 16;
 
-impl Commit<'_> {
-    /// All the rows of `view`, if the database is large and they would fill little of it.
-    fn few_rows(&self, view: &View) -> Option<Overlay> {
-        let stored = self.committer.writing.as_ref()?.1.in_use() * BLOCK as u64;
-        let reserve = self.meta.pages.pool.least_reserve();
-        let mut budget =
-            (stored >= reserve / 2).then_some(MOST_MOVED.min(stored.min(reserve) / 8))?;
-        let mut rows = Overlay::new();
-        let copied = view.first(&[][..]..&[u8::MAX], usize::MAX, |key, value| {
-            let size = key.len() + value.len() + ROW_OVERHEAD;
-            budget = budget.checked_sub(size as u64).ok_or(Errno::TOOBIG)?;
-            rows.insert(key.into(), Some(Bytes::copy_from_slice(value)));
-            Ok(())
-        });
-        copied.ok().map(|_| rows)
-    }
+/// Shows `visit` each row. False if they take more than `budget` bytes, or cannot be read.
+fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bool {
+    let each = |key: &[u8], value: &[u8]| {
+        let size = key.len() + value.len() + ROW_OVERHEAD;
+        budget = budget.checked_sub(size as u64).ok_or(Errno::TOOBIG)?;
+        visit(key, value);
+        Ok(())
+    };
+    view.first(&[][..]..&[u8::MAX], usize::MAX, each).is_ok()
+}
 
-    /// Whether a checkpoint and then `shrink` would win much room.
-    pub(crate) fn is_bloated(&self) -> bool {
-        self.few_rows(&self.meta.view()).is_some()
+impl Meta {
+    /// Whether a checkpoint and then `shrink` would win much room. Knowing that there are at least
+    /// `least_rows` spares most pools the look, and commits go on during it.
+    pub(crate) fn is_bloated(&self, least_rows: u64) -> bool {
+        let budget = self.commit().shrink_budget();
+        budget.is_some_and(|budget| {
+            least_rows <= budget / (2 * ROW_OVERHEAD as u64)
+                && fits(&self.view(), budget, |_, _| {})
+        })
+    }
+}
+
+impl Commit<'_> {
+    /// If the database is large, the bytes of rows that would fill little of it.
+    fn shrink_budget(&self) -> Option<u64> {
+        let slots = self.committer.writing.as_ref()?.1.in_use();
+        let stored = slots.saturating_sub(self.committer.pinned_slots) * BLOCK as u64;
+        let reserve = self.meta.pages.pool.least_reserve();
+        (stored >= reserve / 2).then_some(MOST_MOVED.min(stored.min(reserve) / 8))
     }
 
     /// Stores the rows of the last checkpoint anew. It does nothing if a commit has followed that.
@@ -53,10 +63,15 @@ impl Commit<'_> {
         if !committer.log_is_whole || committer.log_blocks > 0 || !committer.head_is_current() {
             return Ok(());
         }
-        let Some(rows) = self.few_rows(&View { overlay: Overlay::new(), ..self.meta.view() })
-        else {
-            return Ok(());
+        let (view, mut rows) =
+            (View { overlay: Overlay::new(), ..self.meta.view() }, Overlay::new());
+        let copy = |key: &[u8], value: &[u8]| {
+            rows.insert(key.into(), Some(Bytes::copy_from_slice(value)));
         };
+        if !self.shrink_budget().is_some_and(|budget| fits(&view, budget, copy)) {
+            return Ok(());
+        }
+        drop(view);
         let (committer, mut old_slots) = (&mut *self.committer, Vec::new());
         committer.map.walk(&committer.pages, &|| true, |slot| old_slots.push(slot))?;
         let changes = Base::open(committer.pages.clone(), Arc::default())?.absorb(&rows)?;
@@ -76,7 +91,8 @@ impl Commit<'_> {
         // A reader that lingers keeps the old pages until the pool is next opened.
         if let Some((_, slots)) = self.committer.writing.as_mut().filter(|_| old.strong_count() > 0)
         {
-            old_slots.into_iter().for_each(|slot| _ = slots.keep(slot));
+            old_slots.iter().for_each(|&slot| _ = slots.keep(slot));
+            self.committer.pinned_slots += old_slots.len() as u64;
         }
         opened
     }

@@ -86,7 +86,9 @@ impl Packs {
                 return route.finish(&read);
             }
         }
-        if !can_decode {
+        // A shard that a listing once missed may be back.
+        let sources: Vec<_> = pack.shards.iter().map(|shard| self.pool.disk(shard.disk)).collect();
+        if sources.iter().flatten().count() < pack.code.k() {
             return Err(unreadable(pack));
         }
         self.salvage(&code, pack, &sources, wants, meter)
@@ -187,5 +189,8 @@ fn wants_of(pack: &Pack, ranges: &[Range<usize>]) -> Result<(Vec<Want>, Vec<Rang
 }
 
 pub(super) fn unreadable(pack: &Pack) -> Error {
-    Error::Unavailable(format!("too much of {} is missing or damaged to read it", pack.key))
+    Error::Unavailable(format!(
+        "too much of {} is missing or damaged to read it; `cascadefs status` lists the files",
+        pack.key
+    ))
 }

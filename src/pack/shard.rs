@@ -17,6 +17,9 @@ use crate::pool::{Member, PACKS};
 pub(crate) const PACKS_PER_FOLDER: u64 = 4096;
 /// Ends the name of a shard that is not yet in place.
 const UNFINISHED: &str = ".new";
+/// The version in the header of every shard whose record is in version 1. The checksums are seeded
+/// from it, so it must not follow the pool's.
+const VERSION: u32 = 1;
 pub(super) const SUM: usize = 8;
 /// A careful read stops probing a file after this many failures, since each may take seconds.
 const MOST_FAILURES: usize = 64;
@@ -92,14 +95,18 @@ impl Header {
         BLOCK + (self.blocks() * SUM).next_multiple_of(BLOCK)
     }
 
+    fn frame(&self) -> Vec<u8> {
+        frame::encode_as(VERSION, self)
+    }
+
     /// The checksum of block b is seeded with this plus b, which binds it to its one right place.
     fn seed(&self) -> u64 {
-        XxHash3_64::oneshot(&frame::encode(self))
+        XxHash3_64::oneshot(&self.frame())
     }
 
     /// Builds the file from its cells.
     pub(crate) fn image(self, cells: Vec<Bytes>) -> Image {
-        let (mut front, header, seed) = (Buffer::new(self.cells_at()), frame::encode(&self), self.seed());
+        let (mut front, header, seed) = (Buffer::new(self.cells_at()), self.frame(), self.seed());
         front.fill(0);
         front[..header.len()].copy_from_slice(&header);
         let sums = &mut front[BLOCK..][..self.blocks() * SUM];

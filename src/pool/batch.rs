@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::lane::Lane;
 use super::{Member, Tuning};
+use crate::lane::Lane;
 
 /// A read that other disks can serve goes around one that takes this long.
 pub(crate) const SLOW: Duration = Duration::from_secs(1);
@@ -16,6 +16,8 @@ pub(crate) const SLOW: Duration = Duration::from_secs(1);
 pub(crate) const HUNG: Duration = Duration::from_secs(15);
 /// A disk that the pool cannot do without is given up after this long.
 const HOPELESS: Duration = Duration::from_secs(60);
+/// One small read is waited for awake this long, since an SSD answers sooner than a thread wakes.
+const SPIN: Duration = Duration::from_micros(200);
 const POLL: Duration = Duration::from_millis(100);
 
 /// The threads of one path. Reads have their own, so that they never queue behind a sync.
@@ -132,6 +134,11 @@ impl<T: Send + 'static> Batch<T> {
     /// The outcomes, in the order in which the jobs were added. One given up is `TimedOut`.
     pub(crate) fn wait(self, patience: Patience) -> Vec<io::Result<T>> {
         let began = Instant::now();
+        if self.lanes.len() == 1 && matches!(patience, Patience::Brief(limit) if limit == SLOW) {
+            while self.board.outcomes.lock().pending > 0 && began.elapsed() < SPIN {
+                std::thread::yield_now();
+            }
+        }
         let mut outcomes = self.board.outcomes.lock();
         while outcomes.pending > 0 {
             let waited = self.board.done.wait_for(&mut outcomes, POLL);

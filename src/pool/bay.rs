@@ -54,7 +54,11 @@ impl Found {
             Found::Blank(_) => "empty".into(),
             Found::Failed(why) | Found::Foreign(why) => why.clone(),
             Found::Newer(version) => format!("written by a later cascadefs, in format {version}"),
-            Found::Disk { .. } => "was replaced or removed; empty it to use it again".into(),
+            Found::Disk { .. } => {
+                "was replaced or removed; once the pool is healthy, take it off the list, \
+                 or empty it to use it again"
+                    .into()
+            }
         }
     }
 }

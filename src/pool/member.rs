@@ -119,6 +119,9 @@ impl Member {
     pub(crate) fn heal_label(&self) -> io::Result<u64> {
         let bad = self.label.bad_copies(&*self.disk);
         if !bad.is_empty() {
+            if matches!(Label::read(&*self.disk), Ok(Ok(other)) if other != self.label) {
+                return Err(io::Error::other("another disk's files were copied over it"));
+            }
             self.label.write(&*self.disk, &bad)?;
         }
         Ok(bad.len() as u64)

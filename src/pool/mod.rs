@@ -3,7 +3,6 @@
 
 mod batch;
 mod bay;
-mod lane;
 mod member;
 mod pace;
 mod roster;
@@ -18,7 +17,6 @@ use parking_lot::RwLock;
 
 pub(crate) use batch::{Batch, HUNG, Patience, SLOW};
 pub(crate) use bay::{Bay, Found};
-pub(crate) use lane::Lane;
 pub(crate) use member::{MIRROR, Member, PACKS};
 pub(crate) use roster::{MOST_DISKS, Remembered, Roster, Seat, is_majority};
 pub(crate) use space::{Room, data_capacity, reserve_of};

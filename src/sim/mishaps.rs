@@ -271,7 +271,7 @@ impl Run {
             if why.contains("apart from") {
                 return Err(format!("taken for diverged: {}", disk.path));
             }
-            let port = self.lost.iter().find(|&&port| escape(&path_of(port)) == disk.path);
+            let port = self.lost.iter().find(|&&port| escape(path_of(port)) == disk.path);
             if let Some(&port) = port.filter(|_| self.lost.len() <= self.budget)
                 && matches!(disk.state, DiskState::Foreign | DiskState::Missing)
             {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Service;
 use super::chores::Chores;
 use crate::error::Result;
-use crate::fs::{Counter, Depth, Fs, LEAST_DEAD, Tending};
+use crate::fs::{Fs, LEAST_DEAD, Tending};
 use crate::pack::PackKey;
 
 /// The most packs that one look through the table picks.
@@ -21,8 +21,8 @@ const WHOLE: u64 = 1024;
 #[derive(Default)]
 pub(super) struct Cleaner {
     picked: Vec<PackKey>,
-    /// The packed bytes, live bytes and inodes at the last look, and when that was.
-    looked: Option<([u64; 3], Instant)>,
+    /// The count of changes at the last look, and when that was.
+    looked: Option<(usize, Instant)>,
 }
 
 /// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are many, with
@@ -89,20 +89,6 @@ fn is_emptied(fs: &Fs, key: PackKey) -> bool {
     matches!((view.live_bytes(key), view.pack(key)), (Ok(0), Ok(Some(_))))
 }
 
-/// Wins back the room of deleted metadata, if it is much or room is short.
-fn shrink_metadata(fs: &Fs, is_tight: bool) -> Result<()> {
-    let is_bloated = fs.meta.commit().is_bloated();
-    if is_bloated {
-        fs.commit(Depth::Checkpoint)?;
-        fs.meta.commit().shrink()?;
-    }
-    if is_bloated || is_tight {
-        fs.meta.commit().discard_free_slots();
-        fs.pool.refresh_space();
-    }
-    Ok(())
-}
-
 /// Cleans for a writer that has no room.
 pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
     if fs.reap_orphans()? | fs.drop_empty_packs(tending)? {
@@ -122,25 +108,24 @@ pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
 impl Service {
     /// Cleans a group of packs. False if none is worth it.
     pub(super) fn clean_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
-        // With a disk away, the new packs would have fewer shards than the old.
-        if !self.fs.pool.is_complete() {
+        // With a disk away or refusing shards, the new packs would have fewer than the old.
+        if !self.fs.pool.is_complete() || !self.shards_are_whole()? {
             return Ok(false);
         }
         let cleaner = &mut chores.cleaner;
         if cleaner.picked.is_empty() {
-            let total = |counter| self.fs.meta.view().counter(counter);
-            let totals = [total(Counter::Packed)?, total(Counter::Live)?, total(Counter::Inodes)?];
+            let changes = self.fs.meta.changes();
             let paced = self.fs.pool.env.tuning.threaded;
             if cleaner
                 .looked
-                .is_some_and(|(old, at)| old == totals || (paced && at.elapsed() < LOOK_EVERY))
+                .is_some_and(|(old, at)| old == changes || (paced && at.elapsed() < LOOK_EVERY))
             {
                 return Ok(false);
             }
-            cleaner.looked = Some((totals, Instant::now()));
+            cleaner.looked = Some((changes, Instant::now()));
             let usage = self.fs.usage()?;
             let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
-            shrink_metadata(&self.fs, is_tight)?;
+            self.fs.shrink_metadata(is_tight)?;
             cleaner.picked = pick(&self.fs, if is_tight { WHOLE * 3 / 4 } else { WHOLE * 2 / 5 })?;
         }
         if cleaner.picked.is_empty() {

@@ -20,7 +20,7 @@ pub(super) struct Damage {
 
 impl Service {
     /// The members that are at hand and working.
-    fn working(&self) -> BTreeSet<DiskId> {
+    pub(super) fn working(&self) -> BTreeSet<DiskId> {
         self.fs
             .pool
             .members()
@@ -37,7 +37,7 @@ impl Service {
     }
 
     /// By the totals alone, so that it wakes no disk.
-    fn shards_are_whole(&self) -> Result<bool> {
+    pub(super) fn shards_are_whole(&self) -> Result<bool> {
         let (view, working) = (self.fs.meta.view(), self.working());
         for (disk, _) in view.holders()? {
             if !working.contains(&disk) || view.counter(Counter::Lacking(disk))? > 0 {

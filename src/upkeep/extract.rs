@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::Service;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::fs::{Counter, Fs, Ino, Inode, Kind, Time, Visit};
+use crate::fs::{Counter, Fs, Ino, Inode, Kind, LONGEST_NAME, Time, Visit};
 use crate::text::escape;
 
 const CHUNK: usize = 1 << 20;
@@ -36,6 +36,8 @@ pub(crate) struct Extracted {
 struct Extraction<'a> {
     fs: &'a Fs,
     to: &'a Path,
+    /// The bytes that have been tried, of how many.
+    done: u64,
     total: u64,
     watcher: &'a mut dyn FnMut(u64, u64) -> bool,
     /// Where the first name of each inode with several went.
@@ -93,8 +95,15 @@ impl Service {
         }
         let total = self.fs.meta.view().counter(Counter::Live).unwrap_or(0);
         let (linked, report) = Default::default();
-        let mut extraction =
-            Extraction { fs: &self.fs, to: &site.real_path, total, watcher, linked, report };
+        let mut extraction = Extraction {
+            fs: &self.fs,
+            to: &site.real_path,
+            done: 0,
+            total,
+            watcher,
+            linked,
+            report,
+        };
         self.fs.walk(|path, visit| extraction.visit(path, visit))?;
         fs::File::open(to)
             .and_then(|dir| Ok(rustix::fs::syncfs(dir)?))
@@ -182,13 +191,26 @@ impl Extraction<'_> {
             .map_err(Failure::from)
             .and_then(|()| self.copy_data(ino, &file));
         if outcome.is_err() {
-            let mut aside = target.as_os_str().to_owned();
-            aside.push(DAMAGED);
-            // If the name is taken or too long, what was saved is dropped.
-            let _ = fs::hard_link(target, aside);
-            fs::remove_file(target)?;
+            let aside = self.name_aside(target).map(|aside| fs::rename(target, aside));
+            if !matches!(aside, Some(Ok(()))) {
+                fs::remove_file(target)?;
+            }
         }
         outcome
+    }
+
+    /// A name for the damaged `target` that neither the copy nor the pool has.
+    fn name_aside(&self, target: &Path) -> Option<PathBuf> {
+        let name = target.file_name()?.as_bytes();
+        let mut above = target.parent()?.strip_prefix(self.to).ok()?.iter();
+        let find = |dir, name: &[u8]| self.fs.lookup(dir, name).ok().map(|(ino, _)| ino);
+        let dir = above.try_fold(Ino::ROOT, |dir, name| find(dir, name.as_bytes()))?;
+        (1..).find_map(|number: u64| {
+            let end = if number == 1 { DAMAGED.into() } else { format!(".{number}{DAMAGED}") };
+            let name = [&name[..name.len().min(LONGEST_NAME - end.len())], end.as_bytes()].concat();
+            let aside = target.with_file_name(OsStr::from_bytes(&name));
+            (find(dir, &name).is_none() && aside.symlink_metadata().is_err()).then_some(aside)
+        })
     }
 
     fn copy_data(&mut self, ino: Ino, file: &fs::File) -> Result<(), Failure> {
@@ -205,7 +227,10 @@ impl Extraction<'_> {
                 let len =
                     (end - offset).min(if offset < careful_until { BLOCK } else { CHUNK } as u64);
                 match self.fs.read(ino, offset, len as usize) {
-                    Ok(bytes) => file.write_all_at(&bytes, offset)?,
+                    Ok(bytes) => {
+                        file.write_all_at(&bytes, offset)?;
+                        self.report.bytes += len;
+                    }
                     Err(_) if len > BLOCK as u64 => {
                         careful_until = offset + len;
                         continue;
@@ -213,8 +238,8 @@ impl Extraction<'_> {
                     Err(_) => outcome = Err(Failure::Source),
                 }
                 offset += len;
-                self.report.bytes += len;
-                if !(self.watcher)(self.report.bytes, self.total.max(self.report.bytes)) {
+                self.done += len;
+                if !(self.watcher)(self.done, self.total.max(self.done)) {
                     return Err(Failure::Stopped);
                 }
             }

@@ -30,6 +30,9 @@ impl Service {
         chores: &mut Chores,
         tending: &Tending<'_>,
     ) -> Result<bool> {
+        if self.fs.take_strays() {
+            self.bays.list_shards_of(&self.fs.pool.members());
+        }
         let inventory = &mut chores.inventory;
         if inventory.disks.is_empty() {
             *inventory = Inventory { disks: self.bays.take_unlisted(), folder: 0 };
@@ -51,7 +54,7 @@ impl Service {
         Ok(true)
     }
 
-    /// Finds the absent shards, for a `status` that has no mount to rely on. Writes nothing.
+    /// Finds the absent shards, for a `status` that has no upkeep to rely on. Writes nothing.
     pub(super) fn look_for_absent_shards(&self) -> Result<()> {
         let members = self.fs.pool.members();
         (0..=self.last_folder()).try_for_each(|folder| self.compare(&members, folder).map(drop))

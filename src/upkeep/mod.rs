@@ -10,6 +10,7 @@ mod damage;
 mod extract;
 mod inventory;
 mod open;
+mod placement;
 mod repair;
 mod replace;
 mod report;
@@ -24,6 +25,5 @@ mod watch;
 
 #[cfg(test)]
 pub(crate) use chores::Scope;
-pub(crate) use extract::Extracted;
 pub(crate) use report::*;
 pub(crate) use service::{Access, Layout, Opening, Policy, Service};

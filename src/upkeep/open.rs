@@ -9,7 +9,7 @@ use super::survey::{self, Witness};
 use super::watch::Bays;
 use super::{Access, Layout, Opening, Policy, Service, clean, create};
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Counter, Fs};
 use crate::meta::{Head, Meta};
 use crate::pool::{Bay, Env, Found, Patience, Pool, Remembered};
 
@@ -28,6 +28,7 @@ impl Service {
             bays.iter().for_each(|bay| bay.set(Found::Failed("closed".into())));
         }
         let (fs, is_new) = opened?;
+        let is_damaged = !matches!(fs.meta.view().counter(Counter::MetadataDamaged), Ok(0));
         let mut service = Service {
             chores: Mutex::new(Chores::default()),
             bays: Bays::new(bays, layout.clone()),
@@ -36,7 +37,7 @@ impl Service {
             access: opening.access,
             read_only: Some("the pool was opened read-only".into()),
             progress: Mutex::default(),
-            metadata_damaged: false.into(),
+            metadata_damaged: is_damaged.into(),
             unsaved_repairs: false.into(),
             threads: Default::default(),
         };
@@ -56,6 +57,9 @@ impl Service {
     }
 
     pub(super) fn begin_writing(&self, waive: bool) -> Result<()> {
+        if let Some(why) = self.newer_disk() {
+            return Err(Error::Refused(why));
+        }
         let mut members = self.fs.pool.members();
         // Without a quorum, not even the files of a returning disk are touched.
         if waive || self.fs.meta.commit().expects_quorum() {
@@ -119,7 +123,7 @@ fn assemble(
     );
     let meta =
         Meta::open(pool.clone(), head, seated.into_iter().map(|w| (w.member, w.front)).collect())?;
-    Ok((Fs::open(pool, meta, clean::reclaim)?, is_new))
+    Ok((Fs::open(pool, meta, clean::reclaim, opening.access == Access::Salvage)?, is_new))
 }
 
 /// Whether no disk is where it was. This may then be a copy of a pool, and the remembered paths

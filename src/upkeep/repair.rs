@@ -1,24 +1,22 @@
 //! Regenerates missing and damaged shards, those of the weakest packs first.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use super::chores::{Chores, RETRY};
+use super::placement::{Targets, margin, room_of, targets};
 use super::{Progress, Service, Task};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::fs::{Counter, Depth, Tending};
-use crate::pack::{Mended, Pack, PackKey, Shard, ShardIndex, ShardState};
-use crate::pool::{Member, Room};
+use crate::pack::{Mended, Pack, PackKey, Shard, ShardState};
+use crate::pool::Room;
 
 /// Packs mended side by side, so that reading, computing and writing overlap.
 const AT_ONCE: usize = 4;
 /// The records that one step looks through.
 const SCAN: usize = 256;
-
-pub(super) type Targets = Vec<(ShardIndex, Arc<Member>)>;
 
 /// What repair depends on: for each disk, the shards that need it, whether it has room, and whether
 /// it can be written.
@@ -43,67 +41,6 @@ impl Repair {
     pub(super) fn progress(&self) -> Option<Progress> {
         self.pass.as_ref().map(|pass| pass.progress)
     }
-}
-
-fn room_of(rooms: &[Room], disk: DiskId) -> Option<&Room> {
-    rooms.iter().find(|room| room.id == disk)
-}
-
-/// How many more shards a pack can lose.
-fn margin(pack: &Pack, rooms: &[Room]) -> isize {
-    let sound = |shard: &&Shard| {
-        shard.state == ShardState::Whole
-            && room_of(rooms, shard.disk).is_some_and(|room| room.member.is_some())
-    };
-    pack.shards.iter().filter(sound).count() as isize - pack.code.k() as isize
-}
-
-/// Takes a shard's worth of room on the roomiest disk that has no shard of `pack` and is not `taken`.
-pub(super) fn new_home(pack: &Pack, rooms: &mut [Room], taken: &Targets) -> Option<Arc<Member>> {
-    let size = pack.shard_bytes() as u64;
-    let is_free = |room: &Room| {
-        !pack.is_on(room.id) && taken.iter().all(|(_, member)| member.id() != room.id)
-    };
-    let open = rooms.iter_mut().filter(|room| {
-        room.member.is_some() && !room.leaving && room.spare() >= size && is_free(room)
-    });
-    let room = open.max_by_key(|room| (room.available(), room.free))?;
-    room.free -= size;
-    room.member.clone()
-}
-
-/// Where to put each shard of `pack` that repair can do something about, and whether one more would
-/// be if only a disk had room.
-fn targets(pack: &Pack, rooms: &mut [Room]) -> (Targets, bool) {
-    let (mut targets, mut cramped, size) = (Targets::new(), false, pack.shard_bytes() as u64);
-    for (index, shard) in pack.indexed() {
-        let home = rooms.iter_mut().find(|room| room.id == shard.disk);
-        let wanted = match &home {
-            None => true,
-            Some(room) if room.member.is_some() => shard.state != ShardState::Whole,
-            // A disk that is only away keeps the shards that it has.
-            Some(room) => room.leaving || shard.state == ShardState::Missing,
-        };
-        if !wanted {
-            continue;
-        }
-        let home = home.filter(|room| room.member.is_some() && !room.leaving);
-        let had_home = home.is_some();
-        let in_place = home.filter(|room| room.spare() >= size).and_then(|room| {
-            room.free -= size;
-            room.member.clone()
-        });
-        match in_place.or_else(|| new_home(pack, rooms, &targets)) {
-            Some(member) => targets.push((index, member)),
-            None => {
-                let others = rooms
-                    .iter()
-                    .filter(|room| room.member.is_some() && !room.leaving && !pack.is_on(room.id));
-                cramped |= had_home || others.count() > targets.len();
-            }
-        }
-    }
-    (targets, cramped)
 }
 
 impl Service {
@@ -206,7 +143,13 @@ impl Service {
                     self.unsaved_repairs.fetch_or(count > 0, SeqCst);
                     self.install(chores, tending, pack, mended)?;
                 }
-                Err(error) => self.give_up(chores, tending, pack, &error.to_string())?,
+                Err(error) => {
+                    chores.note_problem(error.to_string());
+                    // The other packs must not wait for this one.
+                    if let Err(error) = self.give_up(chores, tending, pack) {
+                        chores.note_problem(error.to_string());
+                    }
+                }
             }
         }
         pass.progress.total_bytes = pass.progress.total_bytes.max(pass.progress.done_bytes);
@@ -264,14 +207,7 @@ impl Service {
     }
 
     /// Saves what still reads of a pack that cannot be mended, so that it goes with the damaged files.
-    fn give_up(
-        &self,
-        chores: &mut Chores,
-        tending: &Tending<'_>,
-        pack: &Pack,
-        why: &str,
-    ) -> Result<()> {
-        chores.note_problem(why.into());
+    fn give_up(&self, chores: &mut Chores, tending: &Tending<'_>, pack: &Pack) -> Result<()> {
         let rooms = self.rooms();
         let may_return = |shard: &Shard| {
             room_of(&rooms, shard.disk).is_some_and(|room| room.member.is_none() && !room.leaving)

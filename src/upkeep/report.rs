@@ -91,6 +91,8 @@ pub(crate) enum Advice {
     RestoreFiles,
     /// The config differs from the pool, or a reshape is unfinished.
     Reshape,
+    /// The mount is older than a disk that has turned up, or is read-only for want of disks that are back.
+    Remount,
 }
 
 /// The state of a pool.

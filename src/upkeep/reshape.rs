@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::chores::{Chores, RETRY};
-use super::repair::{Targets, new_home};
+use super::placement::{Targets, new_home};
 use super::{Layout, Progress, Service, Task, clean};
 use crate::code::Params;
 use crate::disk::{Buffer, DiskId};

@@ -110,17 +110,23 @@ impl Service {
     fn end_scrub(&self, chores: &Chores, scrub: &Scrub) -> Result<()> {
         let now = u64::try_from(self.fs.now().0).unwrap_or(0).max(1);
         self.set_counters(&[(Counter::ScrubCursor, 0), (Counter::ScrubbedAt, now)])?;
+        self.note_metadata(scrub.metadata_damaged)?;
         self.fs.commit(Depth::Checkpoint)?;
-        self.metadata_damaged.store(scrub.metadata_damaged, Relaxed);
         let bad = chores.tally.bad_shards + chores.tally.bad_others - scrub.bad_before;
         log::info!("scrub done, with {bad} errors found");
         if bad > 0 || scrub.metadata_damaged {
             self.announce(
                 EventKind::DamageFound,
-                format!("a scrub found {bad} damaged shards, pages or labels"),
+                format!("a scrub found damage (shards, pages and labels affected: {bad})"),
             );
         }
         Ok(())
+    }
+
+    /// The row outlasts a restart, and the flag serves if the row's own page is the bad one.
+    fn note_metadata(&self, is_damaged: bool) -> Result<()> {
+        self.metadata_damaged.store(is_damaged, Relaxed);
+        self.set_counters(&[(Counter::MetadataDamaged, is_damaged.into())])
     }
 
     fn set_counters(&self, values: &[(Counter, u64)]) -> Result<()> {
@@ -171,7 +177,9 @@ impl Service {
         match self.check_mirror(chores, disk, part) {
             Ok(Some(next)) => chores.healing = Some((disk, next)),
             Ok(None) => self.fs.commit(Depth::Quick)?,
-            Err(_) => self.metadata_damaged.store(self.fs.pool.is_complete(), Relaxed),
+            Err(_) if self.fs.pool.is_complete() => self.note_metadata(true)?,
+            // A disk that is away may have the page.
+            Err(_) => {}
         }
         Ok(true)
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::reshape_plan::Difference;
 use super::{Advice, DiskState, DiskStatus, Health, Layout, Service, Space, Status};
 use crate::disk::DiskId;
 use crate::error::Result;
@@ -10,11 +11,20 @@ use crate::fs::Counter;
 use crate::pool::{Found, Seat};
 use crate::text::escape;
 
+fn in_words(difference: Result<Option<String>>) -> Option<String> {
+    difference.unwrap_or_else(|error| {
+        Some(format!(
+            "the config differs from the pool, which is used as recorded; correct the config, \
+             since `reshape` would refuse it: {error}"
+        ))
+    })
+}
+
 impl Service {
     /// `layout` is the config as it is now, which may have been edited since the pool was opened.
     pub(crate) fn status(&self, layout: Option<&Layout>) -> Result<Status> {
         self.check_disks();
-        if !self.threads.is_started() && !self.fs.meta.is_writing() {
+        if !self.fs.meta.is_writing() && !self.bays.take_unlisted().is_empty() {
             self.look_for_absent_shards()?;
         }
         let layout = layout.cloned().unwrap_or_else(|| self.bays.layout());
@@ -25,20 +35,29 @@ impl Service {
         let has = |state| disks.iter().any(|disk| disk.state == state);
         let is_lost = !self.fs.pool.is_complete()
             && !roster.seats.iter().all(|seat| seat.leaving || self.is_working(seat.id));
+        let fell_back =
+            self.threads.is_started() && self.access.may_write() && self.read_only.is_some();
         let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
         {
+            _ if self.newer_disk().is_some() => Advice::Remount,
             Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
             Some(_) => Advice::Rebuild,
             None if is_lost => Advice::ReplaceDisk,
             None if damage.health == Health::Damaged => Advice::RestoreFiles,
             None if has(DiskState::Draining) => Advice::Reshape,
             None if damage.health == Health::Degraded => Advice::Rebuild,
-            None if roster.reshaping || difference.is_some() => Advice::Reshape,
+            None if fell_back => Advice::Remount,
+            None if roster.reshaping || matches!(difference, Ok(Some(_))) => Advice::Reshape,
             None => Advice::Nothing,
         };
-        let mut notes: Vec<String> = self.sharing_note().into_iter().chain(difference).collect();
+        let mut notes: Vec<String> =
+            self.sharing_note().into_iter().chain(in_words(difference)).collect();
+        notes.extend(fell_back.then(|| "the mount is read-only, for it lacked a majority".into()));
+        notes.extend(self.newer_disk());
+        notes.extend(self.fs.commit_failure().map(|why| format!("changes cannot be saved: {why}")));
         if self.metadata_damaged.load(Relaxed) {
-            notes.push("a page of metadata is bad on every disk; copy the files out with `cascadefs extract`".into());
+            let way_out = "copy the files out with `cascadefs extract`";
+            notes.push(format!("a page of metadata is bad on every disk; {way_out}"));
         }
         let view = self.fs.meta.view();
         let working: Vec<DiskId> =
@@ -68,12 +87,16 @@ impl Service {
     /// The warnings for `mount` to print.
     pub(crate) fn notes(&self) -> Vec<String> {
         let notes = self.disk_notes().into_iter().chain(self.sharing_note());
-        notes.chain(self.config_note(&self.bays.layout())).collect()
+        notes.chain(in_words(self.config_note(&self.bays.layout()))).collect()
     }
 
     pub(super) fn disk_notes(&self) -> Vec<String> {
         let note = |disk: DiskStatus| {
-            let word = if disk.state == DiskState::Missing { "missing: " } else { "" };
+            let word = match disk.state {
+                DiskState::Missing => "missing: ",
+                DiskState::Blank => "not yet in use: ",
+                _ => "",
+            };
             Some(format!("{word}{} ({})", disk.path, disk.detail?))
         };
         self.disk_rows(&BTreeMap::new()).into_iter().filter_map(note).collect()
@@ -95,29 +118,27 @@ impl Service {
             .then(|| format!("disks that share a device are lost together: {}", names.join(", ")))
     }
 
-    /// How the config differs from the pool, if it does.
-    fn config_note(&self, layout: &Layout) -> Option<String> {
-        let mut changes = Vec::new();
-        match self.difference(layout) {
-            Ok(difference) => {
-                changes.extend(
-                    difference.add.iter().map(|(path, _)| format!("adds {}", escape(path))),
-                );
-                let newly = difference.remove.iter().filter(|seat| !seat.leaving);
-                changes.extend(newly.map(|seat| format!("leaves out {}", seat.name())));
-                let (now, then) = (self.fs.pool.code(), difference.code);
-                changes.extend(
-                    (now != then).then(|| format!("asks for code {then} where the pool has {now}")),
-                );
-            }
-            Err(error) => {
-                return Some(format!(
-                    "the config differs from the pool, which is used as recorded: {error}"
-                ));
-            }
+    /// How the config differs from the pool, if it does. An error if no reshape could follow it.
+    fn config_note(&self, layout: &Layout) -> Result<Option<String>> {
+        let Difference { mut add, mut remove, code } = self.difference(layout)?;
+        // These are for `rebuild`.
+        for replacement in self.replacements() {
+            add.retain(|(path, _)| *path != replacement.bay.path);
+            remove.retain(|seat| seat.id != replacement.lost.id);
         }
-        let changes = changes.join(", ");
-        (!changes.is_empty()).then(|| format!("the config differs from the pool: it {changes}; nothing changes until `cascadefs reshape`"))
+        let added = add.iter().map(|(path, _)| format!("adds {}", escape(path)));
+        let removed = remove.iter().filter(|seat| !seat.leaving);
+        let removed = removed.map(|seat| format!("leaves out {}", seat.name()));
+        let now = self.fs.pool.code();
+        let recoded =
+            (now != code).then(|| format!("asks for code {code} where the pool has {now}"));
+        let changes = added.chain(removed).chain(recoded).collect::<Vec<_>>().join(", ");
+        Ok((!changes.is_empty()).then(|| {
+            format!(
+                "the config differs from the pool: it {changes}; \
+                 nothing changes until `cascadefs reshape`"
+            )
+        }))
     }
 
     /// A row for each path that is watched, then for each member that has none.

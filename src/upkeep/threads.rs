@@ -63,10 +63,10 @@ impl Service {
             service.fs.commit(Depth::Quick)?;
             Ok(COMMIT_EVERY.saturating_sub(began.elapsed()))
         });
-        let (mut was_whole, mut activity, mut refusals) = (true, 0, Vec::new());
+        let (mut told, mut activity, mut refusals) = (None, 0, Vec::new());
         self.repeat("watch", move |service| {
             service.watch(false);
-            service.notice_redundancy(&mut was_whole)?;
+            service.notice_redundancy(&mut told)?;
             let is_busy = service.progress.lock().is_some();
             if std::mem::replace(&mut activity, service.fs.activity.load(Relaxed)) == activity
                 && !is_busy
@@ -123,10 +123,14 @@ impl Service {
         }
     }
 
-    fn notice_redundancy(&self, was_whole: &mut bool) -> Result<()> {
-        let is_whole = self.is_whole()?;
-        match (std::mem::replace(was_whole, is_whole), is_whole) {
-            (true, false) => {
+    /// Announces the loss of full redundancy, each further disk lost, and the end of it. While the
+    /// pool is not whole, `told` is the number of disks that it lacked at the last look.
+    fn notice_redundancy(&self, told: &mut Option<usize>) -> Result<()> {
+        let working = self.working().len();
+        let lacking = self.fs.pool.with_roster(|roster| roster.seats.len()).saturating_sub(working);
+        let now = (!self.is_whole()?).then_some(lacking);
+        match (std::mem::replace(told, now), now) {
+            (before, Some(_)) if now > before => {
                 let details: String =
                     self.disk_notes().iter().map(|note| format!("; {note}")).collect();
                 self.announce(
@@ -134,7 +138,7 @@ impl Service {
                     format!("the pool lacks its full redundancy{details}"),
                 );
             }
-            (false, true) => self.announce(
+            (Some(_), None) => self.announce(
                 EventKind::RedundancyRestored,
                 "the pool has its full redundancy again".into(),
             ),

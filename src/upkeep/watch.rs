@@ -10,12 +10,13 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{Layout, Service, survey};
 use crate::disk::DiskId;
-use crate::meta::Front;
+use crate::meta::{Front, Standing};
 use crate::pool::{Batch, Bay, Found, HUNG, Member, Patience, SLOW};
 use crate::text::escape;
 
-pub(super) const DIVERGED: &str =
-    "was written to apart from the other disks; empty it to use it again";
+pub(super) const DIVERGED: &str = "was written to apart from the other disks, and may hold files that they lack; \
+     once emptied, it is used again";
+const AHEAD: &str = "holds newer data than the disks that were mounted; unmount and mount again";
 /// A disk that keeps failing is tried again after twice as long each time, up to this.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
@@ -156,6 +157,13 @@ impl Service {
         }
     }
 
+    /// Names a disk that is newer than the open pool, which writing would leave behind for good.
+    pub(super) fn newer_disk(&self) -> Option<String> {
+        let is_ahead = |bay: &Arc<Bay>| matches!(bay.found(), Found::Foreign(why) if why == AHEAD);
+        let bay = self.bays.all().into_iter().find(is_ahead)?;
+        Some(format!("{} {AHEAD}", escape(&bay.path)))
+    }
+
     /// Takes a labelled disk into use, or says what it is instead.
     fn admit(&self, bay: &Arc<Bay>, member: &Arc<Member>) -> Result<(), Found> {
         let (pool, failed) = (&self.fs.pool, |error: io::Error| Found::Failed(error.to_string()));
@@ -182,8 +190,11 @@ impl Service {
         if let Some(version) = front.newer {
             return Err(Found::Newer(version));
         }
-        if !self.fs.meta.commit().accepts(&front) {
-            return Err(Found::Foreign(DIVERGED.into()));
+        let standing = self.fs.meta.commit().judge(&front);
+        match standing {
+            Standing::Behind => {}
+            Standing::Ahead => return Err(Found::Foreign(AHEAD.into())),
+            Standing::Diverged => return Err(Found::Foreign(DIVERGED.into())),
         }
         let members = std::slice::from_ref(member);
         pool.attach(members);

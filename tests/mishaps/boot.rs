@@ -320,3 +320,63 @@ fn what_only_reads_writes_nothing_even_after_a_crash_and_with_damage() {
     pool.run(&["reshape", "--dry-run"]).exits(0);
     assert_eq!(fingerprint(&pool.disks), before);
 }
+
+#[test]
+fn a_disk_from_a_copy_that_was_used_never_takes_the_pool_back() {
+    let ((pool, mut tree), backup) = (Pool::filled(), Pool::new());
+    pool.disks.iter().zip(&backup.disks).for_each(|(from, to)| copy(from, to));
+    // The copy is opened more often than the pool, and so looks the newer.
+    (0..3).for_each(|_| backup.assert_holds(&tree, &[]));
+    pool.mount();
+    tree.add(&pool.mnt, "since", &noise(7, 3 * MIB));
+    pool.unmount();
+    pool.empty_disk(0);
+    copy(&backup.disks[0], &pool.disks[0]);
+
+    let before = fingerprint(&pool.disks);
+    pool.try_mount(&[]).exits(1).says("diverged").says(&format!("one part: {}\n", pool.name(0)));
+    assert_eq!(fingerprint(&pool.disks), before);
+    pool.empty_disk(0);
+    pool.run(&["rebuild"]).exits(0);
+    pool.assert_holds(&tree, &[]);
+}
+
+#[test]
+fn a_newer_disk_that_turns_up_late_is_not_left_behind() {
+    let pool = Pool::with(2, "");
+    let mut tree = pool.fill();
+    pool.remove_disk(1);
+    pool.try_mount(&["-o", "degraded"]).exits(0);
+    tree.add(&pool.mnt, "a week's work", b"precious");
+    pool.unmount();
+    pool.return_disk(1);
+    pool.remove_disk(0);
+
+    pool.mount().says("read-only");
+    pool.return_disk(0);
+    pool.await_log("holds newer data");
+    assert_eq!(pool.status()["advice"], "remount");
+    pool.run(&["rebuild"]).exits(1).says("holds newer data");
+    pool.remount();
+    pool.await_health();
+    tree.assert_at(&pool.mnt);
+}
+
+#[test]
+fn a_mount_that_fell_back_to_reading_says_when_to_mount_again() {
+    let pool = Pool::with(4, "");
+    pool.fill();
+    (0..2).for_each(|disk| pool.empty_disk(disk));
+    pool.mount().says("read-only");
+    assert_eq!(pool.run(&["rebuild", "--json"]).exits(0).json()["advice"], "remount");
+    pool.remount();
+    assert_eq!(pool.status()["advice"], "nothing");
+}
+
+#[test]
+fn a_read_only_mount_notices_absent_shards() {
+    let (pool, _) = Pool::filled();
+    fs::remove_dir_all(pool.disks[0].join("packs")).unwrap();
+    pool.try_mount(&["-o", "ro"]).exits(0);
+    pool.run(&["status"]).exits(3);
+}

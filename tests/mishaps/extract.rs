@@ -108,3 +108,30 @@ fn extract_overwrites_nothing_and_stops_at_a_full_target() {
     tmpfs(&pool.root.join("small"), 2);
     extract(&pool, &pool.disks, "small").exits(1).says("No space left");
 }
+
+#[test]
+fn what_is_saved_of_a_damaged_file_takes_no_other_files_name() {
+    let (pool, long) = (Pool::new(), "n".repeat(255));
+    pool.mount();
+    ["x", &long].iter().for_each(|name| fs::write(pool.mnt.join(name), noise(1, 9000)).unwrap());
+    pool.remount();
+    fs::write(pool.mnt.join("x.damaged"), "sound").unwrap();
+    pool.unmount();
+    (0..6).for_each(|disk| ruin(&pool.shards(disk)[0], 0));
+
+    extract(&pool, &pool.disks, "out").exits(4).says("Extracted 1 file (5 B)");
+    let out = pool.root.join("out");
+    assert_eq!(fs::read(out.join("x.damaged")).unwrap(), b"sound");
+    assert!(out.join("x.2.damaged").exists() && out.join(format!("{long:.247}.damaged")).exists());
+}
+
+#[test]
+fn extract_uses_shards_that_were_once_missed_and_are_back() {
+    let (pool, tree) = Pool::filled();
+    let (place, aside) = (|n: usize| pool.disks[n].join("packs"), |n| pool.disk_path(10 + n));
+    (0..6).for_each(|disk| fs::rename(place(disk), aside(disk)).unwrap());
+    pool.run(&["rebuild"]).exits(4);
+    (0..6).for_each(|disk| fs::rename(aside(disk), place(disk)).unwrap());
+    extract(&pool, &pool.disks, "out").exits(0);
+    tree.assert_at(&pool.root.join("out"));
+}

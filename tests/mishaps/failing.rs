@@ -251,3 +251,23 @@ fn an_idle_pool_does_no_disk_io() {
         path.metadata().unwrap().modified().unwrap().elapsed().unwrap() > Duration::from_secs(7)
     }));
 }
+
+#[test]
+fn reads_are_served_while_a_crowd_of_fsyncs_waits_for_a_hung_disk() {
+    let (pool, tree) = Pool::filled();
+    let disk = Bindfs::over(&pool.disks[0], &[]);
+    pool.mount();
+    pool.run(&["rebuild"]).exits(0);
+    let create = |number| File::create(pool.mnt.join(format!("crowd-{number}"))).unwrap();
+    let files: Vec<_> = (0..64).map(create).collect();
+    disk.hang();
+    (0..64).for_each(|number| fs::remove_file(pool.mnt.join(format!("crowd-{number}"))).unwrap());
+    let sync = |file: File| std::thread::spawn(move || file.sync_all().unwrap());
+    let crowd: Vec<_> = files.into_iter().map(sync).collect();
+    sleep(Duration::from_millis(500));
+
+    tree.assert_at(&pool.mnt);
+    assert!(crowd.iter().all(|thread| !thread.is_finished()), "the reads waited for the fsyncs");
+    disk.resume();
+    crowd.into_iter().for_each(|thread| thread.join().unwrap());
+}

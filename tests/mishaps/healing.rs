@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
 
-use crate::common::{Pool, start, wait_until, walk};
+use crate::common::{Pool, Tree, start, wait_until, walk};
 use crate::disks::{flip, ruin};
 use crate::ledger::Load;
 use crate::number;
@@ -198,7 +198,7 @@ fn the_daemon_scrubs_on_its_schedule() {
     assert!(pool.status()["last_scrub"].is_null());
     pool.set("[scrub]\nevery = \"2 seconds\"");
     pool.mount();
-    pool.await_log("a scrub found 1 damaged");
+    pool.await_log("a scrub found damage");
     assert!(fs::read(&shard).unwrap() == good && pool.status()["last_scrub"].is_u64());
 }
 
@@ -222,4 +222,33 @@ fn a_scrub_shows_its_progress_and_resumes_after_a_restart() {
     let checked = || number(&pool.run(&["scrub", "--json"]).exits(0).json(), "bytes_checked");
     let (rest, whole) = (checked(), checked());
     assert!(whole >= total && rest + total / 3 <= whole, "{rest} of {whole}");
+}
+
+#[test]
+fn a_page_lost_on_every_disk_is_remembered() {
+    let pool = Pool::new();
+    let (doomed, marker) = (pool.mnt.join("doomed"), b"only in this attribute");
+    pool.mount();
+    fs::write(&doomed, "").unwrap();
+    let value = [&[0; 30_000][..], marker].concat();
+    rustix::fs::setxattr(&doomed, "user.large", &value, rustix::fs::XattrFlags::empty()).unwrap();
+    Tree::write(&pool.mnt, 1);
+    pool.unmount();
+    for mirror in pool.disks.iter().map(|disk| disk.join("mirror")) {
+        let bytes = fs::read(&mirror).unwrap();
+        let places = bytes.windows(marker.len()).zip(0..).filter(|(found, _)| found == marker);
+        places.for_each(|(_, at)| flip(&mirror, at));
+    }
+    pool.run(&["scrub"]).exits(4);
+    pool.run(&["status"]).exits(4).says("bad on every disk");
+}
+
+#[test]
+fn another_disks_label_is_not_healed_away() {
+    let ((pool, _), (other, _)) = (Pool::filled(), Pool::filled());
+    let theirs = fs::read(other.disks[0].join("label.0")).unwrap();
+    pool.mount();
+    fs::write(pool.disks[0].join("label.0"), &theirs).unwrap();
+    pool.run(&["scrub"]).exits(3);
+    assert_eq!(fs::read(pool.disks[0].join("label.0")).unwrap(), theirs);
 }

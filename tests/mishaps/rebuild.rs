@@ -39,8 +39,8 @@ fn check_resumes(signal: Signal) {
 
     pool.set("");
     let rest = number(&pool.run(&["rebuild", "--json"]).exits(0).json(), "shards_rebuilt");
-    // A kill may undo the last shard.
-    assert!(rest <= PACKS - done + u64::from(signal == Signal::KILL), "{rest} after {done}");
+    // A kill undoes what came after the last commit.
+    assert!(rest <= PACKS - done + 2 * u64::from(signal == Signal::KILL), "{rest} after {done}");
     pool.without(&[1, 2], |mnt| tree.assert_at(mnt));
 }
 

@@ -94,7 +94,7 @@ fn disk(disk: &DiskStatus) -> Vec<String> {
     };
     let lacks =
         (disk.missing_shards > 0).then(|| count(disk.missing_shards, "shard") + " to rebuild");
-    let detail: Vec<_> = disk.detail.clone().into_iter().chain(lacks).collect();
+    let detail: Vec<_> = lacks.into_iter().chain(disk.detail.clone()).collect();
     vec![
         disk.path.clone(),
         state.to_string(),
@@ -128,6 +128,7 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
                 .to_owned()
         }
         (Advice::Reshape, _) => format!("run {} to make the pool match its config", run("reshape")),
+        (Advice::Remount, _) => "unmount the pool, and mount it again".to_owned(),
     }
 }
 

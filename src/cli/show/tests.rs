@@ -57,7 +57,7 @@ scrubbed: never
 
   DISK          STATE      SHARDS      FREE  READ  WRITE  CKSUM
   /mnt/日本     online   3.00 GiB  1.00 TiB     0      0     12
-  /mnt/"b"\x0a  missing         -         -     0      0      0  no such directory; 48 shards to rebuild
+  /mnt/"b"\x0a  missing         -         -     0      0      0  48 shards to rebuild; no such directory
 
     next: reconnect each lost disk, or replace it and run `cascadefs rebuild --config '/my pool.toml'`
 "#;

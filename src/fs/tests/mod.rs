@@ -1,6 +1,7 @@
 //! Tests of the filesystem with no mount, on a pool of very small packs.
 
 mod cleaner;
+mod failures;
 mod model;
 mod reference;
 

@@ -1,11 +1,9 @@
 //! Keeps the picture and the table in `docs/choosing-a-code.md` true to what `plan` computes.
 
-mod common;
-
 use std::fs;
 use std::process::Command;
 
-use common::{BINARY, run};
+use crate::common::{BINARY, run};
 
 const PICTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/trade-off.svg");
 
@@ -96,6 +94,6 @@ fn the_picture_shows_what_plan_computes() {
 fn the_table_shows_what_plan_computes() {
     for Point { name, usable, reads, .. } in points(6) {
         let row = format!("| {name} | {:.1}% | {reads:.2} |", usable * 100.0);
-        assert!(include_str!("../docs/choosing-a-code.md").contains(&row), "{row}");
+        assert!(include_str!("../../docs/choosing-a-code.md").contains(&row), "{row}");
     }
 }

@@ -1,7 +1,5 @@
 //! The life of a mount: starting, refusing, and every way of ending.
 
-mod common;
-
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -11,7 +9,7 @@ use std::os::unix::fs::symlink;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 
-use common::{BINARY, PATIENCE, Pool, Tree, has_ended, noise, run, start, wait_until};
+use crate::common::{BINARY, PATIENCE, Pool, Tree, has_ended, noise, run, start, wait_until};
 use rustix::process::Signal;
 
 #[test]

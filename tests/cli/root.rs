@@ -1,14 +1,12 @@
 //! What involves the machine and its other users. These tests must run as root.
 
-mod common;
-
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use common::{BINARY, Pool, Run, has_ended, run, wait_until, walk};
+use crate::common::{BINARY, Pool, Run, has_ended, run, wait_until, walk};
 
 const NOBODY: u32 = 65534;
 

@@ -1,12 +1,10 @@
 //! The main job, end to end: mount a pool, lose disks, and rebuild from small reads.
 
-mod common;
-
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use common::{Pool, noise, wait_until};
+use crate::common::{Pool, noise, wait_until};
 
 #[test]
 fn any_two_disks_can_be_lost() {

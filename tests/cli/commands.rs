@@ -1,11 +1,9 @@
 //! What the commands print, how they exit, and how they share a pool.
 
-mod common;
-
 use std::fs::{self, File};
 use std::process::Command;
 
-use common::{BINARY, Pool, Running, Tree, noise, run, start, wait_until};
+use crate::common::{BINARY, Pool, Running, Tree, noise, run, start, wait_until};
 use rustix::process::Signal;
 
 #[test]
@@ -172,4 +170,17 @@ fn on_event_hears_of_a_loss_and_of_the_repair() {
     pool.run(&["rebuild"]).exits(0);
     wait_until("the repair is told", || heard("redundancy_restored healthy"));
     assert!(pool.log().contains("WARN"));
+}
+
+#[test]
+fn on_event_hears_of_each_further_loss() {
+    let pool = Pool::with(6, "on_event = 'echo $CASCADEFS_EVENT >> heard'");
+    pool.fill();
+    pool.mount();
+    for disk in 0..3 {
+        pool.remove_disk(disk);
+        let expected = "redundancy_lost\n".repeat(disk + 1);
+        let heard = || fs::read_to_string(pool.root.join("heard")).unwrap_or_default();
+        wait_until("the loss is told", || heard() == expected);
+    }
 }

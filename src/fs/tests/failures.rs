@@ -1,0 +1,100 @@
+//! Commits that fail, and rows that cannot be trusted.
+
+use std::fs;
+
+use super::{DISKS, Rig};
+use crate::fs::keys::{Key, Part, Table};
+use crate::fs::{Depth, Ino};
+use crate::pool::MIRROR;
+use crate::upkeep::{Access, Opening, Policy, Service};
+
+impl Rig {
+    /// Moves two disks away, which leaves no majority, or with `back` returns them.
+    fn move_half(&self, back: bool) {
+        for disk in &self.layout.disks[..2] {
+            let away = disk.with_extension("away");
+            if back { fs::rename(away, disk) } else { fs::rename(disk, away) }.unwrap();
+        }
+    }
+}
+
+#[test]
+fn nothing_is_acknowledged_after_a_close_that_failed() {
+    let rig = Rig::new(false);
+    rig.file("unsaved", b"data");
+    rig.move_half(false);
+    assert!(rig.service.close().is_err());
+    assert!(rig.fs.commit(Depth::Quick).is_err());
+}
+
+#[test]
+fn shards_whose_deletion_could_not_be_committed_are_deleted_later() {
+    let rig = Rig::new(false);
+    rig.file("brief", b"data");
+    rig.fs.commit(Depth::Everything).unwrap();
+    rig.fs.remove(Ino::ROOT, b"brief", false).unwrap();
+    rig.move_half(false);
+    assert!(rig.fs.drop_empty_packs(&rig.fs.tend()).is_err());
+    let notes = rig.service.status(None).unwrap().notes;
+    assert!(notes.iter().any(|note| note.contains("cannot be saved")), "{notes:?}");
+
+    rig.move_half(true);
+    rig.service.watch(true);
+    rig.settle();
+    (0..DISKS).for_each(|disk| assert_eq!(rig.shard_files(disk).len(), 0));
+}
+
+#[test]
+fn a_key_of_the_wrong_length_is_an_error_and_no_endless_chore() {
+    let rig = Rig::new(false);
+    let keys = [Table::Orphan, Table::Empty].map(|table| Key::of(table).bytes(b"x").number(99));
+    let plant = |txn: &mut crate::meta::Txn| {
+        keys.iter().for_each(|key| txn.put(key, Vec::new()));
+        Ok(())
+    };
+    rig.fs.change(plant).unwrap();
+    assert!(rig.fs.reap_orphans().is_err());
+    assert!(rig.fs.drop_empty_packs(&rig.fs.tend()).is_err());
+    rig.service.close().unwrap();
+}
+
+#[test]
+fn an_orphan_that_cannot_be_read_holds_up_no_upkeep() {
+    let rig = Rig::new(false);
+    let ino = rig.file("doomed", b"data");
+    let spoil = |txn: &mut crate::meta::Txn| {
+        txn.put(&Key::part(ino, Part::Extent).number(0), Vec::new());
+        Ok(())
+    };
+    rig.fs.change(spoil).unwrap();
+    rig.fs.remove(Ino::ROOT, b"doomed", false).unwrap();
+    rig.fs.commit(Depth::Everything).unwrap();
+    rig.shard_files(0).iter().for_each(|shard| fs::remove_file(shard).unwrap());
+    assert_eq!(rig.service.rebuild(&rig.layout, false, &mut |_| true).unwrap().shards_rebuilt, 1);
+}
+
+#[test]
+fn salvage_goes_on_past_an_unreadable_tail() {
+    const MARKER: &[u8] = b"only in the tail";
+    let rig = Rig::new(false);
+    let sealed = rig.file("sealed", b"safe");
+    rig.fs.commit(Depth::Everything).unwrap();
+    let tail = rig.file("tail", &[&[1; 20_000][..], MARKER, &[1; 10_000]].concat());
+    rig.fs.commit(Depth::Checkpoint).unwrap();
+    let Rig { service, fs, layout, folder: _folder } = rig;
+    drop((service, fs));
+    for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {
+        let mut bytes = fs::read(&mirror).unwrap();
+        let at = bytes.windows(MARKER.len()).position(|found| found == MARKER).unwrap();
+        bytes[at] ^= 1;
+        fs::write(mirror, bytes).unwrap();
+    }
+
+    let open = |access| {
+        Service::open(&layout, Policy::default(), Opening { access, create: false, expect: None })
+    };
+    assert!(open(Access::Write).is_err());
+    let service = open(Access::Salvage).unwrap();
+    assert_eq!(service.fs().read(sealed, 0, 9).unwrap(), b"safe"[..]);
+    assert!(service.fs().read(tail, 20_000, 9).is_err());
+}

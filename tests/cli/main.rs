@@ -1,0 +1,10 @@
+//! The binary's commands, on real mounts.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod commands;
+mod lose_and_rebuild;
+mod mount;
+mod picture;
+mod root;
