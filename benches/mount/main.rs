@@ -2,8 +2,8 @@
 //!
 //!     cargo bench --bench mount [-- PART...]
 //!
-//! The parts are `workloads`, `rebuild`, `parallel`, `memory` and `scale`; the default is the first
-//! two. The disks are folders under `TMPDIR`.
+//! The parts are `workloads`, `rebuild`, `spinning`, `parallel`, `memory` and `scale`; the default
+//! is the first two. The disks are folders under `TMPDIR`.
 
 mod parallel;
 mod rebuild;
@@ -18,9 +18,10 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 6] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
+    ("spinning", workloads::compare_on_slow_disks),
     ("parallel", parallel::measure),
     ("memory", scale::memory),
     ("scale", scale::files),

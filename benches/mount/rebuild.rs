@@ -17,7 +17,7 @@ fn empty(disk: &Path) {
 }
 
 /// The seconds that a rebuild of the first disk takes, from cold.
-fn rebuild(target: &Target) -> f64 {
+pub fn rebuild(target: &Target) -> f64 {
     empty(&target.disks[0]);
     drop_caches();
     // The program itself is not part of the race.
@@ -26,7 +26,7 @@ fn rebuild(target: &Target) -> f64 {
 }
 
 /// The seconds that `cat` takes to read `what` of the given disks, from cold.
-fn cat(disks: &[impl AsRef<Path>], what: &str) -> f64 {
+pub fn cat(disks: &[impl AsRef<Path>], what: &str) -> f64 {
     let mut find = Command::new("find");
     find.args(disks.iter().map(|disk| disk.as_ref().join(what)));
     find.args(["-type", "f", "-exec", "cat", "{}", "+"]).stdout(Stdio::null());

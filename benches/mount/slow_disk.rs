@@ -16,9 +16,10 @@ use tempfile::TempDir;
 
 use crate::targets::run;
 
-const SIZE: u64 = 2 << 30;
-/// Each request takes as long as its bytes do at 100 MB/s.
-const PER_BYTE: Duration = Duration::from_nanos(10);
+/// mergerfs writes nothing to a disk with less than 4 GiB free.
+const SIZE: u64 = 8 << 30;
+/// Each request takes as long as its bytes do, and a seek unless it follows the last.
+const SEEK: Duration = Duration::from_millis(4);
 
 pub struct SlowDisk {
     pub root: PathBuf,
@@ -28,7 +29,7 @@ pub struct SlowDisk {
 }
 
 impl SlowDisk {
-    pub fn new() -> SlowDisk {
+    pub fn new(megabytes_a_second: u64) -> SlowDisk {
         let folder = tempfile::tempdir().unwrap();
         let [image, served, root] =
             ["image", "served", "root"].map(|name| folder.path().join(name));
@@ -39,7 +40,9 @@ impl SlowDisk {
             .arg(image));
         File::create(&served).and_then(|_| fs::create_dir(&root)).unwrap();
         let busy_nanos = Arc::<AtomicU64>::default();
-        let server = Server { file, busy_nanos: busy_nanos.clone() };
+        let per_byte = Duration::from_nanos(1000 / megabytes_a_second);
+        let server =
+            Server { file, per_byte, head: AtomicU64::new(0), busy_nanos: busy_nanos.clone() };
         let session = fuser::spawn_mount(server, &served, &fuser::Config::default()).unwrap();
         run(Command::new("mount").args(["-o", "loop"]).arg(served).arg(&root));
         SlowDisk { root, busy_nanos, _session: session, _folder: folder }
@@ -59,14 +62,25 @@ impl Drop for SlowDisk {
 
 struct Server {
     file: File,
+    per_byte: Duration,
+    /// Where the last request ended.
+    head: AtomicU64,
     busy_nanos: Arc<AtomicU64>,
 }
 
 impl Server {
-    fn serve(&self, bytes: usize, transfer: impl FnOnce(&File) -> std::io::Result<()>) {
+    fn serve(
+        &self,
+        offset: u64,
+        bytes: usize,
+        transfer: impl FnOnce(&File) -> std::io::Result<()>,
+    ) {
         let began = Instant::now();
         transfer(&self.file).unwrap();
-        std::thread::sleep((PER_BYTE * bytes as u32).saturating_sub(began.elapsed()));
+        let skipped = offset.wrapping_sub(self.head.swap(offset + bytes as u64, Relaxed));
+        // A short way on, it is quicker to let the platter pass.
+        let travel = SEEK.min(self.per_byte * u32::try_from(skipped).unwrap_or(u32::MAX));
+        std::thread::sleep((travel + self.per_byte * bytes as u32).saturating_sub(began.elapsed()));
         self.busy_nanos.fetch_add(began.elapsed().as_nanos() as u64, Relaxed);
     }
 }
@@ -87,7 +101,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let mut bytes = vec![0; SIZE.saturating_sub(offset).min(size.into()) as usize];
-        self.serve(bytes.len(), |file| file.read_exact_at(&mut bytes, offset));
+        self.serve(offset, bytes.len(), |file| file.read_exact_at(&mut bytes, offset));
         reply.data(&bytes);
     }
 
@@ -95,7 +109,7 @@ impl Filesystem for Server {
         &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.serve(data.len(), |file| file.write_all_at(data, offset));
+        self.serve(offset, data.len(), |file| file.write_all_at(data, offset));
         reply.written(data.len() as u32);
     }
 

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 pub const DISKS: usize = 6;
 const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Bare,
     Mergerfs,

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use crate::targets::{Kind, Target};
+use crate::slow_disk::SlowDisk;
+use crate::targets::{DISKS, Kind, Target};
 use crate::{MIB, RUNS, median, seconds};
 
 pub const BIG_MIB: usize = 1024;
@@ -86,8 +87,7 @@ fn read_tree(root: &Path) {
     }
 }
 
-fn measure(kind: Kind) -> [f64; 6] {
-    let mut target = Target::new(kind);
+fn measure(mut target: Target) -> [f64; 6] {
     let (root, big) = (target.root.clone(), target.root.join("big"));
     let write = write_big(&big, BIG_MIB);
     target.chill();
@@ -112,15 +112,27 @@ fn measure(kind: Kind) -> [f64; 6] {
 }
 
 pub fn compare() {
-    let runs: Vec<_> =
-        (0..RUNS).map(|_| [Kind::Bare, Kind::Mergerfs, Kind::Cascadefs].map(measure)).collect();
-    println!("{:<36} {:>9} {:>9} {:>9}   over mergerfs", "", "bare", "mergerfs", "cascadefs");
+    table(&[Kind::Bare, Kind::Mergerfs, Kind::Cascadefs], |kind| measure(Target::new(kind)));
+}
+
+/// The same on disks that work apart from one another, and as slowly as spinning ones.
+pub fn compare_on_slow_disks() {
+    table(&[Kind::Mergerfs, Kind::Cascadefs], |kind| {
+        let disks: Vec<_> = (0..DISKS).map(|_| SlowDisk::new(100)).collect();
+        measure(Target::on(kind, |_, disk| disks[disk].root.join("pool")))
+    });
+}
+
+/// The last two of `kinds` are compared.
+fn table(kinds: &[Kind], measure: impl Fn(Kind) -> [f64; 6]) {
+    let run = |_| kinds.iter().map(|&kind| measure(kind)).collect::<Vec<_>>();
+    let (runs, ours): (Vec<_>, _) = ((0..RUNS).map(run).collect(), kinds.len() - 1);
+    let heads: String = kinds.iter().map(|kind| format!("{:>10}", format!("{kind:?}"))).collect();
+    println!("{:<36}{heads}   ratio", "");
     for (at, name) in NAMES.iter().enumerate() {
-        let [bare, peer, ours] = [0, 1, 2].map(|kind| median(runs.iter().map(|run| run[kind][at])));
-        let ratios: Vec<f64> = runs.iter().map(|run| run[2][at] / run[1][at]).collect();
-        println!(
-            "{name:<36} {bare:>9.0} {peer:>9.0} {ours:>9.0}   {:.2} {ratios:.2?}",
-            median(ratios.clone())
-        );
+        let rate = |kind: usize| format!("{:>10.0}", median(runs.iter().map(|run| run[kind][at])));
+        let rates: String = (0..kinds.len()).map(rate).collect();
+        let ratios: Vec<f64> = runs.iter().map(|run| run[ours][at] / run[ours - 1][at]).collect();
+        println!("{name:<36}{rates}   {:.2} {ratios:.2?}", median(ratios.clone()));
     }
 }
