@@ -26,7 +26,8 @@ const WINDOW: usize = 4 << 20;
 const SMALLEST_WINDOW: usize = 64 << 10;
 /// A reader is read ahead of once it has come this far in order, and then by as much as it has come.
 const STREAM: u64 = 4 << 20;
-const FARTHEST: u64 = 32 << 20;
+/// More than a pack, so that the disks that hold its parity have the next one to read.
+const FARTHEST: u64 = 48 << 20;
 /// A degraded pack is decoded whole for a reader that has come this far in order.
 const DEGRADED_STREAM: u64 = 256 << 10;
 /// Small files are read ahead of once this many have been read in the order in which they lie.
@@ -88,7 +89,10 @@ impl Ahead {
             trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
             windows: Mutex::default(),
-            lane: Lane::new("read-ahead", if tuning.threaded { 8 } else { 0 }),
+            lane: Lane::new(
+                "read-ahead",
+                if tuning.threaded { FARTHEST as usize / WINDOW } else { 0 },
+            ),
         }
     }
 

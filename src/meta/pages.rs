@@ -23,6 +23,9 @@ const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// disk, the metadata can then still record a deletion.
 pub(super) const HEADROOM: u32 = 128;
 
+/// Pages up to this many slots apart are read together, which costs less than a seek.
+const NEAR: u32 = 16;
+
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
     /// The mirrors that hold every page of the last checkpoint.
@@ -122,19 +125,21 @@ pub(super) fn read_from(
         let mut order: Vec<usize> = (0..pages.len()).collect();
         order.sort_by_key(|&at| pages[at].slot);
         let (mut found, mut failure) = (vec![None; pages.len()], None);
-        for run in order.chunk_by(|&a, &b| pages[a].slot.checked_add(1) == Some(pages[b].slot)) {
-            let mut bytes = vec![0; run.len() * BLOCK];
+        for run in order.chunk_by(|&a, &b| pages[b].slot - pages[a].slot <= NEAR) {
             let start = slot_at(pages[run[0]].slot);
+            let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
+            let mut bytes = vec![0; place(run[run.len() - 1]) + BLOCK];
             if let Err(error) = file.read(start, &mut bytes) {
                 // One bad sector must not take its neighbours with it.
-                for (page, at) in bytes.chunks_mut(BLOCK).zip((start..).step_by(BLOCK)) {
-                    let _ = file.read(at, page);
+                for &at in run {
+                    let _ = file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]);
                 }
                 failure = Some(error);
             }
             let bytes = Bytes::from(bytes);
-            for (&at, page) in run.iter().zip(bytes.chunks(BLOCK)) {
-                found[at] = pages[at].matches(page).then(|| bytes.slice_ref(page));
+            for &at in run {
+                let page = bytes.slice(place(at)..place(at) + BLOCK);
+                found[at] = Some(page).filter(|page| pages[at].matches(page));
             }
         }
         failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)

@@ -237,7 +237,8 @@ fn an_idle_pool_does_no_disk_io() {
     File::open(&pool.mnt).unwrap().sync_all().unwrap();
     tree.assert_at(&pool.mnt);
     pool.run(&["status"]).exits(0);
-    sleep(Duration::from_secs(1));
+    // The timer's next commit repeats the record of the pack that the fsync sealed.
+    sleep(Duration::from_secs(4));
     disks.iter().for_each(Ext4::settle);
 
     let requests = || disks.iter().map(Ext4::requests).collect::<Vec<_>>();
