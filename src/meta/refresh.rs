@@ -1,12 +1,13 @@
 //! Copies the metadata to a mirror that lacks it, and checks and heals one that should have it.
 
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::commit::{Committer, Mirror};
 use super::map::PageRef;
-use super::mirror::{Front, LOG_BYTES, log_at};
+use super::mirror::{Front, LOG_BYTES, log_at, slot_at};
 use super::pages::{read_from, write_to};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
@@ -98,9 +99,7 @@ impl Committer {
             let pages = Arc::new(self.good_copies(bad)?);
             let done = self.on_each(&[member], |_| {
                 let pages = pages.clone();
-                move |member: &Member| {
-                    write_to(member, &pages).and_then(|()| member.mirror()?.sync())
-                }
+                move |member: &Member| rewrite(member, &pages)
             });
             checked.bad += pages.len() as u64;
             checked.healed += (pages.len() * done.len()) as u64;
@@ -141,4 +140,20 @@ impl Committer {
         let pages = self.pages.read(&refs, &|| false)?;
         Ok(refs.iter().map(|page| page.slot).zip(pages).collect())
     }
+}
+
+/// Writes pages and reads them back from the medium. A mirror that cannot be healed has to fail, or
+/// each read would have it healed again.
+fn rewrite(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
+    write_to(member, pages)?;
+    let (file, mut read) = (member.mirror()?, [0; BLOCK]);
+    file.sync()?;
+    file.uncache();
+    pages.iter().try_for_each(|(slot, page)| {
+        file.read(slot_at(*slot), &mut read)?;
+        match read == page[..] {
+            true => Ok(()),
+            false => Err(io::Error::other("it does not keep what is written to it")),
+        }
+    })
 }

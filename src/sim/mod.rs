@@ -8,6 +8,7 @@ mod host;
 mod mishaps;
 mod model;
 mod run;
+mod stories;
 mod workload;
 mod world;
 

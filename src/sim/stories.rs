@@ -1,0 +1,80 @@
+//! Stories that seeds come upon too seldom to be relied on, told on purpose.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::Verdict;
+use super::mishaps::patience;
+use super::run::{RESERVE, Run};
+use super::world::{Fault, Trouble};
+use crate::code::Params;
+use crate::fs::Depth;
+use crate::upkeep::{Access, DiskState, Health, Service};
+
+impl Run {
+    /// A mounted pool of `n` roomy disks, with one file.
+    fn begin(n: usize, k: usize) -> Run {
+        let mut run = Run::with(Rng::with_seed(0), n, Params::new(n, k, k, 1).unwrap());
+        (run.tuning.tail_bytes, run.tuning.log_bytes) = (0, 1 << 16);
+        run.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
+        run.mount(Access::Write).unwrap();
+        run.save(Depth::Checkpoint);
+        run
+    }
+
+    fn mounted(&self) -> Arc<Service> {
+        self.service.clone().expect("the pool is mounted")
+    }
+
+    /// Writes and syncs, which must work unless the machine stops.
+    fn save(&mut self, depth: Depth) {
+        let fs = self.mounted().fs();
+        let outcome = self.write(&fs, "/f0", 0, 5000).and_then(|()| self.sync(&fs, depth));
+        assert!(outcome.is_ok() || self.is_down(), "{outcome:?}");
+    }
+
+    /// Cuts the power, and leaves only the disks at `ports` plugged in.
+    fn restart_with(&mut self, ports: &[usize]) {
+        self.crash(true);
+        let mut world = self.host.world();
+        for port in 0..world.ports.len() {
+            if ports.contains(&port) {
+                world.plug_in(port);
+            } else {
+                world.unplug(port);
+                self.lost.insert(port);
+            }
+        }
+    }
+
+    fn rebuild(&self) -> Verdict<Health> {
+        let rebuilt = self.mounted().rebuild(&self.layout(), false, &mut patience(10_000));
+        rebuilt.map(|rebuilt| rebuilt.status.health).map_err(|error| error.to_string())
+    }
+}
+
+/// Stops the machine at each change that `during` makes, and goes on with `after`.
+fn at_each_cut(before: impl Fn() -> Run, during: impl Fn(&mut Run), after: impl Fn(&mut Run)) {
+    for changes in 0.. {
+        let mut run = before();
+        let stop_at = run.host.world().changes + changes;
+        run.host.world().stop_at = Some(stop_at);
+        during(&mut run);
+        if !run.is_down() {
+            return assert!(changes > 0);
+        }
+        println!("a cut at change {changes}");
+        after(&mut run);
+        run.check_rules().unwrap();
+    }
+}
+
+#[test]
+fn a_mirror_that_cannot_be_healed_is_faulted() {
+    let run = Run::begin(3, 2);
+    let fault = Fault { trouble: Trouble::ReadFails, after: 0, lasting: true };
+    run.host.world().ports[0].fault = Some(fault);
+    let status = run.mounted().scrub(&mut patience(10_000)).unwrap().status;
+    assert_eq!((status.health, status.disks[0].state), (Health::Degraded, DiskState::Faulted));
+}
