@@ -78,3 +78,15 @@ fn a_mirror_that_cannot_be_healed_is_faulted() {
     let status = run.mounted().scrub(&mut patience(10_000)).unwrap().status;
     assert_eq!((status.health, status.disks[0].state), (Health::Degraded, DiskState::Faulted));
 }
+
+#[test]
+fn an_unlisted_disk_that_went_on_alone_is_followed() {
+    let mut run = Run::begin(2, 1);
+    run.restart_with(&[1]);
+    run.mount(Access::Degraded).unwrap();
+    run.save(Depth::Quick);
+    run.restart_with(&[0, 1]);
+    run.listed = vec![0];
+    run.mount(Access::Write).unwrap();
+    assert_eq!(run.mounted().read_only(), None);
+}

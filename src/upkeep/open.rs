@@ -141,38 +141,48 @@ fn settle(
     access: Access,
     bays: &mut Vec<Arc<Bay>>,
     witnesses: &mut Vec<Witness>,
-    head: Head,
+    mut head: Head,
 ) -> Result<Head> {
     survey::check_history(witnesses, &head)?;
     survey::drop_copies(witnesses, &head);
     if access == Access::Salvage || has_moved(&head, witnesses) {
         return Ok(head);
     }
+    // A disk found this way may have a newer head, which remembers other paths.
+    loop {
+        let hints = unlisted_bays(env, bays, witnesses, &head);
+        if hints.is_empty() {
+            return Ok(head);
+        }
+        bays.extend(hints.iter().cloned());
+        survey::look(env, &hints)?;
+        let mut heard = survey::hear(&hints, head.pool, access)?;
+        heard.sort_by_key(|witness| std::cmp::Reverse(witness.front.position()));
+        for witness in heard {
+            // Only the newer of two histories can tell whether the other led to it.
+            let is_apart = match witness.front.head.as_ref().filter(|own| own.mark > head.mark) {
+                Some(newer) => witnesses.iter().any(|other| other.front.diverges_from(newer)),
+                None => witness.front.diverges_from(&head),
+            };
+            if is_apart || witnesses.iter().any(|w| w.member.id() == witness.member.id()) {
+                witness.bay.set(Found::Foreign(super::watch::DIVERGED.into()));
+            } else {
+                witnesses.push(witness);
+                head = survey::newest(witnesses).unwrap_or(head);
+            }
+        }
+    }
+}
+
+/// The remembered paths of the members not yet found, unless they have been looked at.
+fn unlisted_bays(env: &Env, bays: &[Arc<Bay>], found: &[Witness], head: &Head) -> Vec<Arc<Bay>> {
     let unseen =
-        head.roster.seats.iter().filter(|seat| witnesses.iter().all(|w| w.member.id() != seat.id));
+        head.roster.seats.iter().filter(|seat| found.iter().all(|w| w.member.id() != seat.id));
     let mut paths: Vec<_> = unseen.filter_map(|seat| seat.path.get()).collect();
     paths.retain(|path| bays.iter().all(|bay| bay.path != *path));
     paths.sort();
     paths.dedup();
-    let hints: Vec<_> = paths.into_iter().map(|path| Bay::new(env, path.to_owned())).collect();
-    bays.extend(hints.iter().cloned());
-    survey::look(env, &hints)?;
-    for witness in survey::hear(&hints, head.pool, access)? {
-        let (id, front) = (witness.member.id(), &witness.front);
-        let leaves_us_out = front.head.as_ref().is_some_and(|theirs| {
-            theirs.mark > head.mark
-                && witnesses.iter().any(|listed| listed.front.diverges_from(theirs))
-        });
-        if front.diverges_from(&head)
-            || leaves_us_out
-            || witnesses.iter().any(|w| w.member.id() == id)
-        {
-            witness.bay.set(Found::Foreign(super::watch::DIVERGED.into()));
-        } else {
-            witnesses.push(witness);
-        }
-    }
-    Ok(survey::newest(witnesses).unwrap_or(head))
+    paths.into_iter().map(|path| Bay::new(env, path.to_owned())).collect()
 }
 
 fn no_pool(bays: &[Arc<Bay>], opening: &Opening, witnesses: &[Witness]) -> Error {
