@@ -295,6 +295,7 @@ impl Committer {
             self.rule.waived = None;
         }
         self.rule.former.clear();
+        self.pages.pool.confirm(&head.roster);
         self.pages.set_in_sync(done);
         Ok(head)
     }

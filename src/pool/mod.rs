@@ -72,6 +72,8 @@ pub(crate) struct Pool {
 
 struct State {
     roster: Roster,
+    /// The members whose seats a crash would undo.
+    newcomers: Vec<DiskId>,
     /// The disks at hand. One that has been replaced has no seat, and is only read.
     attached: BTreeMap<DiskId, Arc<Member>>,
     devices: BTreeMap<u64, DiskSpace>,
@@ -80,6 +82,19 @@ struct State {
 impl State {
     fn seated(&self) -> impl Iterator<Item = &Arc<Member>> {
         self.roster.seats.iter().filter_map(|seat| self.attached.get(&seat.id))
+    }
+
+    /// Whether shards may go to `member`. Left with shards and no seat by a crash, a newcomer would
+    /// pass for a replaced disk, so it gets none unless no pack could be sealed without it.
+    fn takes_shards(&self, member: &Member) -> bool {
+        let is_settled = |seat: &&Seat| {
+            !seat.leaving
+                && !self.newcomers.contains(&seat.id)
+                && self.attached.get(&seat.id).is_some_and(|member| member.is_writable())
+        };
+        member.is_writable()
+            && (!self.newcomers.contains(&member.id())
+                || self.roster.seats.iter().filter(is_settled).count() < self.roster.code.k())
     }
 
     fn sharers(&self, member: &Member) -> u64 {
@@ -110,7 +125,8 @@ impl State {
 
 impl Pool {
     pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<Pool> {
-        let state = State { roster, attached: BTreeMap::new(), devices: BTreeMap::new() };
+        let (newcomers, attached, devices) = Default::default();
+        let state = State { roster, newcomers, attached, devices };
         Arc::new(Pool { id, env, state: RwLock::new(state) })
     }
 
@@ -125,8 +141,16 @@ impl Pool {
     /// Changes the roster in memory; the next commit records it.
     pub(crate) fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) {
         let mut state = self.state.write();
+        let before = state.roster.voters();
         edit(&mut state.roster);
+        let added = state.roster.voters().into_iter().filter(|id| !before.contains(id));
+        state.newcomers.extend(added);
         state.remember();
+    }
+
+    /// Notes that a quorum has recorded `roster`.
+    pub(crate) fn confirm(&self, roster: &Roster) {
+        self.state.write().newcomers.retain(|&id| roster.seat(id).is_none());
     }
 
     pub(crate) fn code(&self) -> Params {

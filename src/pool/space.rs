@@ -64,7 +64,7 @@ impl Pool {
                 let space = member.map(|member| state.share_of(member));
                 let room = Room {
                     id: seat.id,
-                    member: member.filter(|member| member.is_writable()).cloned(),
+                    member: member.filter(|member| state.takes_shards(member)).cloned(),
                     leaving: seat.leaving,
                     free: space.map_or(0, |space| space.free),
                     reserve: reserve_of(space.map_or(seat.capacity, |space| space.total)),

@@ -90,3 +90,19 @@ fn an_unlisted_disk_that_went_on_alone_is_followed() {
     run.mount(Access::Write).unwrap();
     assert_eq!(run.mounted().read_only(), None);
 }
+
+#[test]
+fn a_replacement_cut_short_is_taken_up_again() {
+    let before = || {
+        let mut run = Run::begin(3, 2);
+        run.host.world().swap(0);
+        run.write(&run.mounted().fs(), "/f1", 0, 5000).unwrap();
+        run
+    };
+    let after = |run: &mut Run| {
+        run.restart_with(&[0, 1, 2]);
+        run.mount(Access::Write).unwrap();
+        assert_eq!(run.rebuild(), Ok(Health::Healthy));
+    };
+    at_each_cut(before, |run| drop(run.rebuild()), after);
+}
