@@ -99,17 +99,16 @@ impl Head {
         epoch < self.mark.epoch && !is_forgotten && !self.lineage.iter().any(led_here)
     }
 
-    /// Whether a waiver lets a disk that stands at `theirs`, with `log` blocks of log, hold
-    /// acknowledged commits that this history lacks.
-    pub(super) fn lacks_work_of(&self, theirs: &Head, log: u32) -> bool {
+    /// Whether a waiver lets a disk that stands at `theirs`, and may have been acknowledged up to
+    /// `reach`, hold commits that this history lacks.
+    pub(super) fn lacks_work_of(&self, theirs: &Head, reach: Position) -> bool {
         let remembered = |head: &Head, waiver: &Waiver| {
             head.waivers.len() < MOST_KEPT || waiver.epoch >= head.waivers[0].epoch
         };
         let unknown_to = |head: &Head, waiver: &Waiver| {
             remembered(head, waiver) && !head.waivers.contains(waiver)
         };
-        let left_behind =
-            |waiver: &Waiver| waiver.fork.is_some_and(|fork| (theirs.mark, log) > fork);
+        let left_behind = |waiver: &Waiver| waiver.fork.is_some_and(|fork| reach > fork);
         theirs.waivers.iter().any(|waiver| unknown_to(self, waiver))
             || self.waivers.iter().any(|waiver| unknown_to(theirs, waiver) && left_behind(waiver))
     }

@@ -176,7 +176,12 @@ impl Front {
     /// Whether this disk may hold acknowledged commits that the history of `ours` lacks.
     pub(crate) fn diverges_from(&self, ours: &Head) -> bool {
         self.head.as_ref().is_some_and(|theirs| {
-            ours.lacks_work_of(theirs, self.log_blocks) || ours.skips(self.acknowledged)
+            // A commit is acknowledged only once every mirror in its head has it. If one of those
+            // is in our history and the disk's last commit is not, a crash cut that commit short.
+            let shares_a_mirror = theirs.in_sync.iter().any(|id| ours.in_sync.contains(id));
+            let last = (theirs.mark, self.log_blocks);
+            let reach = if shares_a_mirror { self.acknowledged } else { last };
+            ours.lacks_work_of(theirs, reach) || ours.skips(self.acknowledged)
         })
     }
 

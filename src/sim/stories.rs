@@ -106,3 +106,31 @@ fn a_replacement_cut_short_is_taken_up_again() {
     };
     at_each_cut(before, |run| drop(run.rebuild()), after);
 }
+
+#[test]
+fn a_commit_cut_short_is_no_divergence() {
+    for (depth, alone) in [Depth::Quick, Depth::Checkpoint]
+        .into_iter()
+        .flat_map(|depth| (0..3).map(move |alone| (depth, alone)))
+    {
+        let after = |run: &mut Run| {
+            run.restart_with(&[alone]);
+            run.mount(Access::Degraded).unwrap();
+            run.save(Depth::Quick);
+            run.restart_with(&[0, 1, 2]);
+            run.mount(Access::Write).unwrap();
+        };
+        at_each_cut(|| Run::begin(3, 1), |run| run.save(depth), after);
+    }
+}
+
+#[test]
+fn one_commit_that_a_waiver_left_behind_is_a_divergence() {
+    let mut run = Run::begin(3, 1);
+    run.host.world().unplug(0);
+    run.save(Depth::Quick);
+    run.restart_with(&[0]);
+    run.open_on(&run.host, Access::Degraded).unwrap();
+    run.restart_with(&[0, 1, 2]);
+    assert!(run.mount(Access::Write).unwrap_err().contains("diverged"));
+}
