@@ -134,3 +134,9 @@ fn one_commit_that_a_waiver_left_behind_is_a_divergence() {
     run.restart_with(&[0, 1, 2]);
     assert!(run.mount(Access::Write).unwrap_err().contains("diverged"));
 }
+
+#[test]
+fn upkeep_ends_when_no_disk_can_be_read() {
+    let (_, verdict) = super::play(2591, super::Plan::Cuts(super::CUTS_PER_SEED));
+    verdict.unwrap();
+}

@@ -43,6 +43,8 @@ pub(super) struct Chores {
     pub cleaner: Cleaner,
     /// The mirror being checked because it returned a bad page, and its next part.
     pub healing: Option<(DiskId, usize)>,
+    /// When healing last met a page that no disk has right, and the disks that worked then.
+    pub healing_stuck: Option<(Instant, BTreeSet<DiskId>)>,
     pub tally: Tally,
     /// What the passes under way could not do, in words.
     pub problems: BTreeSet<String>,
@@ -170,7 +172,7 @@ impl Service {
     pub(super) fn restart_chores(&self) {
         let mut chores = self.chores.lock();
         chores.problems.clear();
-        (chores.repair, chores.reshape) = Default::default();
+        (chores.repair, chores.reshape, chores.healing_stuck) = Default::default();
         self.bays.list_shards_of(&self.fs.pool.members());
     }
 

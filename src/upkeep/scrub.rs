@@ -1,8 +1,9 @@
 //! Verifies every shard, mirror and label. Bad shards go to repair; the rest is healed on the spot.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use super::chores::Chores;
+use super::chores::{Chores, RETRY};
 use super::{EventKind, Progress, Service, Task};
 use crate::disk::DiskId;
 use crate::error::Result;
@@ -169,6 +170,11 @@ impl Service {
 
     /// Checks a part of a mirror that has returned a bad page. False if none has.
     pub(super) fn heal_mirror(&self, chores: &mut Chores) -> Result<bool> {
+        // Each read of a page that is bad everywhere names suspects again.
+        let stuck = chores.healing_stuck.as_ref();
+        if stuck.is_some_and(|(at, then)| at.elapsed() < RETRY && *then == self.working()) {
+            return Ok(false);
+        }
         let Some((disk, part)) =
             chores.healing.take().or_else(|| Some((self.fs.meta.take_suspect()?, 0)))
         else {
@@ -177,9 +183,13 @@ impl Service {
         match self.check_mirror(chores, disk, part) {
             Ok(Some(next)) => chores.healing = Some((disk, next)),
             Ok(None) => self.fs.commit(Depth::Quick)?,
-            Err(_) if self.fs.pool.is_complete() => self.note_metadata(true)?,
-            // A disk that is away may have the page.
-            Err(_) => {}
+            Err(_) => {
+                chores.healing_stuck = Some((Instant::now(), self.working()));
+                // A disk that is away may have the page.
+                if self.fs.pool.is_complete() {
+                    self.note_metadata(true)?;
+                }
+            }
         }
         Ok(true)
     }
