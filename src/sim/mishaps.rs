@@ -8,7 +8,7 @@ use super::{Verdict, audit};
 use crate::error::Result;
 use crate::fs::{Counter, Depth};
 use crate::text::escape;
-use crate::upkeep::{Access, DiskState, Health, Progress, Scope, Service, Status};
+use crate::upkeep::{Access, Advice, DiskState, Health, Progress, Scope, Service, Status};
 
 const TROUBLES: [Trouble; 8] = [
     Trouble::Broken,
@@ -228,7 +228,10 @@ impl Run {
                 Err(error) => last = error.to_string(),
             }
             self.say(format_args!("  {last}"));
-            self.replace_the_hopeless(&service)?;
+            self.follow_advice(&service)?;
+            if self.is_down() {
+                return Ok(());
+            }
         }
         Err(format!("cannot be healed: {last}"))
     }
@@ -263,9 +266,13 @@ impl Run {
         service.status(Some(&layout))
     }
 
-    /// Swaps the disks that `status` says to empty.
-    fn replace_the_hopeless(&mut self, service: &Service) -> Verdict {
+    /// Unmounts if `status` says to mount again, or else swaps the disks that it says to empty.
+    fn follow_advice(&mut self, service: &Service) -> Verdict {
         let Ok(status) = service.status(Some(&self.layout())) else { return Ok(()) };
+        if status.advice == Advice::Remount {
+            let outcome = self.unmount(service);
+            return self.excuse(&service.fs(), outcome);
+        }
         for disk in status.disks.iter().filter(|disk| disk.state != DiskState::Online) {
             let why = disk.detail.as_deref().unwrap_or_default();
             if why.contains("apart from") {

@@ -163,7 +163,7 @@ impl Run {
         }
     }
 
-    fn unmount(&mut self, service: &Service) -> Result<()> {
+    pub(super) fn unmount(&mut self, service: &Service) -> Result<()> {
         self.say(format_args!("unmount"));
         let (was_writing, outcome) = (service.fs().meta.is_writing(), service.close());
         self.acknowledge(was_writing && outcome.is_ok());
