@@ -107,6 +107,21 @@ impl Committer {
         Ok(checked)
     }
 
+    /// A mirror that counts as in sync, can be read and lacks a page, if there is one.
+    #[cfg(test)]
+    pub(super) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {
+        for leaf in 0..self.map.leaf_count() {
+            let (refs, _) = self.part(leaf)?;
+            for member in self.pages.in_sync() {
+                let read = read_from(&member, refs.clone(), Patience::Quorum(0));
+                if read.is_ok_and(|pages| pages.contains(&None)) {
+                    return Ok(Some(member));
+                }
+            }
+        }
+        Ok(None)
+    }
+
     /// Reads the front from the medium, and notes which copy of the head can be spared.
     fn front_is_good(&mut self, member: &Arc<Member>) -> bool {
         let mut batch = Batch::new();

@@ -152,6 +152,12 @@ impl Commit<'_> {
         self.committer.check_step(disk, part)
     }
 
+    /// A mirror that counts as in sync and lacks a page, if there is one.
+    #[cfg(test)]
+    pub(crate) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {
+        self.committer.falsely_in_sync()
+    }
+
     /// Whether an epoch has been begun and not finished.
     pub(crate) fn is_writing(&self) -> bool {
         self.committer.writing.is_some()

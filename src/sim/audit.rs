@@ -21,6 +21,12 @@ pub(super) fn totals(fs: &Fs) -> Verdict {
     check_extents(fs).and_then(|()| check_packs(fs)).map_err(|error| format!("audit: {error}"))
 }
 
+/// Unless a disk was silently damaged, a mirror that is not marked stale has every page.
+pub(super) fn mirrors(fs: &Fs) -> Verdict {
+    let lacking = fs.meta.commit().falsely_in_sync().map_err(|error| format!("audit: {error}"))?;
+    lacking.map_or(Ok(()), |member| Err(format!("stale, and not marked so: {}", member.name())))
+}
+
 fn check_extents(fs: &Fs) -> Result<()> {
     let (view, mut stored) = (fs.meta.view(), BTreeMap::new());
     for key in (0..fs.next_pack_key().0).map(PackKey) {

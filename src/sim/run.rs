@@ -313,6 +313,10 @@ impl Run {
         let opened = self.open_on(&host, Access::ReadOnly);
         let service = opened.map_err(|error| format!("cannot open after the losses: {error}"))?;
         self.model.recovered(&Seen::read(&service.fs(), 1 << 20))?;
+        if !self.needs_scrub {
+            host.world().ports.iter_mut().for_each(|port| port.fault = None);
+            audit::mirrors(&service.fs())?;
+        }
         host.world().violation.take().map_or(Ok(()), Err)
     }
 }
