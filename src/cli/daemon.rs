@@ -79,6 +79,17 @@ fn notify_systemd() -> io::Result<()> {
     UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address).map(drop)
 }
 
+/// glibc gives threads up to eight heaps for each core, and each heap keeps what it once held. With
+/// the threads of a mount that comes to hundreds of megabytes.
+#[allow(unsafe_code)]
+pub(super) fn limit_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it sets a number in the allocator, before any other thread exists.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
 /// In a daemon, closes what the caller left open beyond stdio, such as a pipe that it waits on or a
 /// lock that it holds. It must be the first thing that the process does.
 #[allow(unsafe_code)]

@@ -75,6 +75,7 @@ impl From<Health> for Exit {
 /// Runs the command that this process was started with.
 pub(crate) fn run() -> ExitCode {
     daemon::close_inherited_files();
+    daemon::limit_heaps();
     let exit = helper::translate(std::env::args_os().collect())
         .and_then(|words| dispatch(Args::parse_from(words)))
         .unwrap_or_else(|Failure(message)| {
