@@ -1,6 +1,7 @@
 //! The cleaner: rewrites packs that are mostly dead or very small, so that their space comes back.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Service;
@@ -13,6 +14,8 @@ use crate::pack::PackKey;
 const MOST_PICKED: usize = 1024;
 /// Small packs are merged once there are this many.
 const MANY_SMALL: usize = 8;
+/// Or this many while programs are at work, since moving a tiny file costs as much as creating it.
+const MANY_SMALL_WHEN_BUSY: usize = 256;
 /// Data that dies soon is not worth moving, and a look through a large table takes time.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// The whole, in the shares of a pack that are live.
@@ -23,11 +26,13 @@ pub(super) struct Cleaner {
     picked: Vec<PackKey>,
     /// The count of changes at the last look, and when that was.
     looked: Option<(usize, Instant)>,
+    /// The count of reads and writes then, and whether it had moved since the look before.
+    activity: (u64, bool),
 }
 
-/// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are many, with
-/// the emptiest last.
-fn pick(fs: &Fs, most_live: u64) -> Result<Vec<PackKey>> {
+/// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are `many_small`,
+/// with the emptiest last.
+fn pick(fs: &Fs, most_live: u64, many_small: usize) -> Result<Vec<PackKey>> {
     let (mut picked, mut small) = (BTreeSet::new(), BTreeSet::new());
     let (capacity, code) = (fs.pool.pack_capacity(), fs.pool.code());
     fs.meta.view().each_pack(|pack, live| {
@@ -44,7 +49,7 @@ fn pick(fs: &Fs, most_live: u64) -> Result<Vec<PackKey>> {
         }
         Ok(())
     })?;
-    if small.len() >= MANY_SMALL {
+    if small.len() >= many_small {
         picked.append(&mut small);
     }
     Ok(picked.into_iter().rev().map(|(_, key)| key).collect())
@@ -94,7 +99,7 @@ pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
     if fs.reap_orphans()? | fs.drop_empty_packs(tending)? {
         return Ok(true);
     }
-    let mut picked = pick(fs, WHOLE - WHOLE / LEAST_DEAD)?;
+    let mut picked = pick(fs, WHOLE - WHOLE / LEAST_DEAD, MANY_SMALL)?;
     while !picked.is_empty() {
         // A commit on the way seals early, and its padding can use up all that was gained.
         let before = fs.occupied()?;
@@ -114,19 +119,23 @@ impl Service {
         }
         let cleaner = &mut chores.cleaner;
         if cleaner.picked.is_empty() {
-            let changes = self.fs.meta.changes();
+            let (changes, (activity, was_busy)) = (self.fs.meta.changes(), cleaner.activity);
             let paced = self.fs.pool.env.tuning.threaded;
-            if cleaner
-                .looked
-                .is_some_and(|(old, at)| old == changes || (paced && at.elapsed() < LOOK_EVERY))
-            {
+            if cleaner.looked.is_some_and(|(old, at)| {
+                (old == changes && !was_busy) || (paced && at.elapsed() < LOOK_EVERY)
+            }) {
                 return Ok(false);
             }
             cleaner.looked = Some((changes, Instant::now()));
+            let now = self.fs.activity.load(Relaxed);
+            let is_busy = paced && now != activity;
+            cleaner.activity = (now, is_busy);
             let usage = self.fs.usage()?;
             let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
             self.fs.shrink_metadata(is_tight)?;
-            cleaner.picked = pick(&self.fs, if is_tight { WHOLE * 3 / 4 } else { WHOLE * 2 / 5 })?;
+            let most_live = if is_tight { WHOLE * 3 / 4 } else { WHOLE * 2 / 5 };
+            let many_small = if is_busy { MANY_SMALL_WHEN_BUSY } else { MANY_SMALL };
+            cleaner.picked = pick(&self.fs, most_live, many_small)?;
         }
         if cleaner.picked.is_empty() {
             return Ok(false);
