@@ -93,7 +93,8 @@ fn a_pool_holds_what_df_promised_and_what_is_deleted_can_be_written_again() {
 
     let (odd, even): (Vec<u64>, Vec<u64>) = files.iter().partition(|&number| number % 2 == 1);
     remove(&pool, &odd);
-    wait_until("df shows the room", || free(&pool.mnt) > bytes_of(&odd) * 4 / 5);
+    // A file goes when the kernel has forgotten it, a moment after its name.
+    wait_until("the files are gone", || pool.status()["files"] == even.len());
     let (promised, again) = (free(&pool.mnt), fill(&pool, 1 << 20));
     println!("{} of {} fit again; df promised {promised}", bytes_of(&again), bytes_of(&odd));
     assert!(bytes_of(&again) >= bytes_of(&odd) * 4 / 5);
