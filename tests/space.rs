@@ -94,7 +94,9 @@ fn a_pool_holds_what_df_promised_and_what_is_deleted_can_be_written_again() {
     let (odd, even): (Vec<u64>, Vec<u64>) = files.iter().partition(|&number| number % 2 == 1);
     remove(&pool, &odd);
     // A file goes when the kernel has forgotten it, a moment after its name.
-    wait_until("the files are gone", || pool.status()["files"] == even.len());
+    // The one that did not fit may be there too.
+    let files = || pool.status()["files"].as_u64().unwrap() as usize;
+    wait_until("the files are gone", || files() <= even.len() + 1);
     let (promised, again) = (free(&pool.mnt), fill(&pool, 1 << 20));
     println!("{} of {} fit again; df promised {promised}", bytes_of(&again), bytes_of(&odd));
     assert!(bytes_of(&again) >= bytes_of(&odd) * 4 / 5);
