@@ -23,7 +23,7 @@ mod survey;
 mod threads;
 mod watch;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use chores::Scope;
 pub(crate) use report::*;
 pub(crate) use service::{Access, Layout, Opening, Policy, Service};
