@@ -56,10 +56,16 @@ pub(crate) fn decode<T: Framed>(bytes: &[u8]) -> Result<T, BadFrame> {
         return Err(BadFrame::Damaged);
     }
     match u32::from_le_bytes([frame[8], frame[9], frame[10], frame[11]]) {
-        FORMAT_VERSION => postcard::from_bytes(&covered[PREFIX..]).map_err(|_| BadFrame::Damaged),
+        FORMAT_VERSION => parse(&covered[PREFIX..]).ok_or(BadFrame::Damaged),
         0 => Err(BadFrame::Damaged),
         version => Err(BadFrame::Newer(version)),
     }
+}
+
+/// Reads a record that takes all of `bytes`, so that one with more fields is not misread.
+pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let (record, rest) = postcard::take_from_bytes(bytes).ok()?;
+    rest.is_empty().then_some(record)
 }
 
 #[cfg(test)]

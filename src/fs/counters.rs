@@ -31,6 +31,8 @@ pub(crate) enum Counter {
     ScrubbedAt,
     /// One, if a page of metadata is bad on every disk.
     MetadataDamaged,
+    /// One, if a disk was away during the last scrub or the one under way.
+    ScrubIncomplete,
 }
 
 const HELD: u8 = 6;
@@ -53,6 +55,7 @@ impl Counter {
             Counter::ScrubCursor => tag(9),
             Counter::ScrubbedAt => tag(10),
             Counter::MetadataDamaged => tag(11),
+            Counter::ScrubIncomplete => tag(12),
         }
     }
 }

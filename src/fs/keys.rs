@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Ino;
+use crate::disk::frame;
 use crate::error::{Error, Result};
 
 /// Leads every record, so that a later one can be told apart.
@@ -121,7 +122,7 @@ pub(super) fn encode(record: &impl Serialize) -> Vec<u8> {
 pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     match bytes.split_first() {
         Some((&RECORD_VERSION, rest)) => {
-            postcard::from_bytes(rest).map_err(|_| Error::malformed("record"))
+            frame::parse(rest).ok_or_else(|| Error::malformed("record"))
         }
         _ => Err(Error::Unavailable("the metadata holds a record of an unknown version".into())),
     }

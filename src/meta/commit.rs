@@ -206,7 +206,8 @@ impl Committer {
             move |member: &Member| write_durably(member, at, entry)
         });
         // A mirror that missed the entry is struck off by the checkpoint, before the acknowledgement.
-        let is_everywhere = done.len() == members.len();
+        // The head is the measure, since another thread may have faulted any of them by now.
+        let is_everywhere = ids(&done) == self.head.in_sync;
         if is_everywhere {
             self.acknowledged = (self.head.mark, self.log_blocks);
         }

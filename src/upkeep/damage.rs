@@ -30,7 +30,7 @@ impl Service {
             .collect()
     }
 
-    fn mirrors_are_whole(&self) -> bool {
+    pub(super) fn mirrors_are_whole(&self) -> bool {
         let (in_sync, working) = (self.fs.meta.in_sync(), self.working());
         let is_whole = |id| in_sync.contains(id) && working.contains(id);
         self.fs.pool.roster().seats.iter().all(|seat| seat.leaving || is_whole(&seat.id))
@@ -49,9 +49,13 @@ impl Service {
 
     /// Whether the pool has its full redundancy, as far as is recorded.
     pub(crate) fn is_whole(&self) -> Result<bool> {
-        Ok(self.mirrors_are_whole()
-            && self.shards_are_whole()?
-            && !self.unsaved_repairs.load(SeqCst))
+        Ok(self.shards_are_whole()? && self.records_are_whole())
+    }
+
+    /// Whether every mirror is in sync and knows of every repair. Ask after looking at the shards,
+    /// or a repair could fall between the two.
+    fn records_are_whole(&self) -> bool {
+        self.mirrors_are_whole() && !self.unsaved_repairs.load(SeqCst)
     }
 
     pub(super) fn health(&self) -> Result<Health> {
@@ -65,7 +69,7 @@ impl Service {
         let by_design = codes.map(|code| code.n() - code.k()).min().unwrap_or(0);
         let mut losses_survived = by_design.min(self.fs.meta.in_sync().len().saturating_sub(1));
         let (mut missing, mut inodes) = (BTreeMap::new(), BTreeSet::new());
-        let mut is_whole = self.mirrors_are_whole();
+        let mut is_whole = true;
         if !suspects.is_empty() || !self.shards_are_whole()? {
             let (mut seats, held) = (self.fs.pool.roster().voters(), self.fs.held());
             seats.sort_by_cached_key(|&id| held(id));
@@ -99,7 +103,7 @@ impl Service {
             })?;
         }
         drop(view);
-        is_whole &= !self.unsaved_repairs.load(SeqCst);
+        is_whole &= self.records_are_whole();
         let metadata_damaged = self.metadata_damaged.load(Relaxed);
         let files = if inodes.is_empty() && !metadata_damaged {
             Vec::new()

@@ -37,13 +37,15 @@ impl Service {
     /// Begins a scrub, unless one is under way.
     pub(crate) fn begin_scrub(&self) -> Result<()> {
         self.fs.change(|txn| {
-            let cursor = txn.counter(Counter::ScrubCursor)?;
-            txn.set_counter(Counter::ScrubCursor, cursor.max(1));
+            if txn.counter(Counter::ScrubCursor)? == 0 {
+                txn.set_counter(Counter::ScrubCursor, 1);
+                txn.set_counter(Counter::ScrubIncomplete, 0);
+            }
             Ok(())
         })
     }
 
-    pub(super) fn is_scrub_due(&self) -> Result<bool> {
+    pub(crate) fn is_scrub_due(&self) -> Result<bool> {
         let view = self.fs.meta.view();
         let last = match view.counter(Counter::ScrubbedAt)? {
             0 => view.inode(Ino::ROOT)?.born.0,
@@ -51,7 +53,9 @@ impl Service {
         };
         // A date in the future is a clock that was wrong, and must not put scrubs off for years.
         let passed = self.fs.now().0.abs_diff(last);
-        let is_due = self.policy.scrub_every.is_some_and(|every| passed >= every.as_secs());
+        let is_owed = view.counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?;
+        let is_due =
+            self.policy.scrub_every.is_some_and(|every| is_owed || passed >= every.as_secs());
         Ok(is_due && view.counter(Counter::ScrubCursor)? == 0)
     }
 
@@ -60,6 +64,9 @@ impl Service {
         let Some(cursor) = self.fs.meta.view().counter(Counter::ScrubCursor)?.checked_sub(1) else {
             return Ok(false);
         };
+        if !self.mirrors_are_whole() {
+            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+        }
         let mut scrub = match chores.scrub.take() {
             Some(scrub) => scrub,
             None => self.resume_scrub(PackKey(cursor), chores)?,

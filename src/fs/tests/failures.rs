@@ -1,9 +1,11 @@
 //! Commits that fail, and rows that cannot be trusted.
 
-use std::fs;
+use std::sync::Barrier;
+use std::time::Instant;
+use std::{fs, io, thread};
 
 use super::{DISKS, Rig};
-use crate::fs::keys::{Key, Part, Table};
+use crate::fs::keys::{Key, Part, Table, decode, encode};
 use crate::fs::{Depth, Ino};
 use crate::pool::MIRROR;
 use crate::upkeep::{Access, Opening, Policy, Service};
@@ -97,4 +99,59 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     let service = open(Access::Salvage).unwrap();
     assert_eq!(service.fs().read(sealed, 0, 9).unwrap(), b"safe"[..]);
     assert!(service.fs().read(tail, 20_000, 9).is_err());
+}
+
+#[test]
+fn disks_that_fail_as_a_commit_begins_do_not_count_as_having_it() {
+    // Another thread faults them after longer and longer, until the commit wins the race.
+    let mut wins = 0;
+    for micros in (0..1000).map(|round| round * round) {
+        let rig = Rig::new(false);
+        let (ino, members) = (rig.file("raced", &[7; 30_000]), rig.fs.pool.members());
+        let start = Barrier::new(2);
+        let outcome = thread::scope(|scope| {
+            scope.spawn(|| {
+                start.wait();
+                let began = Instant::now();
+                while began.elapsed().as_micros() < micros {}
+                members.iter().for_each(|member| member.set_fault(&io::Error::other("gone")));
+            });
+            start.wait();
+            rig.fs.commit(Depth::Quick)
+        });
+        let Rig { service, fs, layout, folder } = rig;
+        let env = fs.pool.env.clone();
+        drop((service, fs));
+        if outcome.is_ok() {
+            let rig = Rig::open(env, layout, folder);
+            assert_eq!(rig.fs.read(ino, 0, 1).unwrap(), [7][..]);
+            wins += 1;
+        }
+        if wins == 10 {
+            return;
+        }
+    }
+    panic!("no commit succeeded");
+}
+
+#[test]
+fn a_scrub_that_missed_a_disk_is_due_again_once_it_is_back() {
+    let rig = Rig::new(false);
+    let (disk, away) = (&rig.layout.disks[0], rig.layout.disks[0].with_extension("away"));
+    let scrub = || rig.service.scrub(&mut |_| true).map(drop).unwrap();
+    fs::rename(disk, &away).unwrap();
+    scrub();
+    assert!(!rig.service.is_scrub_due().unwrap(), "a degraded pool would be scrubbed without end");
+    fs::rename(&away, disk).unwrap();
+    rig.service.watch(true);
+    rig.settle();
+    assert!(rig.service.is_scrub_due().unwrap());
+    scrub();
+    assert!(!rig.service.is_scrub_due().unwrap());
+}
+
+#[test]
+fn a_record_with_a_field_too_many_is_refused() {
+    assert_eq!(decode::<(u8, u8)>(&encode(&(1u8, 2u8))).unwrap(), (1, 2));
+    assert!(decode::<(u8, u8)>(&encode(&(1u8, 2u8, 3u8))).is_err());
 }
