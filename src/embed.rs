@@ -38,8 +38,11 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// Creates a pool if every one of `disks` is empty or absent, and otherwise opens the one there.
-    /// Without a `code`, a new pool gets the default for that many disks.
+    /// Creates a pool on `disks`, each of which must be empty or absent. Without a `code`, it gets the
+    /// default for that many disks.
+    ///
+    /// Where there is a pool already, it fails with [`io::ErrorKind::AlreadyExists`]: a program that
+    /// called this at every start would get a new, empty pool on a day when no disk was mounted.
     pub fn create(disks: &[impl AsRef<Path>], code: Option<Params>) -> io::Result<Pool> {
         let choice = |code: Params| Choice {
             n: Some(code.n()),
@@ -47,19 +50,20 @@ impl Pool {
             d: Some(code.d()),
             mode: Some(Mode::Number(code.mode())),
         };
-        Pool::start(disks, code.map(choice).unwrap_or_default(), true)
+        let layout = layout(disks, code.map(choice).unwrap_or_default())?;
+        let look = Opening { access: Access::ReadOnly, create: false, expect: None };
+        if Service::open(&layout, Policy::default(), look).is_ok() {
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, "the disks hold a pool"));
+        }
+        Pool::start(layout, true)
     }
 
     /// Opens a pool from all but any n − k of its disks. With fewer than a majority, it can only be read.
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Pool> {
-        Pool::start(disks, Choice::default(), false)
+        Pool::start(layout(disks, Choice::default())?, false)
     }
 
-    fn start(disks: &[impl AsRef<Path>], code: Choice, create: bool) -> io::Result<Pool> {
-        let layout = Layout {
-            disks: disks.iter().map(std::path::absolute).collect::<io::Result<_>>()?,
-            code,
-        };
+    fn start(layout: Layout, create: bool) -> io::Result<Pool> {
         let service = Service::open(
             &layout,
             Policy::default(),
@@ -197,6 +201,10 @@ impl Pool {
             found => found,
         }
     }
+}
+
+fn layout(disks: &[impl AsRef<Path>], code: Choice) -> io::Result<Layout> {
+    Ok(Layout { disks: disks.iter().map(std::path::absolute).collect::<io::Result<_>>()?, code })
 }
 
 impl fmt::Debug for Pool {

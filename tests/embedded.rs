@@ -66,6 +66,7 @@ fn a_pool_is_open_once_and_needs_k_disks() {
     let pool = Pool::create(&disks, None).unwrap();
     assert_eq!(Pool::open(&disks).unwrap_err().kind(), ErrorKind::ResourceBusy);
     drop(pool);
+    assert_eq!(Pool::create(&disks, None).unwrap_err().kind(), ErrorKind::AlreadyExists);
     disks[..3].iter().for_each(|disk| fs::remove_dir_all(disk).unwrap());
     let message = Pool::create(&disks, None).unwrap_err().to_string();
     assert!(message.starts_with("only 3 of 6 disks found; 4 are needed"), "{message}");

@@ -180,6 +180,7 @@ fn weighted_sum(n: usize, base: usize, top: usize) -> usize {
 
 /// [`Params`] as they are serialised.
 #[derive(Serialize, Deserialize)]
+#[serde(rename = "Params")]
 struct Numbers {
     n: usize,
     k: usize,
