@@ -23,6 +23,8 @@ pub(crate) enum Found {
     Failed(String),
     /// Something that must be left alone, in words.
     Foreign(String),
+    /// A disk of the pool whose history goes further than that of the disks that were opened.
+    Ahead,
     /// A label of this later format version.
     Newer(u32),
     /// A labelled disk, of any pool.
@@ -53,6 +55,9 @@ impl Found {
             }
             Found::Blank(_) => "empty".into(),
             Found::Failed(why) | Found::Foreign(why) => why.clone(),
+            Found::Ahead => {
+                "holds newer data than the disks that were mounted; unmount and mount again".into()
+            }
             Found::Newer(version) => format!("written by a later cascadefs, in format {version}"),
             Found::Disk { .. } => {
                 "was replaced or removed; once the pool is healthy, take it off the list, \

@@ -30,7 +30,7 @@ impl Service {
         let layout = layout.cloned().unwrap_or_else(|| self.bays.layout());
         let (damage, usage, roster) = (self.damage()?, self.fs.usage()?, self.fs.pool.roster());
         let (disks, difference) = (self.disk_rows(&damage.missing), self.config_note(&layout));
-        let replacements = self.replacements();
+        let (replacements, newer_disk) = (self.replacements(), self.newer_disk());
         let is_blank = |found: Found| !matches!(found, Found::Nothing(_));
         let has = |state| disks.iter().any(|disk| disk.state == state);
         let is_lost = !self.fs.pool.is_complete()
@@ -39,7 +39,7 @@ impl Service {
             self.threads.is_started() && self.access.may_write() && self.read_only.is_some();
         let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
         {
-            _ if self.newer_disk().is_some() => Advice::Remount,
+            _ if newer_disk.is_some() => Advice::Remount,
             Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
             Some(_) => Advice::Rebuild,
             None if is_lost => Advice::ReplaceDisk,
@@ -53,7 +53,7 @@ impl Service {
         let mut notes: Vec<String> =
             self.sharing_note().into_iter().chain(in_words(difference)).collect();
         notes.extend(fell_back.then(|| "the mount is read-only, for it lacked a majority".into()));
-        notes.extend(self.newer_disk());
+        notes.extend(newer_disk);
         notes.extend(self.fs.commit_failure().map(|why| format!("changes cannot be saved: {why}")));
         if self.metadata_damaged.load(Relaxed) {
             let way_out = "copy the files out with `cascadefs extract`";
@@ -75,7 +75,7 @@ impl Service {
                 used_bytes: usage.live,
                 free_bytes: usage.free(),
             },
-            files: view.counter(Counter::Inodes)?.saturating_sub(1),
+            files: usage.inodes.saturating_sub(1),
             work: *self.progress.lock(),
             last_scrub: Some(view.counter(Counter::ScrubbedAt)?).filter(|&at| at > 0),
             damaged_files: damage.files,

@@ -16,7 +16,6 @@ use crate::text::escape;
 
 pub(super) const DIVERGED: &str = "was written to apart from the other disks, and may hold files that they lack; \
      once emptied, it is used again";
-const AHEAD: &str = "holds newer data than the disks that were mounted; unmount and mount again";
 /// A disk that keeps failing is tried again after twice as long each time, up to this.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
@@ -159,9 +158,8 @@ impl Service {
 
     /// Names a disk that is newer than the open pool, which writing would leave behind for good.
     pub(super) fn newer_disk(&self) -> Option<String> {
-        let is_ahead = |bay: &Arc<Bay>| matches!(bay.found(), Found::Foreign(why) if why == AHEAD);
-        let bay = self.bays.all().into_iter().find(is_ahead)?;
-        Some(format!("{} {AHEAD}", escape(&bay.path)))
+        let bay = self.bays.all().into_iter().find(|bay| matches!(bay.found(), Found::Ahead))?;
+        Some(format!("{} {}", escape(&bay.path), Found::Ahead.describe()))
     }
 
     /// Takes a labelled disk into use, or says what it is instead.
@@ -193,7 +191,7 @@ impl Service {
         let standing = self.fs.meta.commit().judge(&front);
         match standing {
             Standing::Behind => {}
-            Standing::Ahead => return Err(Found::Foreign(AHEAD.into())),
+            Standing::Ahead => return Err(Found::Ahead),
             Standing::Diverged => return Err(Found::Foreign(DIVERGED.into())),
         }
         let members = std::slice::from_ref(member);
