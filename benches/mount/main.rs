@@ -2,9 +2,10 @@
 //!
 //!     cargo bench --bench mount [-- PART...]
 //!
-//! The parts are `workloads`, `rebuild`, `spinning`, `parallel`, `memory` and `scale`; the default
-//! is the first two. The disks are folders under `TMPDIR`.
+//! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory` and `scale`; the
+//! default is the first two. The disks are folders under `TMPDIR`.
 
+mod floor;
 mod parallel;
 mod rebuild;
 mod scale;
@@ -18,9 +19,10 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
+    ("floor", floor::measure),
     ("spinning", workloads::compare_on_slow_disks),
     ("parallel", parallel::measure),
     ("memory", scale::memory),

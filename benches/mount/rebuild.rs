@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use crate::floor::write_shards;
 use crate::targets::{Kind, Target, drop_caches, run};
 use crate::workloads::{read_big, write_big, write_tree};
 use crate::{report, seconds};
@@ -77,6 +78,7 @@ pub fn compare() {
         "cat of four disks, s",
         "rebuild of one disk, s",
         "  over cat",
+        "  over a bare write of as many shards",
         "rebuild of one disk of small files, s",
         "copy of their metadata, s",
         "  rebuild less that copy, over that of large files",
@@ -84,7 +86,16 @@ pub fn compare() {
     report(names, || {
         let (cat, of_large) = (cat(&large.disks[1..5], "packs"), rebuild(&large));
         let (of_small, metadata) = (rebuild(&small), copy_metadata(&small));
-        [cat, of_large, of_large / cat, of_small, metadata, (of_small - metadata) / of_large]
+        let (write, less_metadata) = (write_shards(POOL_MIB / 4), of_small - metadata);
+        [
+            cat,
+            of_large,
+            of_large / cat,
+            of_large / write,
+            of_small,
+            metadata,
+            less_metadata / of_large,
+        ]
     });
     drop(small);
 

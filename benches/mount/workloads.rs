@@ -65,6 +65,15 @@ fn at_random(mut step: impl FnMut(usize, usize)) -> f64 {
     count as f64 / began.elapsed().as_secs_f64()
 }
 
+/// Returns blocks a second.
+pub fn write_and_sync_blocks(big: &Path) -> f64 {
+    let file = OpenOptions::new().write(true).open(big).unwrap();
+    at_random(|number, offset| {
+        file.write_all_at(chunk(number + 1, BLOCK), (number * MIB + offset) as u64).unwrap();
+        file.sync_all().unwrap();
+    })
+}
+
 fn small_file(root: &Path, number: usize) -> (PathBuf, &'static [u8]) {
     (root.join(format!("tree/{}/{number}", number / 100)), chunk(number, 1 + number * 37 % 16384))
 }
@@ -93,17 +102,14 @@ fn measure(mut target: Target) -> [f64; 6] {
     target.chill();
     let read = read_big(&big, BIG_MIB);
     target.chill();
-    let file = OpenOptions::new().read(true).write(true).open(&big).unwrap();
+    let file = File::open(&big).unwrap();
     let random_reads = at_random(|number, offset| {
         let mut block = [0; BLOCK];
         file.read_exact_at(&mut block, (number * MIB + offset) as u64).unwrap();
         assert!(block == chunk(number, MIB)[offset..][..BLOCK], "wrong data");
     });
-    let syncs = at_random(|number, offset| {
-        file.write_all_at(chunk(number + 1, BLOCK), (number * MIB + offset) as u64).unwrap();
-        file.sync_all().unwrap();
-    });
     drop(file);
+    let syncs = write_and_sync_blocks(&big);
     let creates = FILES as f64 / seconds(|| write_tree(&root, FILES));
     target.chill();
     let small_reads = FILES as f64 / seconds(|| read_tree(&root));
