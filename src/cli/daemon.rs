@@ -86,7 +86,7 @@ pub(super) fn limit_heaps() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it sets a number in the allocator, before any other thread exists.
     unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 4);
+        libc::mallopt(libc::M_ARENA_MAX, 2);
     }
 }
 

@@ -96,7 +96,8 @@ impl Txn {
         }
         let position = parent.next_position;
         self.put(&name_key(dir, name), encode(&(ino, position)));
-        self.put(&position_key(dir, position), encode(&(ino, kind, Bytes::copy_from_slice(name))));
+        let entry = encode(&(ino, kind, Bytes::copy_from_slice(name)));
+        self.put_beside(&position_key(dir, position), entry);
         parent.next_position = position.checked_add(1).ok_or(Errno::NOSPC)?;
         parent.links =
             parent.links.checked_add((kind == Kind::Directory).into()).ok_or(Errno::MLINK)?;

@@ -122,7 +122,10 @@ impl Txn {
         };
         match self.extents_before(ino, extent.start, 1)?.pop().filter(follows) {
             Some(before) => self.set_extent(ino, Extent { len: before.len + extent.len, ..before }),
-            None => self.insert_extent(ino, extent),
+            None => {
+                self.set_extent(ino, extent);
+                self.put_beside(&owner_key(extent.pack, ino, extent.start), Vec::new());
+            }
         }
         self.count_live(extent.pack, extent.len as i64)
     }
@@ -144,7 +147,8 @@ impl Txn {
                 self.remove(&owner_key(extent.pack, ino, extent.start));
             }
             if let Some(right) = extent.clip(range.end..u64::MAX) {
-                self.insert_extent(ino, right);
+                self.set_extent(ino, right);
+                self.put(&owner_key(right.pack, ino, right.start), Vec::new());
             }
             self.count_live(extent.pack, -(gone.len as i64))?;
             removed += gone.len as u64;
@@ -152,13 +156,11 @@ impl Txn {
         Ok(removed)
     }
 
-    fn insert_extent(&mut self, ino: Ino, extent: Extent) {
-        self.set_extent(ino, extent);
-        self.put(&owner_key(extent.pack, ino, extent.start), Vec::new());
-    }
-
     fn set_extent(&mut self, ino: Ino, extent: Extent) {
-        self.put(&extent_key(ino, extent.start), encode(&(extent.pack, extent.offset, extent.len)));
+        let key = extent_key(ino, extent.start);
+        let value = encode(&(extent.pack, extent.offset, extent.len));
+        // The first follows the inode's attributes.
+        if extent.start == 0 { self.put_beside(&key, value) } else { self.put(&key, value) }
     }
 
     fn count_live(&mut self, pack: PackKey, by: i64) -> Result<()> {

@@ -115,6 +115,11 @@ impl Txn {
     pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) {
         self.put(&Key::part(ino, Part::Attributes), encode(inode));
     }
+
+    /// Numbers only rise, so new inodes lie together.
+    pub(super) fn put_new_inode(&mut self, ino: Ino, inode: &Inode) {
+        self.put_beside(&Key::part(ino, Part::Attributes), encode(inode));
+    }
 }
 
 #[cfg(test)]

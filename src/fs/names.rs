@@ -110,7 +110,7 @@ impl Fs {
                 self.hold(ino);
                 self.orphan(txn, ino);
             }
-            txn.put_inode(ino, &inode);
+            txn.put_new_inode(ino, &inode);
             Ok((ino, inode))
         };
         self.with_cleaning(|| self.change(create))

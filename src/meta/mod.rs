@@ -19,7 +19,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub(crate) use head::{Epoch, Head};
@@ -35,21 +34,22 @@ use base::Base;
 use commit::{Committer, Mirror, Rule, ids, no_quorum};
 use map::PageMap;
 use pages::Pages;
-use view::Overlay;
+use view::{Changed, Overlay};
 
-/// The rows changed since the last cut.
-type Fresh = BTreeMap<Arc<[u8]>, Option<Bytes>>;
+/// What a row weighs that may be the only one to change in its page. One put beside others weighs 1.
+const ROW_WEIGHT: usize = 4;
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct Meta {
     committer: Mutex<Committer>,
-    fresh: Mutex<Fresh>,
+    /// The rows changed since the last cut.
+    fresh: Mutex<Changed>,
     view: RwLock<View>,
     /// Who must have a commit, once an epoch has begun. A copy that needs no wait for a commit.
     rule: RwLock<Option<Rule>>,
     pages: Arc<Pages>,
-    /// The kibibytes in the overlay's large values.
-    bulk: AtomicUsize,
+    /// The weight of the rows changed since the last checkpoint.
+    weight: AtomicUsize,
     /// How many rows have been changed since the pool was opened.
     changes: AtomicUsize,
     /// Set while the database may hold changes that no checkpoint stored.
@@ -59,7 +59,7 @@ pub(crate) struct Meta {
 /// The right to change rows, held by one thread at a time.
 pub(crate) struct Writer<'a> {
     meta: &'a Meta,
-    fresh: MutexGuard<'a, Fresh>,
+    fresh: MutexGuard<'a, Changed>,
 }
 
 impl Meta {
@@ -101,10 +101,10 @@ impl Meta {
         Ok(Meta {
             committer: Mutex::new(committer),
             fresh: Mutex::default(),
-            view: RwLock::new(View { overlay, rows }),
+            view: RwLock::new(View::new(overlay, rows)),
             rule: RwLock::default(),
             pages,
-            bulk: AtomicUsize::new(0),
+            weight: AtomicUsize::new(0),
             changes: AtomicUsize::new(0),
             tainted: AtomicBool::new(false),
         })
@@ -140,9 +140,10 @@ impl Meta {
         Commit { meta: self, committer: self.committer.lock() }
     }
 
-    /// The rows changed since the last checkpoint. A large one counts once more for each kibibyte.
+    /// The rows changed since the last checkpoint, as a bound on the pages that the next will change.
+    /// A large one counts once more for each kibibyte, and one put beside others as a fraction.
     pub(crate) fn pending_rows(&self) -> usize {
-        self.view.read().overlay.len() + self.bulk.load(SeqCst)
+        self.weight.load(SeqCst) / ROW_WEIGHT
     }
 
     /// A number that moves whenever a row is changed.
@@ -204,10 +205,6 @@ fn replay(pool: &Pool, head: &Head, mirrors: &BTreeMap<DiskId, Mirror>) -> (Over
     (overlay, end)
 }
 
-fn bulk_of<'a>(values: impl Iterator<Item = &'a Option<Bytes>>) -> usize {
-    values.flatten().map(|value| value.len() / 1024).sum()
-}
-
 impl Writer<'_> {
     pub(crate) fn begin(&self) -> Txn {
         Txn::new(self.meta.view())
@@ -215,9 +212,18 @@ impl Writer<'_> {
 
     /// Shows all of a transaction's changes at once.
     pub(crate) fn apply(&mut self, txn: Txn) {
-        self.meta.bulk.fetch_add(bulk_of(txn.changes.iter().map(|(_, value)| value)), SeqCst);
-        self.meta.changes.fetch_add(txn.changes.len(), SeqCst);
-        self.fresh.extend(txn.changes);
-        let _old = std::mem::replace(&mut self.meta.view.write().overlay, txn.view.overlay);
+        let Txn { view: View { own, overlay, .. }, beside } = txn;
+        // Unless a reader shares it too, the overlay is now changed in place.
+        drop(overlay);
+        let mut weight = 0;
+        for (key, value) in &own {
+            if self.fresh.insert(key.clone(), value.clone()).is_none() {
+                weight += if beside.contains(key) { 1 } else { ROW_WEIGHT };
+            }
+            weight += value.as_ref().map_or(0, |value| value.len() / 1024 * ROW_WEIGHT);
+        }
+        self.meta.weight.fetch_add(weight, SeqCst);
+        self.meta.changes.fetch_add(own.len(), SeqCst);
+        self.meta.view.write().overlay.extend(own);
     }
 }

@@ -1,6 +1,7 @@
 //! Copies the metadata to a mirror that lacks it, and checks and heals one that should have it.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,6 +13,9 @@ use super::pages::{read_from, write_to};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
 use crate::pool::{Batch, Member, Patience};
+
+/// 11 MiB of pages. Those of one leaf lie in many short runs, whose gaps its neighbours fill.
+const LEAVES_AT_ONCE: usize = 8;
 
 /// What one step of checking a mirror found.
 #[derive(Clone, Copy, Default)]
@@ -29,15 +33,17 @@ impl Committer {
         self.mirrors.insert(member.id(), Mirror { member, front, copying: Some(0) });
     }
 
-    /// Copies the pages under one leaf of the map to the mirrors that need them. False if none do.
-    pub(super) fn copy_step(&mut self) -> Result<bool> {
+    /// Copies the pages under a leaf of the map, or under several if `is_alone`, to the mirrors that
+    /// need them. False if none do.
+    pub(super) fn copy_step(&mut self, is_alone: bool) -> Result<bool> {
         let members = self.working(true);
         let Some(leaf) = self.mirrors.values().filter_map(|mirror| mirror.copying).min() else {
             return Ok(false);
         };
         let due = |member: &Arc<Member>| self.mirrors[&member.id()].copying == Some(leaf);
         let members: Vec<_> = members.into_iter().filter(due).collect();
-        let (refs, last) = self.part(leaf)?;
+        let next = if is_alone { (leaf + 1).next_multiple_of(LEAVES_AT_ONCE) } else { leaf + 1 };
+        let (refs, last) = self.part(leaf..next)?;
         // Every page is written even if it reads right: after a failed sync, only the cache may have it.
         let pages = Arc::new(self.good_copies(refs)?);
         let log_bytes = self.pages.pool.env.tuning.log_bytes.min(LOG_BYTES);
@@ -55,13 +61,13 @@ impl Committer {
                 }
                 write_to(member, &pages)?;
                 // Spares the next checkpoint one long sync.
-                if leaf % 32 == 31 { member.mirror()?.sync() } else { Ok(()) }
+                if next % (4 * LEAVES_AT_ONCE) == 0 { member.mirror()?.sync() } else { Ok(()) }
             }
         });
         for member in done {
             self.mirrors
                 .entry(member.id())
-                .and_modify(|mirror| mirror.copying = (!last).then_some(leaf + 1));
+                .and_modify(|mirror| mirror.copying = (!last).then_some(next));
         }
         // It lacks the log, so only a checkpoint can bring it into sync.
         self.log_is_whole &= !last;
@@ -74,7 +80,7 @@ impl Committer {
         else {
             return Ok(Checked::default());
         };
-        let (refs, last) = self.part(leaf)?;
+        let (refs, last) = self.part(leaf..leaf + 1)?;
         let mut checked = Checked {
             bytes: (refs.len() * BLOCK) as u64,
             next: (!last).then_some(leaf + 1),
@@ -111,7 +117,7 @@ impl Committer {
     #[cfg(test)]
     pub(super) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {
         for leaf in 0..self.map.leaf_count() {
-            let (refs, _) = self.part(leaf)?;
+            let (refs, _) = self.part(leaf..leaf + 1)?;
             for member in self.pages.in_sync() {
                 let read = read_from(&member, refs.clone(), Patience::Quorum(0));
                 if read.is_ok_and(|pages| pages.contains(&None)) {
@@ -137,13 +143,14 @@ impl Committer {
         good
     }
 
-    /// The pages under a leaf, and whether it is the last. The levels above go with the last.
-    fn part(&self, leaf: usize) -> Result<(Vec<PageRef>, bool)> {
-        let count = self.map.leaf_count();
-        // Healing names no suspects: a mirror that cannot be healed would be checked without end.
-        let mut refs =
-            if leaf < count { self.map.under(&self.pages, leaf, &|| false)? } else { Vec::new() };
-        let last = leaf + 1 >= count;
+    /// The pages under `leaves`, and whether they are the last. The levels above go with the last.
+    fn part(&self, leaves: Range<usize>) -> Result<(Vec<PageRef>, bool)> {
+        let (count, mut refs) = (self.map.leaf_count(), Vec::new());
+        for leaf in leaves.start..leaves.end.min(count) {
+            // Healing names no suspects: a mirror that cannot be healed would be checked without end.
+            refs.extend(self.map.under(&self.pages, leaf, &|| false)?);
+        }
+        let last = leaves.end >= count;
         if last {
             refs.extend(&self.map.upper);
         }

@@ -63,8 +63,7 @@ impl Commit<'_> {
         if !committer.log_is_whole || committer.log_blocks > 0 || !committer.head_is_current() {
             return Ok(());
         }
-        let (view, mut rows) =
-            (View { overlay: Overlay::new(), ..self.meta.view() }, Overlay::new());
+        let (view, mut rows) = (View::new(Overlay::new(), self.meta.view().rows), Overlay::new());
         let copy = |key: &[u8], value: &[u8]| {
             rows.insert(key.into(), Some(Bytes::copy_from_slice(value)));
         };

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::commit::{Committer, ids};
-use super::view::Overlay;
-use super::{Checked, Epoch, Fresh, Front, Meta, Txn, View, Writer, bulk_of};
+use super::view::{Changed, Overlay};
+use super::{Checked, Epoch, Front, Meta, Txn, View, Writer};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{Member, Roster};
@@ -22,7 +22,8 @@ pub(crate) struct Commit<'a> {
 /// The state that a commit will make durable. Rows can still be added, to it alone.
 pub(crate) struct Cut {
     pub txn: Txn,
-    fresh: Fresh,
+    fresh: Changed,
+    weight: usize,
     can_log: bool,
 }
 
@@ -39,7 +40,8 @@ impl Commit<'_> {
     /// Takes all changes so far. If the cut is never stored, the next commit is a checkpoint.
     pub(crate) fn cut(&mut self, writer: &mut Writer<'_>) -> Cut {
         let can_log = std::mem::take(&mut self.committer.log_is_whole);
-        Cut { txn: writer.begin(), fresh: std::mem::take(&mut *writer.fresh), can_log }
+        let (fresh, weight) = (std::mem::take(&mut *writer.fresh), self.meta.weight.load(SeqCst));
+        Cut { txn: writer.begin(), fresh, weight, can_log }
     }
 
     /// Opens the database again if a failure has left it unusable.
@@ -52,10 +54,13 @@ impl Commit<'_> {
 
     /// Makes `cut` durable. With `checkpoint`, it also leaves the log and the overlay empty.
     pub(crate) fn store(&mut self, cut: Cut, checkpoint: bool) -> Result<()> {
-        let Cut { txn, mut fresh, can_log } = cut;
-        fresh.extend(txn.changes);
+        let Cut { txn, mut fresh, weight, can_log } = cut;
+        let View { own, mut overlay, rows } = txn.view;
+        drop(rows);
+        fresh.extend(own.clone());
+        overlay.extend(own);
         let mut done = false;
-        if can_log && fresh.is_empty() && (!checkpoint || txn.view.overlay.is_empty()) {
+        if can_log && fresh.is_empty() && (!checkpoint || overlay.is_empty()) {
             // All is durable already, so failing to note a lost disk or its errors is no failure.
             done = self.committer.head_is_current()
                 || (self.committer.head_has_our_shape() && self.committer.check_quorum().is_err());
@@ -64,9 +69,8 @@ impl Commit<'_> {
             done = self.committer.log(rows.collect());
         }
         if !done {
-            let overlay = txn.view.overlay;
-            drop(txn.view.rows);
             self.checkpoint(&overlay)?;
+            self.meta.weight.fetch_sub(weight, SeqCst);
         }
         self.committer.log_is_whole = true;
         Ok(())
@@ -85,8 +89,7 @@ impl Commit<'_> {
         let rows = base.rows()?;
         let fresh = self.meta.fresh.lock();
         let overlay = fresh.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
-        let old = std::mem::replace(&mut *self.meta.view.write(), View { overlay, rows });
-        self.meta.bulk.store(bulk_of(fresh.values()), SeqCst);
+        let old = std::mem::replace(&mut *self.meta.view.write(), View::new(overlay, rows));
         drop((fresh, old));
         self.meta.tainted.store(false, SeqCst);
         Ok(())
@@ -101,7 +104,7 @@ impl Commit<'_> {
     /// With `waive`, k of them are enough. A commit must follow before anything else is written.
     pub(crate) fn begin_epoch(&mut self, waive: bool) -> Result<Epoch> {
         let epoch = self.committer.begin_epoch(waive)?;
-        while self.committer.check_quorum().is_err() && self.committer.copy_step()? {}
+        while self.committer.check_quorum().is_err() && self.committer.copy_step(true)? {}
         Ok(epoch)
     }
 
@@ -143,8 +146,9 @@ impl Commit<'_> {
     }
 
     /// Copies a part of the metadata to the mirrors that lack it. False if none do.
-    pub(crate) fn copy_step(&mut self) -> Result<bool> {
-        self.committer.copy_step()
+    /// Commits wait meanwhile, so the part is small unless `is_alone`.
+    pub(crate) fn copy_step(&mut self, is_alone: bool) -> Result<bool> {
+        self.committer.copy_step(is_alone)
     }
 
     /// Checks and heals a part of one mirror, starting at 0 and going on from `Checked::next`.

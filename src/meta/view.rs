@@ -1,6 +1,8 @@
 //! Reading and changing rows: a checkpoint, under an overlay of the changes since.
 
 use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet};
+use std::iter::from_fn;
 use std::ops::{Bound, Deref, Range};
 use std::sync::Arc;
 
@@ -13,9 +15,14 @@ use crate::error::Result;
 /// Changed rows; one with no value is removed. A clone shares its nodes and costs nothing.
 pub(super) type Overlay = imbl::OrdMap<Arc<[u8]>, Option<Bytes>>;
 
+/// As an [`Overlay`], for a single owner, who changes it without copying any node.
+pub(super) type Changed = BTreeMap<Arc<[u8]>, Option<Bytes>>;
+
 /// The rows at one moment. It takes no lock, and should be short-lived since it pins pages.
 #[derive(Clone)]
 pub(crate) struct View {
+    /// A transaction's changes, which lie over the others.
+    pub(super) own: Changed,
     pub(super) overlay: Overlay,
     pub(super) rows: Arc<Rows>,
 }
@@ -23,17 +30,22 @@ pub(crate) struct View {
 /// A view with changes that no one else sees yet. Dropping it undoes them.
 pub(crate) struct Txn {
     pub(super) view: View,
-    pub(super) changes: Vec<(Arc<[u8]>, Option<Bytes>)>,
+    /// The keys given to `put_beside`.
+    pub(super) beside: BTreeSet<Arc<[u8]>>,
 }
 
 impl View {
+    pub(super) fn new(overlay: Overlay, rows: Arc<Rows>) -> View {
+        View { own: Changed::new(), overlay, rows }
+    }
+
     /// Reads a row through `parse`.
     pub(crate) fn get<T>(
         &self,
         key: &[u8],
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
-        if let Some(changed) = self.overlay.get(key) {
+        if let Some(changed) = self.own.get(key).or_else(|| self.overlay.get(key)) {
             return changed.as_deref().map(parse).transpose();
         }
         let Some(table) = &self.rows.table else { return Ok(None) };
@@ -60,7 +72,7 @@ impl View {
         self.scan(range, limit, Ordering::Greater, parse)
     }
 
-    /// Merges the overlay with the checkpoint. `sooner` is how a key compares with those after it.
+    /// Merges the changes with the checkpoint. `sooner` is how a key compares with those after it.
     fn scan<T>(
         &self,
         range: Range<&[u8]>,
@@ -68,21 +80,16 @@ impl View {
         sooner: Ordering,
         mut parse: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Vec<T>> {
-        fn step<I: DoubleEndedIterator>(rows: &mut I, sooner: Ordering) -> Option<I::Item> {
-            if sooner == Ordering::Less { rows.next() } else { rows.next_back() }
-        }
         let mut found = Vec::new();
         if range.start >= range.end {
             return Ok(found);
         }
-        let mut changed = self
-            .overlay
-            .range::<_, [u8]>((Bound::Included(range.start), Bound::Excluded(range.end)));
+        let mut changed = self.changed(range.clone(), sooner);
         let stored = self.rows.table.as_ref().map(|table| table.range(range)).transpose();
         let mut stored = stored.map_err(failed)?;
         let mut next_stored =
             || stored.as_mut().and_then(|rows| step(rows, sooner)).transpose().map_err(failed);
-        let (mut new, mut old) = (step(&mut changed, sooner), next_stored()?);
+        let (mut new, mut old) = (changed.next(), next_stored()?);
         while found.len() < limit {
             let order = match (new, &old) {
                 (None, None) => break,
@@ -96,7 +103,7 @@ impl View {
                 if let Some((key, Some(value))) = new {
                     found.push(parse(key, value)?);
                 }
-                new = step(&mut changed, sooner);
+                new = changed.next();
             }
             if order != sooner && found.len() < limit {
                 old = next_stored()?;
@@ -104,25 +111,49 @@ impl View {
         }
         Ok(found)
     }
+
+    /// The changed rows in `range`, our own in the place of the overlay's.
+    fn changed(
+        &self,
+        range: Range<&[u8]>,
+        sooner: Ordering,
+    ) -> impl Iterator<Item = (&Arc<[u8]>, &Option<Bytes>)> {
+        let range = (Bound::Included(range.start), Bound::Excluded(range.end));
+        let (mut own, mut shared) =
+            (self.own.range::<[u8], _>(range), self.overlay.range::<_, [u8]>(range));
+        let mut own = from_fn(move || step(&mut own, sooner)).peekable();
+        let mut shared = from_fn(move || step(&mut shared, sooner)).peekable();
+        from_fn(move || {
+            let Some(&(key, _)) = own.peek() else { return shared.next() };
+            shared.next_if(|&(other, _)| other == key);
+            shared.next_if(|&(other, _)| other.cmp(key) == sooner).or_else(|| own.next())
+        })
+    }
+}
+
+fn step<I: DoubleEndedIterator>(rows: &mut I, sooner: Ordering) -> Option<I::Item> {
+    if sooner == Ordering::Less { rows.next() } else { rows.next_back() }
 }
 
 impl Txn {
     pub(super) fn new(view: View) -> Txn {
-        Txn { view, changes: Vec::new() }
+        Txn { view, beside: BTreeSet::new() }
     }
 
     pub(crate) fn put(&mut self, key: &[u8], value: impl Into<Bytes>) {
-        self.change(key, Some(value.into()));
+        self.view.own.insert(key.into(), Some(value.into()));
+    }
+
+    /// As `put`, for a row that goes right beside others that are new or changed. It costs a
+    /// checkpoint no page of its own, so more such rows may wait for one.
+    pub(crate) fn put_beside(&mut self, key: &[u8], value: impl Into<Bytes>) {
+        let key = Arc::<[u8]>::from(key);
+        self.beside.insert(key.clone());
+        self.view.own.insert(key, Some(value.into()));
     }
 
     pub(crate) fn remove(&mut self, key: &[u8]) {
-        self.change(key, None);
-    }
-
-    fn change(&mut self, key: &[u8], value: Option<Bytes>) {
-        let key = Arc::<[u8]>::from(key);
-        self.view.overlay.insert(key.clone(), value.clone());
-        self.changes.push((key, value));
+        self.view.own.insert(key.into(), None);
     }
 }
 

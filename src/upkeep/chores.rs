@@ -154,7 +154,7 @@ impl Service {
     /// Brings mirrors that are behind a step nearer, and once they are there, records it.
     fn copy_mirrors(&self, chores: &mut Chores) -> Result<bool> {
         let mut commit = self.fs.meta.commit();
-        match commit.copy_step() {
+        match commit.copy_step(!chores.crowded) {
             Ok(true) if !commit.is_copying() => {
                 drop(commit);
                 self.fs.commit(Depth::Checkpoint).map(|()| true)

@@ -81,7 +81,7 @@ impl Service {
     }
 
     fn catch_up_mirrors(&self) -> Result<()> {
-        while self.fs.meta.commit().copy_step()? {}
+        while self.fs.meta.commit().copy_step(true)? {}
         self.fs.commit(Depth::Checkpoint)
     }
 

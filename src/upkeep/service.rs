@@ -199,7 +199,7 @@ impl Service {
     /// Copies the metadata to disks that have returned, as far as commits need them.
     fn regain_quorum(&self) -> Result<()> {
         if self.fs.meta.check_quorum().is_err() {
-            while self.fs.meta.commit().copy_step()? {}
+            while self.fs.meta.commit().copy_step(true)? {}
             self.fs.commit(Depth::Checkpoint)?;
         }
         self.fs.meta.check_quorum()

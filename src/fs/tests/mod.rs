@@ -1,5 +1,6 @@
 //! Tests of the filesystem with no mount, on a pool of very small packs.
 
+mod checkpoints;
 mod cleaner;
 mod failures;
 mod model;
