@@ -21,13 +21,17 @@ use crate::pack::{Pack, PackKey};
 use crate::pool::Tuning;
 
 const BUDGET: usize = 128 << 20;
-/// A window onto a healthy pack. It spans several disks.
-const WINDOW: usize = 4 << 20;
+/// The largest window onto a healthy pack. It takes megabytes in one run from each of several disks.
+const WINDOW: usize = 16 << 20;
+/// The largest onto the neighbours of a small file.
+const NEIGHBOURHOOD: usize = 4 << 20;
 const SMALLEST_WINDOW: usize = 64 << 10;
 /// A reader is read ahead of once it has come this far in order, and then by as much as it has come.
 const STREAM: u64 = 4 << 20;
 /// More than a pack, so that the disks that hold its parity have the next one to read.
-const FARTHEST: u64 = 48 << 20;
+const FARTHEST: u64 = 64 << 20;
+/// A reader has at least this many windows ahead of it.
+const DEPTH: u64 = 3;
 /// A degraded pack is decoded whole for a reader that has come this far in order.
 const DEGRADED_STREAM: u64 = 256 << 10;
 /// Small files are read ahead of once this many have been read in the order in which they lie.
@@ -47,6 +51,8 @@ pub(super) struct Ahead {
 
 #[derive(Default)]
 struct Stream {
+    /// When it was last read ahead of.
+    fetched: Option<Instant>,
     next: u64,
     run: u64,
     fetched_to: u64,
@@ -89,10 +95,7 @@ impl Ahead {
             trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
             windows: Mutex::default(),
-            lane: Lane::new(
-                "read-ahead",
-                if tuning.threaded { FARTHEST as usize / WINDOW } else { 0 },
-            ),
+            lane: Lane::new("read-ahead", if tuning.threaded { 12 } else { 0 }),
         }
     }
 
@@ -181,11 +184,21 @@ impl Fs {
         }
         let streaming = stream.run >= DEGRADED_STREAM;
         (stream.next, stream.run) = (range.end, stream.run + len);
-        let wanted = stream.fetched_to.max(range.end)..range.end + stream.run.min(FARTHEST);
-        if stream.run < STREAM || wanted.end < wanted.start + WINDOW as u64 {
+        let (run, from) = (stream.run, stream.fetched_to.max(range.end));
+        if run < STREAM {
             return streaming;
         }
-        stream.fetched_to = wanted.end;
+        // Readers share the budget. Each holds its reach, and the window that it is reading.
+        let is_active = |stream: &Stream| stream.fetched.is_some_and(|at| at.elapsed() < IDLE);
+        let others = streams.iter().filter(|&(&other, stream)| other != ino && is_active(stream));
+        let share = BUDGET as u64 / (others.count() as u64 + 1) * DEPTH / (DEPTH + 1);
+        let reach = run.min(FARTHEST).min(share.max(STREAM));
+        let (wanted, window) = (from..range.end + reach, WINDOW.min(1 << (reach / DEPTH).ilog2()));
+        let Some(stream) = streams.peek_mut(&ino).filter(|_| wanted.end >= from + window as u64)
+        else {
+            return streaming;
+        };
+        (stream.fetched_to, stream.fetched) = (wanted.end, Some(Instant::now()));
         drop(streams);
         // A failure here is met again, and reported, by the read that needs the data.
         for extent in view.extents(ino, wanted.clone(), BATCH).unwrap_or_default() {
@@ -201,8 +214,8 @@ impl Fs {
             }
             let Range { start, end } = extent.in_pack();
             (start..end)
-                .step_by(WINDOW)
-                .for_each(|at| self.fetch_ahead(pack.key, at..end.min(at + WINDOW)));
+                .step_by(window)
+                .for_each(|at| self.fetch_ahead(pack.key, at..end.min(at + window)));
         }
         streaming
     }
@@ -217,7 +230,7 @@ impl Fs {
             *trail = Trail { start, ..Trail::default() };
         }
         (trail.next, trail.files) = (end, trail.files + 1);
-        let reach = (2 * (end - trail.start)).clamp(SMALLEST_WINDOW, WINDOW);
+        let reach = (2 * (end - trail.start)).clamp(SMALLEST_WINDOW, NEIGHBOURHOOD);
         if trail.files < NEIGHBOURS || trail.fetched_to > end + reach / 2 {
             return;
         }
