@@ -1,8 +1,10 @@
 //! Regenerates missing and damaged shards, those of the weakest packs first.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use super::chores::{Chores, RETRY};
 use super::placement::{Targets, margin, room_of, targets};
@@ -14,7 +16,9 @@ use crate::pack::{Mended, Pack, PackKey, Shard, ShardState};
 use crate::pool::Room;
 
 /// Packs mended side by side, so that reading, computing and writing overlap.
-const AT_ONCE: usize = 4;
+const AT_ONCE: usize = 6;
+/// Packs in one step, unless programs are at work. The disks fall idle at the end of each.
+const PER_STEP: usize = 24;
 /// The records that one step looks through.
 const SCAN: usize = 256;
 
@@ -114,7 +118,7 @@ impl Service {
             pass.margins.pop_first();
             pass.cursor = PackKey(0);
         }
-        let at_once = if chores.crowded || self.policy.max_rate.is_some() { 1 } else { AT_ONCE };
+        let most = if chores.crowded || self.policy.max_rate.is_some() { 1 } else { PER_STEP };
         for pack in packs {
             pass.cursor = PackKey(pack.key.0 + 1);
             if margin(&pack, &rooms) > level || view.live_bytes(pack.key)? == 0 {
@@ -125,7 +129,7 @@ impl Service {
                 chores.note_problem("a disk has no room for the shards that it should hold".into());
             }
             jobs.extend((!targets.is_empty()).then_some((pack, targets)));
-            if jobs.len() == at_once {
+            if jobs.len() == most {
                 break;
             }
         }
@@ -171,15 +175,18 @@ impl Service {
         if jobs.len() < 2 || !self.fs.pool.env.tuning.threaded {
             return jobs.iter().map(mend).collect();
         }
+        let (queue, outcomes) = (Mutex::new(jobs.iter().enumerate()), Mutex::new(BTreeMap::new()));
+        let take = || queue.lock().next();
+        let work = || {
+            while let Some((at, job)) = take() {
+                let outcome = mend(job);
+                outcomes.lock().insert(at, outcome);
+            }
+        };
         std::thread::scope(|scope| {
-            let threads: Vec<_> = jobs.iter().map(|job| scope.spawn(|| mend(job))).collect();
-            threads
-                .into_iter()
-                .map(|thread| {
-                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-                })
-                .collect()
-        })
+            (0..AT_ONCE.min(jobs.len())).for_each(|_| _ = scope.spawn(work))
+        });
+        outcomes.into_inner().into_values().collect()
     }
 
     /// Names the shards that were written, and retires the files that they stand in for.
