@@ -21,7 +21,7 @@ use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
 /// The most slices that Linux takes in one call.
 const IOV_MAX: usize = 1024;
 /// The smallest read that goes past the page cache.
-const DIRECT_READ: usize = 256 << 10;
+const DIRECT_READ: usize = 64 << 10;
 
 /// The real machine.
 pub(crate) struct Machine;
@@ -254,6 +254,11 @@ impl File for DirFile {
 
     fn linked(&self) -> io::Result<bool> {
         Ok(self.file.metadata()?.nlink() > 0)
+    }
+
+    fn expect(&self, Range { start, end }: Range<u64>) {
+        let _ =
+            rustix::fs::fadvise(&self.file, start, (end - start).try_into().ok(), Advice::WillNeed);
     }
 
     fn reserve(&self, Range { start, end }: Range<u64>) {

@@ -66,6 +66,8 @@ pub(crate) trait File: Send + Sync {
     fn uncache(&self);
     /// Whether the file still has a name.
     fn linked(&self) -> io::Result<bool>;
+    /// Starts to fetch bytes that will be read soon, where the medium can.
+    fn expect(&self, _: Range<u64>) {}
     /// Sets room aside for later writes, where the medium can. No byte changes.
     fn reserve(&self, _: Range<u64>) {}
     /// Gives back the room of bytes that will not be read again, where the medium can.

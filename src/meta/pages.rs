@@ -12,9 +12,9 @@ use parking_lot::{Mutex, RwLock};
 
 use super::map::PageRef;
 use super::mirror::slot_at;
-use crate::disk::{BLOCK, DiskId};
+use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience, Pool, SLOW};
+use crate::pool::{Batch, Member, Patience, Pool};
 
 /// 4 MiB of the map, which covers 1.3 GiB of metadata.
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -77,7 +77,7 @@ impl Pages {
         members.sort_by_cached_key(|member| (member.is_slow(), !is_in_sync(member)));
         // A disk that is slow in the first round is waited for in the second.
         let mut queue: Vec<_> =
-            members.into_iter().map(|member| (member, Patience::Brief(SLOW))).collect();
+            members.into_iter().map(|member| (member, Patience::Awake)).collect();
         let mut next = 0;
         while found.contains(&None) {
             let Some((member, patience)) = queue.get(next).cloned() else {
@@ -103,7 +103,7 @@ impl Pages {
                     self.pool.read_failed(&member, "the metadata", &error);
                     if error.kind() != io::ErrorKind::TimedOut {
                         self.suspects.lock().extend(live().then(|| member.id()));
-                    } else if matches!(patience, Patience::Brief(_)) {
+                    } else if matches!(patience, Patience::Awake) {
                         queue.push((member, Patience::Full));
                     }
                 }
@@ -128,7 +128,7 @@ pub(super) fn read_from(
         for run in order.chunk_by(|&a, &b| pages[b].slot - pages[a].slot <= NEAR) {
             let start = slot_at(pages[run[0]].slot);
             let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
-            let mut bytes = vec![0; place(run[run.len() - 1]) + BLOCK];
+            let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
             if let Err(error) = file.read(start, &mut bytes) {
                 // One bad sector must not take its neighbours with it.
                 for &at in run {
@@ -136,7 +136,7 @@ pub(super) fn read_from(
                 }
                 failure = Some(error);
             }
-            let bytes = Bytes::from(bytes);
+            let bytes = bytes.freeze();
             for &at in run {
                 let page = bytes.slice(place(at)..place(at) + BLOCK);
                 found[at] = Some(page).filter(|page| pages[at].matches(page));

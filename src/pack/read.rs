@@ -17,6 +17,8 @@ use crate::pool::{Batch, Member, Patience, SLOW};
 
 /// A read is given this long for each mebibyte, beyond [`SLOW`], before it counts as slow.
 const PER_MIB: Duration = Duration::from_millis(25);
+/// An SSD has this much sooner than a thread wakes.
+const SMALL_READ: usize = 128 << 10;
 
 impl Packs {
     /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end.
@@ -68,6 +70,7 @@ impl Packs {
             let _pass = self.gate.enter(route.bytes_read() + route.bytes_computed());
             *meter += route.bytes_read() as u64;
             let patience = match can_decode {
+                true if route.bytes_read() <= SMALL_READ => Patience::Awake,
                 true => Patience::Brief(SLOW + PER_MIB * (route.bytes_read() >> 20) as u32),
                 false => Patience::Full,
             };
@@ -114,9 +117,7 @@ impl Packs {
             let (pool, bytes) =
                 (self.pool.clone(), runs.iter().map(Range::len).sum::<usize>() * BLOCK);
             batch.read(member, move |member| {
-                pool.paced(member, bytes, || {
-                    header.read(&*member.file(&header.path())?, &runs, careful)
-                })
+                pool.paced(member, bytes, || header.read(&*header.open(member)?, &runs, careful))
             });
             asked.push((index, member));
         }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -102,6 +103,11 @@ impl Header {
     /// The checksum of block b is seeded with this plus b, which binds it to its one right place.
     fn seed(&self) -> u64 {
         XxHash3_64::oneshot(&self.frame())
+    }
+
+    /// Opens the file. All its checksums cost no more than one, and spare each later read a seek.
+    pub(super) fn open(&self, member: &Member) -> io::Result<Arc<dyn File>> {
+        member.file(&self.path(), BLOCK as u64..self.cells_at() as u64)
     }
 
     /// Builds the file from its cells.

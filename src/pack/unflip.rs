@@ -22,9 +22,7 @@ impl Packs {
     ) -> Option<Vec<u8>> {
         let header = Header::new(self.pool.id, pack, pack.indexed().nth(shard)?.0);
         let mut batch = Batch::new();
-        batch.read(member, move |member| {
-            header.read_unverified(&*member.file(&header.path())?, number)
-        });
+        batch.read(member, move |member| header.read_unverified(&*header.open(member)?, number));
         let (mut block, stored) = batch.wait_one(Patience::Quorum(0)).ok()?;
         mend(&mut block, stored, header.checksum_for(number)).then_some(block)
     }

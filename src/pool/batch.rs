@@ -43,6 +43,8 @@ impl Lanes {
 pub(crate) enum Patience {
     /// After this long: there is another way to the data.
     Brief(Duration),
+    /// After [`SLOW`], for a small read. The waiter stays awake at first.
+    Awake,
     /// When its disk has hung, if this many other jobs have succeeded.
     Quorum(usize),
     /// Only when there is no hope.
@@ -134,7 +136,7 @@ impl<T: Send + 'static> Batch<T> {
     /// The outcomes, in the order in which the jobs were added. One given up is `TimedOut`.
     pub(crate) fn wait(self, patience: Patience) -> Vec<io::Result<T>> {
         let began = Instant::now();
-        if self.lanes.len() == 1 && matches!(patience, Patience::Brief(limit) if limit == SLOW) {
+        if self.lanes.len() == 1 && matches!(patience, Patience::Awake) {
             while self.board.outcomes.lock().pending > 0 && began.elapsed() < SPIN {
                 std::thread::yield_now();
             }
@@ -159,6 +161,7 @@ impl<T: Send + 'static> Batch<T> {
         let succeeded = each.iter().flatten().filter(|outcome| outcome.is_ok()).count();
         let limit = match patience {
             Patience::Brief(limit) => return waited >= limit,
+            Patience::Awake => return waited >= SLOW,
             Patience::Quorum(enough) if succeeded >= enough => HUNG,
             Patience::Quorum(_) | Patience::Full => HOPELESS,
         };

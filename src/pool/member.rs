@@ -3,6 +3,7 @@
 
 use std::io;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -145,12 +146,13 @@ impl Member {
         Ok(())
     }
 
-    /// Opens a file for reading, and keeps it open.
-    pub(crate) fn file(&self, name: &str) -> io::Result<Arc<dyn File>> {
+    /// Opens a file for reading, and keeps it open. Most reads of it will need the bytes in `hot`.
+    pub(crate) fn file(&self, name: &str, hot: Range<u64>) -> io::Result<Arc<dyn File>> {
         if let Some(file) = self.files.lock().get(name) {
             return Ok(file.clone());
         }
         let file = self.disk.open(name, Open::Read)?;
+        file.expect(hot);
         // Closing can hang, so it waits until the lock is released.
         let _evicted = self.files.lock().push(name.to_owned(), file.clone());
         Ok(file)
