@@ -25,6 +25,8 @@ pub(super) const HEADROOM: u32 = 128;
 
 /// Pages up to this many slots apart are read together, which costs less than a seek.
 const NEAR: u32 = 16;
+/// A page read alone brings in this many slots, since what was written together is soon wanted too.
+const AROUND: u32 = 32;
 
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
@@ -122,6 +124,10 @@ pub(super) fn read_from(
     let mut batch = Batch::new();
     batch.read(member, move |member| {
         let file = member.mirror()?;
+        if let [page] = pages[..] {
+            let first = page.slot - page.slot.saturating_sub(1) % AROUND;
+            file.expect(slot_at(first)..slot_at(first.saturating_add(AROUND)));
+        }
         let mut order: Vec<usize> = (0..pages.len()).collect();
         order.sort_by_key(|&at| pages[at].slot);
         let (mut found, mut failure) = (vec![None; pages.len()], None);
