@@ -225,7 +225,12 @@ impl Committer {
         let Some((_, slots)) = &mut self.writing else {
             return Err(rustix::io::Errno::ROFS.into());
         };
-        let draft = self.map.draft(&self.pages, changes, slots)?;
+        // Filling each gap costs a seek. Passing them over costs room, so only where that is plenty.
+        let pool = &self.pages.pool;
+        let in_runs = changes.pages.len() >= pool.env.tuning.checkpoint_rows / 16
+            && slots.gaps() * BLOCK as u64 <= pool.least_reserve() / 4
+            && pool.rooms(&|_| 0).iter().all(|room| room.available() >= room.reserve);
+        let draft = self.map.draft(&self.pages, changes, slots, in_runs)?;
         let mut writes = Arc::new(draft.writes);
         let written: Vec<u32> = writes.iter().map(|(slot, _)| *slot).collect();
         loop {

@@ -150,16 +150,20 @@ impl PageMap {
         Ok(())
     }
 
-    /// Gives the changed pages, and the parts of the map above them, new slots.
+    /// Gives the changed pages, and the parts of the map above them, new slots: the lowest, or
+    /// those that lie `in_runs`.
     pub(super) fn draft(
         &self,
         pages: &Pages,
         changes: &Changes,
         slots: &mut Slots,
+        in_runs: bool,
     ) -> Result<Draft> {
         let (mut writes, mut freed) = (Vec::new(), self.upper.clone());
         let mut store = |page: Bytes| -> Result<PageRef> {
-            let stored = PageRef { slot: slots.take()?, sum: XxHash3_64::oneshot(&page) };
+            let previous = writes.last().map_or(0, |&(slot, _)| slot);
+            let slot = if in_runs { slots.take_after(previous)? } else { slots.take()? };
+            let stored = PageRef { slot, sum: XxHash3_64::oneshot(&page) };
             writes.push((stored.slot, page));
             Ok(stored)
         };

@@ -8,6 +8,8 @@ use super::map::MOST_PAGES;
 use crate::error::Result;
 
 const MOST_SLOTS: u64 = 2 * MOST_PAGES;
+/// The shortest run of free slots that is worth a write of its own: one byte of the bitmap.
+const RUN: u64 = 8;
 
 /// One bit for each slot, worked out from the map when the pool is opened for writing.
 pub(super) struct Slots {
@@ -49,7 +51,23 @@ impl Slots {
         self.first_free +=
             self.used[self.first_free..].iter().take_while(|&&word| word == u64::MAX).count();
         let bit = self.used.get(self.first_free).map_or(0, |word| word.trailing_ones());
-        let slot = self.first_free as u64 * 64 + u64::from(bit);
+        self.claim(self.first_free as u64 * 64 + u64::from(bit))
+    }
+
+    /// As `take`, but the slot after `previous`, or else the start of the next run of free ones.
+    pub(super) fn take_after(&mut self, previous: u32) -> Result<u32> {
+        let bits = |slot: u64| self.used.get(slot as usize / 64).map_or(0, |w| w >> (slot % 64));
+        let mut slot = u64::from(previous) + 1;
+        if bits(slot) & 1 == 1 {
+            slot = slot.next_multiple_of(RUN);
+            while bits(slot) % (1 << RUN) != 0 {
+                slot += RUN;
+            }
+        }
+        self.claim(slot)
+    }
+
+    fn claim(&mut self, slot: u64) -> Result<u32> {
         if slot >= MOST_SLOTS {
             return Err(Errno::NOSPC.into());
         }
@@ -59,6 +77,11 @@ impl Slots {
 
     pub(super) fn in_use(&self) -> u64 {
         self.used.iter().map(|word| u64::from(word.count_ones())).sum()
+    }
+
+    /// About how many slots are free below the highest that has been used.
+    pub(super) fn gaps(&self) -> u64 {
+        self.used.len() as u64 * 64 - self.in_use()
     }
 
     /// The long runs of free slots, leaving out at least the `spared` lowest.
@@ -91,5 +114,25 @@ impl Slots {
             }
         }
         written.for_each(|slot| _ = self.keep(slot));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_gaps_are_passed_over_for_runs_and_stay_free() {
+        let mut slots = Slots::new();
+        let is_free = |slot: &u32| [3, 20, 21].contains(slot) || (56..66).contains(slot);
+        (1..70).filter(|slot| !is_free(slot)).for_each(|slot| _ = slots.keep(slot));
+        let mut previous = 0;
+        let take = |_| {
+            previous = slots.take_after(previous).unwrap();
+            previous
+        };
+        let taken: Vec<u32> = (0..12).map(take).collect();
+        assert_eq!(taken, (56..66).chain([72, 73]).collect::<Vec<_>>());
+        assert_eq!([(); 6].map(|()| slots.take().unwrap()), [3, 20, 21, 70, 71, 74]);
     }
 }
