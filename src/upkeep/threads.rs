@@ -58,13 +58,14 @@ impl Service {
         if self.threads.on_event.set(on_event).is_err() {
             return;
         }
-        self.repeat("commit", |service| {
+        // Opening has just committed, and another commit now would only cut the first pack short.
+        self.repeat("commit", COMMIT_EVERY, |service| {
             let began = Instant::now();
             service.fs.commit(Depth::Quick)?;
             Ok(COMMIT_EVERY.saturating_sub(began.elapsed()))
         });
         let (mut told, mut activity, mut refusals) = (None, 0, Vec::new());
-        self.repeat("watch", move |service| {
+        self.repeat("watch", Duration::ZERO, move |service| {
             service.watch(false);
             service.notice_redundancy(&mut told)?;
             let is_busy = service.progress.lock().is_some();
@@ -82,7 +83,7 @@ impl Service {
             }
             Ok(WATCH_EVERY)
         });
-        self.repeat("upkeep", |service| {
+        self.repeat("upkeep", Duration::ZERO, |service| {
             let rest = service.rest();
             if !rest.is_zero() || service.step(Scope::Everything)? {
                 return Ok(rest);
@@ -94,16 +95,18 @@ impl Service {
         });
     }
 
-    /// Runs `round` until the pool is closed, sleeping as long as it says. It outlives failures and
-    /// panics, since a transaction that meets either leaves nothing behind.
+    /// After `delay`, runs `round` until the pool is closed, sleeping as long as it says. It outlives
+    /// failures and panics, since a transaction that meets either leaves nothing behind.
     fn repeat(
         self: &Arc<Self>,
         name: &str,
+        delay: Duration,
         mut round: impl FnMut(&Service) -> Result<Duration> + Send + 'static,
     ) {
         let (service, task) = (self.clone(), name.to_owned());
         let run = move || {
             let mut last_failure = None;
+            service.threads.sleep(delay);
             while !service.threads.is_stopped() {
                 let outcome = match catch_unwind(AssertUnwindSafe(|| round(&service))) {
                     Ok(outcome) => outcome.map_err(|error| error.to_string()),

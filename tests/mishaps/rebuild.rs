@@ -73,7 +73,7 @@ fn a_rebuild_finishes_by_decoding_when_a_second_disk_fails() {
     let rebuild = under_way(&pool);
     pool.remove_disk(1);
     fs::remove_dir_all(pool.disks[1].with_extension("away")).unwrap();
-    assert_eq!(rebuild.finish().exits(3).json()["shards_rebuilt"], PACKS);
+    assert_eq!(rebuild.finish().exits(3).json()["shards_rebuilt"], pool.shards(2).len());
     pool.without(&[1, 2], |mnt| tree.assert_at(mnt));
 }
 
