@@ -319,5 +319,9 @@ fn write_durably(member: &Member, at: u64, bytes: Bytes) -> io::Result<()> {
 
 pub(super) fn no_quorum(roster: &Roster, working: usize) -> Error {
     let (all, needed) = (roster.seats.len(), roster.quorum());
-    Error::Unavailable(format!("only {working} of {all} disks can be written; {needed} are needed"))
+    Error::Unavailable(if working < needed {
+        format!("only {working} of {all} disks can be written; {needed} are needed")
+    } else {
+        "too few of the former disks can be written to confirm a change of disks".into()
+    })
 }

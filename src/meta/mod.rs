@@ -167,9 +167,18 @@ impl Meta {
         })
     }
 
-    /// The working mirrors that hold the last commit.
+    /// Whether `disks`, once their mirrors are in sync, are enough to commit.
+    pub(crate) fn are_enough(&self, disks: &[DiskId]) -> bool {
+        let rule = self.rule.read().clone().unwrap_or_default();
+        self.pages.pool.with_roster(|roster| rule.is_met(roster, disks))
+    }
+
+    /// The working mirrors that hold the last commit and will get the next. One that has just lost
+    /// its seat will not, so it has no vote.
     pub(crate) fn in_sync(&self) -> Vec<DiskId> {
-        ids(&self.pages.in_sync())
+        let mut disks = ids(&self.pages.in_sync());
+        self.pages.pool.with_roster(|roster| disks.retain(|&id| roster.seat(id).is_some()));
+        disks
     }
 
     /// A mirror that has returned a bad page, for the caller to have checked.

@@ -10,12 +10,16 @@ use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::fs::Depth;
-use crate::upkeep::{Access, DiskState, Health, Service};
+use crate::upkeep::{Access, Advice, DiskState, Health, Service};
 
 impl Run {
     /// A mounted pool of `n` roomy disks, with one file.
     fn begin(n: usize, k: usize) -> Run {
-        let mut run = Run::with(Rng::with_seed(0), n, Params::new(n, k, k, 1).unwrap());
+        Run::begin_on(n, n, k)
+    }
+
+    fn begin_on(disks: usize, n: usize, k: usize) -> Run {
+        let mut run = Run::with(Rng::with_seed(0), disks, Params::new(n, k, k, 1).unwrap());
         (run.tuning.tail_bytes, run.tuning.log_bytes) = (0, 1 << 16);
         run.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         run.mount(Access::Write).unwrap();
@@ -105,6 +109,40 @@ fn a_replacement_cut_short_is_taken_up_again() {
         assert_eq!(run.rebuild(), Ok(Health::Healthy));
     };
     at_each_cut(before, |run| drop(run.rebuild()), after);
+}
+
+#[test]
+fn no_write_is_taken_while_a_removal_cannot_be_confirmed() {
+    let mut stalls = 0;
+    for after in 0.. {
+        let mut run = Run::begin_on(4, 3, 2);
+        run.listed.pop();
+        let fault = Fault { trouble: Trouble::SyncFails, after, lasting: true };
+        run.host.world().ports[1].fault = Some(fault);
+        let service = run.mounted();
+        let _ = service.reshape(&run.layout(), &mut patience(10_000));
+        if run.host.world().strikes == 0 {
+            break;
+        }
+        let (fs, status) = (service.fs(), service.status(None).unwrap());
+        match run.write(&fs, "/f1", 0, 5000) {
+            Ok(()) => run.sync(&fs, Depth::Quick).unwrap(),
+            Err(error) => {
+                stalls += 1;
+                assert!(error.to_string().contains("a change of disks"), "{error}");
+                assert_eq!((status.has_quorum, status.advice), (false, Advice::Remount));
+            }
+        }
+        drop((fs, service));
+        run.crash(false);
+        run.lost.insert(1);
+        run.host.world().swap(1);
+        run.host.world().ports[1].fault = None;
+        run.mount(Access::Degraded).unwrap();
+        run.rebuild().unwrap();
+        run.save(Depth::Quick);
+    }
+    assert!(stalls > 0);
 }
 
 #[test]

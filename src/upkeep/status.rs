@@ -37,9 +37,14 @@ impl Service {
             && !roster.seats.iter().all(|seat| seat.leaving || self.is_working(seat.id));
         let fell_back =
             self.threads.is_started() && self.access.may_write() && self.read_only.is_some();
+        let working: Vec<DiskId> =
+            roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
+        let has_quorum = self.fs.meta.are_enough(&working);
+        // A disk was lost in the midst of a change of members, and no replacement can be seated.
+        let is_stalled = !has_quorum && working.len() >= roster.quorum();
         let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
         {
-            _ if newer_disk.is_some() => Advice::Remount,
+            _ if newer_disk.is_some() || is_stalled => Advice::Remount,
             Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
             Some(_) => Advice::Rebuild,
             None if is_lost => Advice::ReplaceDisk,
@@ -60,15 +65,13 @@ impl Service {
             notes.push(format!("a page of metadata is bad on every disk; {way_out}"));
         }
         let view = self.fs.meta.view();
-        let working: Vec<DiskId> =
-            roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
         Ok(Status {
             pool: self.pool_id(),
             health: damage.health,
             code: roster.code,
             older_codes: view.codes()?.into_iter().filter(|&code| code != roster.code).collect(),
             losses_survived: damage.losses_survived,
-            has_quorum: working.len() >= roster.quorum() || self.fs.meta.check_quorum().is_ok(),
+            has_quorum,
             disks,
             space: Space {
                 total_bytes: usage.live.saturating_add(usage.free()),
