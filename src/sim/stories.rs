@@ -146,6 +146,26 @@ fn no_write_is_taken_while_a_removal_cannot_be_confirmed() {
 }
 
 #[test]
+fn room_freed_on_a_disk_that_was_half_added_counts() {
+    let before = || {
+        let mut run = Run::begin(3, 2);
+        run.listed.pop();
+        run.list_new_drive();
+        run
+    };
+    let reshape = |run: &Run| run.mounted().reshape(&run.layout(), &mut patience(10_000));
+    let after = |run: &mut Run| {
+        run.host.world().ports[3].room = RESERVE;
+        run.restart_with(&[0, 1, 2, 3]);
+        run.mount(Access::Write).unwrap();
+        run.host.world().ports[3].room = 8 * RESERVE;
+        run.rebuild().unwrap();
+        assert_eq!(reshape(run).unwrap().health, Health::Healthy);
+    };
+    at_each_cut(before, |run| drop(reshape(run)), after);
+}
+
+#[test]
 fn a_commit_cut_short_is_no_divergence() {
     for (depth, alone) in [Depth::Quick, Depth::Checkpoint]
         .into_iter()

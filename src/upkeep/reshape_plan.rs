@@ -9,7 +9,7 @@ use crate::code::Params;
 use crate::disk::{DiskId, Site};
 use crate::error::{Error, Result};
 use crate::fs::Counter;
-use crate::pool::{Bay, Found, MOST_DISKS, Patience, Seat, data_capacity, reserve_of};
+use crate::pool::{Batch, Bay, Found, MOST_DISKS, Patience, SLOW, Seat, data_capacity, reserve_of};
 use crate::text::escape;
 
 /// The difference between a config and the pool.
@@ -62,7 +62,7 @@ impl Service {
             }
             let refuse =
                 |why: String| Error::Refused(format!("cannot add {}: {why}", escape(&bay.path)));
-            let site = self.vacancy(&found).ok_or_else(|| match found.member() {
+            let mut site = self.vacancy(&found).ok_or_else(|| match found.member() {
                 Some(member) if member.label.pool != pool.id => {
                     refuse("it belongs to another pool".into())
                 }
@@ -71,6 +71,12 @@ impl Service {
             let mut lost = remove.iter().filter(|seat| pool.disk(seat.id).is_none());
             if let Some(why) = lost.find_map(|seat| is_bare_mount_point(seat, &site)) {
                 return Err(refuse(format!("{why} (`rebuild --force` uses it anyway)")));
+            }
+            // A disk that got a label and no seat is not looked at again, so its figures are old.
+            if let Some(member) = found.member() {
+                let mut batch = Batch::new();
+                batch.read(member, |member| member.disk.space());
+                site.space = batch.wait_one(Patience::Brief(SLOW)).unwrap_or(site.space);
             }
             add.push((bay.path.clone(), site));
         }
