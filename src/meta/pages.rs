@@ -135,15 +135,17 @@ pub(super) fn read_from(
             let start = slot_at(pages[run[0]].slot);
             let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
             let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
+            let mut readable = run.to_vec();
             if let Err(error) = file.read(start, &mut bytes) {
-                // One bad sector must not take its neighbours with it.
-                for &at in run {
-                    let _ = file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]);
-                }
+                // One bad sector must not take its neighbours with it. Nor may the checksum judge
+                // it, for a reused buffer can still hold another disk's copy.
+                readable.retain(|&at| {
+                    file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]).is_ok()
+                });
                 failure = Some(error);
             }
             let bytes = bytes.freeze();
-            for &at in run {
+            for at in readable {
                 let page = bytes.slice(place(at)..place(at) + BLOCK);
                 found[at] = Some(page).filter(|page| pages[at].matches(page));
             }

@@ -129,12 +129,15 @@ impl Content {
         self.medium.keys().nth(rng.usize(..among.max(1))).copied()
     }
 
+    pub(super) fn spoil(&mut self, block: u64) {
+        self.unreadable.insert(block);
+    }
+
     /// Flips a bit of a block, or makes it unreadable.
     fn rot(&mut self, rng: &mut Rng) {
         let Some(number) = self.any_block(rng) else { return };
         if rng.u8(..4) == 0 {
-            self.unreadable.insert(number);
-            return;
+            return self.spoil(number);
         }
         let mut block = block_of(&self.medium, number).to_vec();
         let within = if rng.bool() { 64 } else { BLOCK };
