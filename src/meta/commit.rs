@@ -140,6 +140,7 @@ impl Committer {
             self.rule.waived = Some(present);
         }
         self.require(&roster, &promised)?;
+        self.erase_unknown_heads(promised);
         let slots = match self.writing.take() {
             Some((_, slots)) => slots,
             None => self.find_free_slots()?,
@@ -148,6 +149,21 @@ impl Committer {
         self.head.end_epoch(self.log_blocks);
         self.log_is_whole = false;
         Ok(epoch)
+    }
+
+    /// A copy of the head that could not be read may be the newest, and be readable next time. Its
+    /// slots cannot be spared, so it has to go before they are written.
+    fn erase_unknown_heads(&mut self, mut members: Vec<Arc<Member>>) {
+        members.retain(|member| {
+            let mirror = self.mirrors.get_mut(&member.id());
+            mirror.is_some_and(|mirror| std::mem::take(&mut mirror.front.spare_is_unknown))
+        });
+        for member in members {
+            self.on_each(&[member], |front| {
+                let at = HEAD_AT[front.spare_head];
+                move |member: &Member| write_durably(member, at, Bytes::from_static(&[0; BLOCK]))
+            });
+        }
     }
 
     fn find_free_slots(&mut self) -> Result<Slots> {

@@ -123,6 +123,8 @@ pub(crate) struct Front {
     pub(super) spare_head: usize,
     pub(super) spare_promise: usize,
     pub(super) heads_agree: bool,
+    /// Whether the spare copy could not be read, though the other could.
+    pub(super) spare_is_unknown: bool,
 }
 
 impl Front {
@@ -150,6 +152,7 @@ impl Front {
         let marks = heads.each_ref().map(|head| head.as_ref().map(|head| head.mark));
         (front.spare_head, front.heads_agree) =
             (usize::from(marks[0] > marks[1]), marks[0] == marks[1]);
+        front.spare_is_unknown = marks[0].is_some() != marks[1].is_some();
         front.head = heads.into_iter().flatten().max_by_key(|head| head.mark);
         if let Some(error) = failure.filter(|_| front.head.is_none()) {
             return Err(error);

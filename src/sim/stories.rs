@@ -9,7 +9,8 @@ use super::mishaps::patience;
 use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble};
 use crate::code::Params;
-use crate::fs::Depth;
+use crate::disk::BLOCK;
+use crate::fs::{Depth, Expect, Ino};
 use crate::upkeep::{Access, Advice, DiskState, Health, Service};
 
 impl Run {
@@ -81,6 +82,63 @@ fn a_mirror_that_cannot_be_healed_is_faulted() {
     run.host.world().ports[0].fault = Some(fault);
     let status = run.mounted().scrub(&mut patience(10_000)).unwrap().status;
     assert_eq!((status.health, status.disks[0].state), (Health::Degraded, DiskState::Faulted));
+}
+
+#[test]
+fn an_unreadable_page_in_a_long_run_is_healed() {
+    let run = Run::begin(3, 2);
+    let fs = run.mounted().fs();
+    for number in 1..20 {
+        let (ino, value) = (Ino::ROOT, [number; 50_000]);
+        let name = format!("trusted.{number}");
+        fs.set_xattr(ino, name.as_bytes(), &value, Expect::Either, &|_| true).unwrap();
+    }
+    fs.commit(Depth::Checkpoint).unwrap();
+    let drive = || run.host.world().ports[0].drive.clone();
+    let mirror = drive().named_files().find(|(name, _)| *name == "mirror").unwrap().1;
+    let read = |block: u64| {
+        let mut bytes = [0; BLOCK];
+        drive().file(mirror).read(block * BLOCK as u64, &mut bytes).ok().map(|()| bytes)
+    };
+    let block = (0..2000).find(|&block| read(block) == Some([10; BLOCK])).unwrap();
+    run.host.world().ports[0].drive.file_mut(mirror).spoil(block);
+    run.mounted().scrub(&mut patience(10_000)).unwrap();
+    assert!(read(block) == Some([10; BLOCK]));
+}
+
+#[test]
+fn a_head_that_could_not_be_read_does_not_outlive_its_pages() {
+    let cut_short = |changes: u64| {
+        let mut run = Run::begin(3, 2);
+        let (fs, stop_at) = (run.mounted().fs(), run.host.world().changes + changes);
+        run.host.world().stop_at = Some(stop_at);
+        let _ = run.write(&fs, "/f1", 0, 5000).and_then(|()| run.sync(&fs, Depth::Checkpoint));
+        assert!(run.is_down());
+        drop(fs);
+        run.restart_with(&[0, 1, 2]);
+        run
+    };
+    let has_the_file = |mut run: Run| {
+        run.mount(Access::ReadOnly).unwrap();
+        run.model.tree().contains_key("/f1")
+    };
+    // One copy of the new head is then on one disk.
+    let earliest = (0..).find(|&changes| has_the_file(cut_short(changes))).unwrap();
+    for (port, after) in (0..3).flat_map(|port| (0..4).map(move |after| (port, after))) {
+        let before = || {
+            let mut run = cut_short(earliest);
+            run.lost.insert(port);
+            let fault = Fault { trouble: Trouble::ReadFails, after, lasting: false };
+            run.host.world().ports[port].fault = Some(fault);
+            run
+        };
+        let reopen = |run: &mut Run| {
+            run.restart_with(&[0, 1, 2]);
+            let service = run.open_on(&run.host, Access::Write).unwrap();
+            assert_eq!(service.read_only(), None);
+        };
+        at_each_cut(before, |run| drop(run.open_on(&run.host, Access::Write)), reopen);
+    }
 }
 
 #[test]
