@@ -209,21 +209,25 @@ fn reads_go_around_a_disk_that_is_a_hundred_times_slower() {
     // No single read is slow enough to look like a hang.
     (0..1500).for_each(|file| tree.add(&pool.mnt, file.to_string(), &noise(file, 64 << 10)));
     pool.unmount();
-    let disk = Bindfs::over(&pool.disks[0], &["--read-rate=1M", "--write-rate=4M"]);
-    let data_shards =
-        pool.shards(0).into_iter().filter(|shard| shard.extension().unwrap().to_str() < Some("4"));
-    let data: u64 = data_shards.map(|shard| shard.metadata().unwrap().len()).sum();
-    assert!(data >= 8 << 20);
+    // Which disks get parity, which a healthy read leaves alone, differs from pool to pool.
+    let data_on = |disk| -> u64 {
+        let shards = pool.shards(disk).into_iter();
+        let data = shards.filter(|shard| shard.extension().unwrap().to_str() < Some("4"));
+        data.map(|shard| shard.metadata().unwrap().len()).sum()
+    };
+    let (data, slow) = (0..6).map(|disk| (data_on(disk), disk)).max().unwrap();
+    assert!(data >= 8 << 20, "no disk has more than {data} bytes of data");
+    let disk = Bindfs::over(&pool.disks[slow], &["--read-rate=1M", "--write-rate=4M"]);
 
     pool.mount();
     let before = disk.bytes_read();
     tree.assert_at(&pool.mnt);
     let read = disk.bytes_read() - before;
     assert!(read < data / 2, "{read} of its {data} bytes were read from the slow disk");
-    assert!(pool.log().contains(&format!("{}: slow to answer", pool.name(0))));
+    assert!(pool.log().contains(&format!("{}: slow to answer", pool.name(slow))));
 
     tree.add(&pool.mnt, "more", &noise(1, 3 * MIB));
-    assert_eq!(number(&pool.row(0), "read_errors"), 0);
+    assert_eq!(number(&pool.row(slow), "read_errors"), 0);
     pool.unmount();
     pool.run(&["status"]).exits(0);
 }
