@@ -279,7 +279,9 @@ impl Run {
                 return Err(format!("taken for diverged: {}", disk.path));
             }
             let port = self.lost.iter().find(|&&port| escape(path_of(port)) == disk.path);
-            if let Some(&port) = port.filter(|_| self.lost.len() <= self.budget)
+            // A healthy pool needs nothing from a disk that has no seat, however many were harmed.
+            let can_spare = self.lost.len() <= self.budget || status.health == Health::Healthy;
+            if let Some(&port) = port.filter(|_| can_spare)
                 && matches!(disk.state, DiskState::Foreign | DiskState::Missing)
             {
                 self.say(format_args!("swap {port}: {why}"));
