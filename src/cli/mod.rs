@@ -15,6 +15,7 @@ mod plan;
 mod reach;
 mod show;
 mod unmount;
+mod withdraw;
 
 use std::fmt::Display;
 use std::process::ExitCode;

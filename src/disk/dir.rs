@@ -10,9 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{
-    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs, StatxFlags,
-};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs};
 use rustix::io::{Errno, pread, pwritev, retry_on_intr};
 use rustix::rand::GetRandomFlags;
 
@@ -42,16 +40,7 @@ impl Host for Machine {
     }
 
     fn site(&self, path: &Path) -> io::Result<Site> {
-        let existing = path.ancestors().find(|dir| dir.exists()).ok_or(Errno::NOENT)?;
-        let real = existing.canonicalize()?;
-        let mount = mount_of(&real)?;
-        let on_mount = real.ancestors().take_while(|dir| mount_of(dir).is_ok_and(|m| m == mount));
-        Ok(Site {
-            device: mount.0,
-            mount_point: on_mount.last().unwrap_or(&real).to_owned(),
-            space: space_of(&rustix::fs::statvfs(&real)?),
-            real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),
-        })
+        Site::of(path)
     }
 
     fn random(&self) -> u64 {
@@ -66,14 +55,8 @@ impl Host for Machine {
     }
 }
 
-/// A directory's device, and its mount id where the kernel gives one, which tells bind mounts apart.
-fn mount_of(dir: &Path) -> io::Result<(u64, u64)> {
-    let id = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID);
-    Ok((dir.metadata()?.dev(), id.map_or(0, |stat| stat.stx_mnt_id)))
-}
-
 /// Blocks that are kept for root are left to it.
-fn space_of(stat: &StatVfs) -> DiskSpace {
+pub(super) fn space_of(stat: &StatVfs) -> DiskSpace {
     let kept = stat.f_bfree.saturating_sub(stat.f_bavail);
     DiskSpace {
         total: stat.f_blocks.saturating_sub(kept).saturating_mul(stat.f_frsize),

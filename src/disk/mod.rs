@@ -7,10 +7,11 @@ mod buffer;
 mod dir;
 pub(crate) mod frame;
 pub(crate) mod label;
+mod site;
 
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -19,6 +20,7 @@ use bytes::Bytes;
 pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
+pub(crate) use site::Site;
 
 /// The unit of checksums, metadata pages and alignment.
 pub(crate) const BLOCK: usize = 4096;
@@ -93,14 +95,4 @@ pub(crate) enum Lock {
 pub(crate) struct DiskSpace {
     pub total: u64,
     pub free: u64,
-}
-
-/// Where a directory lies.
-#[derive(Clone, Debug)]
-pub(crate) struct Site {
-    pub device: u64,
-    /// The path with its links resolved.
-    pub real_path: PathBuf,
-    pub mount_point: PathBuf,
-    pub space: DiskSpace,
 }

@@ -57,7 +57,7 @@ impl Host for SimHost {
             Some(_) => (0, "/".into()),
             None => (port as u64 + 1, format!("/mnt/{port}").into()),
         };
-        Ok(Site { device, mount_point, real_path: path.into(), space: world.space(port) })
+        Ok(Site::simulated(device, mount_point, path, world.space(port)))
     }
 
     fn random(&self) -> u64 {

@@ -3,6 +3,7 @@
 //! Every chore is a short step that a caller drives, so the background thread, the commands and the
 //! simulator all run the same code.
 
+mod alerts;
 mod chores;
 mod clean;
 mod create;

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::alerts::Alerts;
 use super::chores::Scope;
-use super::{Event, EventKind, Health, Service};
+use super::{Event, Service};
 use crate::error::Result;
 use crate::fs::Depth;
 
@@ -26,7 +27,7 @@ pub(super) struct Threads {
     stopped: Mutex<bool>,
     wake: Condvar,
     handles: Mutex<Vec<JoinHandle<()>>>,
-    on_event: OnceLock<OnEvent>,
+    pub on_event: OnceLock<OnEvent>,
 }
 
 impl Threads {
@@ -64,10 +65,10 @@ impl Service {
             service.fs.commit(Depth::Quick)?;
             Ok(COMMIT_EVERY.saturating_sub(began.elapsed()))
         });
-        let (mut told, mut activity, mut refusals) = (None, 0, Vec::new());
+        let (mut alerts, mut activity, mut refusals) = (Alerts::default(), 0, Vec::new());
         self.repeat("watch", Duration::ZERO, move |service| {
             service.watch(false);
-            service.notice_redundancy(&mut told)?;
+            service.raise_alerts(&mut alerts)?;
             let is_busy = service.progress.lock().is_some();
             if std::mem::replace(&mut activity, service.fs.activity.load(Relaxed)) == activity
                 && !is_busy
@@ -123,41 +124,6 @@ impl Service {
         match thread::Builder::new().name(name.into()).spawn(run) {
             Ok(handle) => self.threads.handles.lock().push(handle),
             Err(error) => log::error!("cannot start the {name} thread: {error}"),
-        }
-    }
-
-    /// Announces the loss of full redundancy, each further disk lost, and the end of it. While the
-    /// pool is not whole, `told` is the number of disks that it lacked at the last look.
-    fn notice_redundancy(&self, told: &mut Option<usize>) -> Result<()> {
-        let working = self.working().len();
-        let lacking = self.fs.pool.with_roster(|roster| roster.seats.len()).saturating_sub(working);
-        let now = (!self.is_whole()?).then_some(lacking);
-        match (std::mem::replace(told, now), now) {
-            (before, Some(_)) if now > before => {
-                let details: String =
-                    self.disk_notes().iter().map(|note| format!("; {note}")).collect();
-                self.announce(
-                    EventKind::RedundancyLost,
-                    format!("the pool lacks its full redundancy{details}"),
-                );
-            }
-            (Some(_), None) => self.announce(
-                EventKind::RedundancyRestored,
-                "the pool has its full redundancy again".into(),
-            ),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    pub(super) fn announce(&self, kind: EventKind, message: String) {
-        log::warn!("{message}");
-        if let Some(on_event) = self.threads.on_event.get() {
-            let health = match (kind, self.health().unwrap_or(Health::Damaged)) {
-                (EventKind::RedundancyLost, health) => health.max(Health::Degraded),
-                (_, health) => health,
-            };
-            on_event(Event { kind, health, message });
         }
     }
 }
