@@ -27,9 +27,10 @@ pub use self::tree::{Tree, bytes_under, noise, walk};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");
 
-/// How long a command or a wait may take. It is generous, since it only has to catch hangs.
-pub const PATIENCE: Duration = Duration::from_secs(120);
-const WATCHDOG: Duration = Duration::from_secs(600);
+/// How long a command or a wait may take. It only has to catch hangs, and a pool may wait two
+/// minutes for a hung disk.
+pub const PATIENCE: Duration = Duration::from_secs(240);
+const WATCHDOG: Duration = Duration::from_secs(900);
 
 /// A config, its disks and a mount point. The pool itself is created by the first mount.
 pub struct Pool {
