@@ -20,6 +20,7 @@ mod pool;
 #[cfg(test)]
 mod sim;
 mod text;
+mod time;
 mod upkeep;
 
 pub use embed::Pool;

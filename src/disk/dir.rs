@@ -3,15 +3,16 @@
 use std::fs;
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, StatVfs};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, FlockOperation, IFlags, Mode, OFlags, StatVfs};
 use rustix::io::{Errno, pread, pwritev, retry_on_intr};
+use rustix::process::{Resource, getrlimit};
 use rustix::rand::GetRandomFlags;
 
 use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
@@ -20,6 +21,12 @@ use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
 const IOV_MAX: usize = 1024;
 /// The smallest read that goes past the page cache.
 const DIRECT_READ: usize = 64 << 10;
+const BTRFS: u32 = 0x9123_683e;
+const BCACHEFS: u32 = 0xca45_1a4e;
+/// The filesystems that no other machine can write to behind this kernel's cache: those two, ext4,
+/// XFS, ZFS, F2FS and tmpfs.
+const LOCAL: [u32; 7] =
+    [BTRFS, BCACHEFS, 0xef53, 0x5846_5342, 0x2fc1_2fc1, 0xf2f5_2010, 0x0102_1994];
 
 /// The real machine.
 pub(crate) struct Machine;
@@ -53,6 +60,10 @@ impl Host for Machine {
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }
+
+    fn open_file_limit(&self) -> u64 {
+        getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+    }
 }
 
 /// Blocks that are kept for root are left to it.
@@ -61,7 +72,13 @@ pub(super) fn space_of(stat: &StatVfs) -> DiskSpace {
     DiskSpace {
         total: stat.f_blocks.saturating_sub(kept).saturating_mul(stat.f_frsize),
         free: stat.f_bavail.saturating_mul(stat.f_frsize),
+        free_inodes: (stat.f_files > 0).then_some(stat.f_ffree),
     }
+}
+
+/// The magic number of the filesystem that a file is on.
+fn filesystem_of(file: impl AsFd) -> Option<u32> {
+    rustix::fs::fstatfs(file).ok().map(|stat| stat.f_type as u32)
 }
 
 struct Dir {
@@ -96,7 +113,8 @@ impl Disk for Dir {
         }
         // Readahead would fetch the cells that a repair is designed to skip.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
-        Ok(Arc::new(DirFile { file, writable: how != Open::Read, direct: OnceLock::new() }))
+        let (direct, is_local) = Default::default();
+        Ok(Arc::new(DirFile { file, writable: how != Open::Read, direct, is_local }))
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
@@ -154,6 +172,10 @@ impl Disk for Dir {
             Err(error) => Err(error.into()),
         }
     }
+
+    fn overwrites_need_room(&self) -> bool {
+        matches!(filesystem_of(&self.handle), Some(BTRFS | BCACHEFS))
+    }
 }
 
 struct DirFile {
@@ -161,6 +183,7 @@ struct DirFile {
     writable: bool,
     /// The same file opened for direct I/O, where its filesystem has that.
     direct: OnceLock<Option<fs::File>>,
+    is_local: OnceLock<bool>,
 }
 
 impl DirFile {
@@ -233,6 +256,25 @@ impl File for DirFile {
 
     fn uncache(&self) {
         let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
+    }
+
+    fn revalidate(&self, Range { start, end }: Range<u64>) {
+        let is_local = || filesystem_of(&self.file).is_some_and(|magic| LOCAL.contains(&magic));
+        if !self.is_local.get_or_init(is_local) {
+            let len = (end - start).try_into().ok();
+            let _ = rustix::fs::fadvise(&self.file, start, len, Advice::DontNeed);
+        }
+    }
+
+    fn overwrite_in_place(&self) {
+        if let Ok(flags) = rustix::fs::ioctl_getflags(&self.file) {
+            let _ = rustix::fs::ioctl_setflags(&self.file, flags | IFlags::NOCOW);
+        }
+    }
+
+    fn lock_across_hosts(&self) -> bool {
+        let locked = rustix::fs::fcntl_lock(&self.file, FlockOperation::NonBlockingLockExclusive);
+        !matches!(locked, Err(Errno::AGAIN | Errno::ACCESS))
     }
 
     fn linked(&self) -> io::Result<bool> {

@@ -25,7 +25,7 @@ pub(crate) use site::Site;
 /// The unit of checksums, metadata pages and alignment.
 pub(crate) const BLOCK: usize = 4096;
 
-/// The machine that the disks hang on, with its clock and its randomness.
+/// The machine that the disks hang on, with its date and its randomness.
 pub(crate) trait Host: Send + Sync {
     /// Opens the directory at `path`.
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
@@ -34,7 +34,12 @@ pub(crate) trait Host: Send + Sync {
     /// Where `path` lies, or would lie if it were created.
     fn site(&self, path: &Path) -> io::Result<Site>;
     fn random(&self) -> u64;
+    /// The date, which may be wrong and may jump. Deadlines go by `time::Clock`.
     fn now(&self) -> SystemTime;
+    /// How many files this process may have open.
+    fn open_file_limit(&self) -> u64 {
+        u64::MAX
+    }
 }
 
 /// One directory, held by a handle so that it cannot turn into another.
@@ -55,6 +60,10 @@ pub(crate) trait Disk: Send + Sync {
     fn space(&self) -> io::Result<DiskSpace>;
     /// Takes or drops the lock between processes, without waiting. False if another has it.
     fn lock(&self, lock: Lock) -> io::Result<bool>;
+    /// Whether its filesystem copies on write, so that a full one may refuse to overwrite.
+    fn overwrites_need_room(&self) -> bool {
+        false
+    }
 }
 
 /// An open file. Writes are not durable until `sync` succeeds.
@@ -66,6 +75,8 @@ pub(crate) trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Makes the next reads come from the medium and not from a cache.
     fn uncache(&self);
+    /// Makes the next reads of a range see what other machines have written there.
+    fn revalidate(&self, _: Range<u64>) {}
     /// Whether the file still has a name.
     fn linked(&self) -> io::Result<bool>;
     /// Starts to fetch bytes that will be read soon, where the medium can.
@@ -74,6 +85,13 @@ pub(crate) trait File: Send + Sync {
     fn reserve(&self, _: Range<u64>) {}
     /// Gives back the room of bytes that will not be read again, where the medium can.
     fn discard(&self, _: Range<u64>) {}
+    /// Asks that an empty file never be copied on write, where the medium can.
+    fn overwrite_in_place(&self) {}
+    /// Takes a lock that network filesystems pass on to their server, until the file is closed.
+    /// False only if another process is known to have it.
+    fn lock_across_hosts(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,4 +113,6 @@ pub(crate) enum Lock {
 pub(crate) struct DiskSpace {
     pub total: u64,
     pub free: u64,
+    /// Absent where inodes are made as they are needed.
+    pub free_inodes: Option<u64>,
 }

@@ -6,19 +6,19 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::extents::{BATCH, Extent};
-use super::read::slice;
 use super::{Fs, Ino};
 use crate::lane::Lane;
 use crate::meta::View;
-use crate::pack::{Pack, PackKey};
-use crate::pool::Tuning;
+use crate::pack::{Pack, PackKey, slice};
+use crate::pool::Env;
+use crate::time::{Clock, Instant};
 
 const BUDGET: usize = 128 << 20;
 /// The largest window onto a healthy pack. It takes megabytes in one run from each of several disks.
@@ -47,6 +47,7 @@ pub(super) struct Ahead {
     spent: Mutex<LruCache<PackKey, usize>>,
     windows: Mutex<Vec<(Arc<Window>, Use)>>,
     lane: Lane,
+    clock: Arc<dyn Clock>,
 }
 
 #[derive(Default)]
@@ -89,13 +90,14 @@ impl Window {
 }
 
 impl Ahead {
-    pub(super) fn new(tuning: &Tuning) -> Ahead {
+    pub(super) fn new(env: &Env) -> Ahead {
         Ahead {
             streams: Mutex::new(LruCache::new(const { NonZeroUsize::new(256).unwrap() })),
             trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
             windows: Mutex::default(),
-            lane: Lane::new("read-ahead", if tuning.threaded { 12 } else { 0 }),
+            lane: env.background_lane("read-ahead", 12),
+            clock: env.clock.clone(),
         }
     }
 
@@ -107,7 +109,7 @@ impl Ahead {
                 .iter_mut()
                 .find(|(w, _)| w.pack == pack && w.range.contains(&range.start))?;
             *used = Use {
-                last: Instant::now(),
+                last: self.clock.now(),
                 reached_end: used.reached_end || range.end >= window.range.end,
             };
             window.clone()
@@ -140,14 +142,14 @@ impl Ahead {
                 .iter()
                 .enumerate()
                 .min_by_key(|(_, (_, used))| (!used.reached_end, used.last))?;
-            if !(urgent || used.reached_end || used.last.elapsed() > IDLE) {
+            if !(urgent || used.reached_end || self.clock.since(used.last) > IDLE) {
                 return None;
             }
             windows.swap_remove(at);
         }
         let window =
             Arc::new(Window { pack, range, pieces: OnceLock::new(), served: AtomicUsize::new(0) });
-        windows.push((window.clone(), Use { last: Instant::now(), reached_end: false }));
+        windows.push((window.clone(), Use { last: self.clock.now(), reached_end: false }));
         Some(window)
     }
 
@@ -167,7 +169,7 @@ impl Ahead {
 
     /// Drops the windows that no one is using.
     pub(super) fn trim(&self) {
-        self.windows.lock().retain(|(_, used)| used.last.elapsed() < IDLE * 5);
+        self.windows.lock().retain(|(_, used)| self.clock.since(used.last) < IDLE * 5);
     }
 }
 
@@ -189,7 +191,8 @@ impl Fs {
             return streaming;
         }
         // Readers share the budget. Each holds its reach, and the window that it is reading.
-        let is_active = |stream: &Stream| stream.fetched.is_some_and(|at| at.elapsed() < IDLE);
+        let is_active =
+            |stream: &Stream| stream.fetched.is_some_and(|at| self.ahead.clock.since(at) < IDLE);
         let others = streams.iter().filter(|&(&other, stream)| other != ino && is_active(stream));
         let share = BUDGET as u64 / (others.count() as u64 + 1) * DEPTH / (DEPTH + 1);
         let reach = run.min(FARTHEST).min(share.max(STREAM));
@@ -198,7 +201,7 @@ impl Fs {
         else {
             return streaming;
         };
-        (stream.fetched_to, stream.fetched) = (wanted.end, Some(Instant::now()));
+        (stream.fetched_to, stream.fetched) = (wanted.end, Some(self.ahead.clock.now()));
         drop(streams);
         // A failure here is met again, and reported, by the read that needs the data.
         for extent in view.extents(ino, wanted.clone(), BATCH).unwrap_or_default() {

@@ -1,7 +1,7 @@
 //! Transactions, sealing, and the commit that makes both durable in the right order.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::io::Errno;
 
@@ -27,9 +27,40 @@ pub(crate) enum Depth {
     Everything,
 }
 
+/// Counts a program's change as ended, however it ends.
+struct Changing<'a>(&'a AtomicU64);
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
 impl Fs {
+    fn begin_change(&self) -> Changing<'_> {
+        self.changes[0].fetch_add(1, SeqCst);
+        Changing(&self.changes[1])
+    }
+
+    /// A count that moves whenever a program's change ends, and whether one is under way.
+    pub(crate) fn changes_of_programs(&self) -> (u64, bool) {
+        let ended = self.changes[1].load(SeqCst);
+        (ended, self.changes[0].load(SeqCst) != ended)
+    }
+
+    /// The file data that a commit would have to save out of the open pack.
+    pub(crate) fn unsaved_bytes(&self) -> usize {
+        self.stage.read().unsaved_len()
+    }
+
     /// Runs `change` as one transaction: all of it shows at once, or on an error or panic none.
     pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        let _changing = self.begin_change();
+        self.record(change)
+    }
+
+    /// As `change`, for upkeep, whose changes are in no hurry to be committed.
+    pub(crate) fn record<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         self.meta.check_quorum()?;
         if self.meta.pending_rows() >= 2 * self.row_limit() {
             self.commit_if(Depth::Checkpoint, || self.meta.pending_rows() >= self.row_limit())?;
@@ -55,6 +86,7 @@ impl Fs {
 
     /// As `change`, for one that appends to the open pack.
     pub(super) fn change_data<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        let _changing = self.begin_change();
         self.meta.check_quorum()?;
         loop {
             let closed = self.stage.read().closed.clone();
@@ -64,7 +96,7 @@ impl Fs {
             self.seal(&closed[0])?;
         }
         let mut filled = Vec::new();
-        let outcome = self.change(|txn| {
+        let outcome = self.record(|txn| {
             let before = self.stage.read().closed.len();
             let outcome = change(txn);
             filled = self.stage.read().closed[before..].to_vec();
@@ -116,6 +148,19 @@ impl Fs {
         Ok(pack)
     }
 
+    /// Forgets a closed pack that no extent names, in the rows and in `cut`.
+    fn discard(&self, closed: &Closed, cut: &mut Txn) -> Result<()> {
+        let (_sealed, mut writer) = (closed.sealed.lock(), self.meta.writer());
+        let mut txn = writer.begin();
+        txn.remove_tail(closed.key)?;
+        cut.remove_tail(closed.key)?;
+        writer.apply(txn);
+        // A reader with an older view then starts again, and does not miss the pack.
+        self.moves.fetch_add(1, SeqCst);
+        self.stage.write().closed.retain(|other| other.key != closed.key);
+        Ok(())
+    }
+
     /// Makes every change so far durable, on enough disks to survive what the code survives.
     pub(crate) fn commit(&self, depth: Depth) -> Result<()> {
         self.commit_if(depth, || true)
@@ -162,7 +207,14 @@ impl Fs {
         };
         // Writers go on from here. The shards are durable before the cut names them.
         for closed in closed {
-            cut.txn.record_sealed(&self.seal(&closed)?)?;
+            match self.seal(&closed) {
+                Ok(pack) => cut.txn.record_sealed(&pack)?,
+                // Or deleting the very files that do not fit could never be committed.
+                Err(Error::Posix(Errno::NOSPC)) if cut.txn.is_unused(closed.key)? => {
+                    self.discard(&closed, &mut cut.txn)?;
+                }
+                Err(error) => return Err(error),
+            }
         }
         commit.store(cut, depth >= Depth::Checkpoint)
     }
@@ -177,7 +229,9 @@ impl Fs {
         drop(writer);
         // A small tail is as durable in the metadata, so what can be saved is saved first.
         let saved = self.commit(Depth::Quick);
-        if let Err(error) = saved.as_ref().map_or(Ok(()), |()| self.commit(Depth::Everything)) {
+        // With a disk away, shards would survive fewer losses than the mirrors that have it now.
+        let depth = if self.can_move_data() { Depth::Everything } else { Depth::Checkpoint };
+        if let Err(error) = saved.as_ref().map_or(Ok(()), |()| self.commit(depth)) {
             log::warn!("the last pack stays in the metadata until the next mount: {error}");
         }
         let mut commit = self.meta.commit();

@@ -107,6 +107,13 @@ impl View {
         self.get(&key, |value| Extent::parse(&key, value))
     }
 
+    /// Whether the count of live bytes and the index of extents agree that nothing names `pack`.
+    pub(crate) fn is_unused(&self, pack: PackKey) -> Result<bool> {
+        let all = Key::of(Table::Owner).number(pack.0);
+        Ok(self.live_bytes(pack)? == 0
+            && self.first(all.to(&all.past()), 1, |_, _| Ok(()))?.is_empty())
+    }
+
     /// The bytes of `pack` that extents name.
     pub(crate) fn live_bytes(&self, pack: PackKey) -> Result<u64> {
         self.number(&Key::of(Table::Live).number(pack.0))
@@ -161,6 +168,16 @@ impl Txn {
         let value = encode(&(extent.pack, extent.offset, extent.len));
         // The first follows the inode's attributes.
         if extent.start == 0 { self.put_beside(&key, value) } else { self.put(&key, value) }
+    }
+
+    /// Counts the extents of a pack whose count has wrongly fallen to zero.
+    pub(super) fn recount(&mut self, pack: PackKey) -> Result<()> {
+        let mut after = None;
+        while let owners @ [.., (ino, last)] = &self.owners(pack, after)?[..] {
+            self.count_live(pack, owners.iter().map(|(_, extent)| extent.len as i64).sum())?;
+            after = Some((*ino, last.start));
+        }
+        Ok(())
     }
 
     fn count_live(&mut self, pack: PackKey, by: i64) -> Result<()> {

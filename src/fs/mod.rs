@@ -10,6 +10,7 @@ mod catalog;
 mod commit;
 mod counters;
 mod dir;
+mod evacuate;
 mod extents;
 mod inode;
 mod keys;
@@ -65,6 +66,8 @@ pub(crate) struct Fs {
     moves: AtomicU64,
     /// Counts the reads and writes of programs, which upkeep gives way to.
     pub activity: AtomicU64,
+    /// Counts the changes of programs that have begun, and those that have ended.
+    changes: [AtomicU64; 2],
     generation: AtomicU32,
     closed: AtomicBool,
     /// Why the last commit failed, if it did.
@@ -86,24 +89,24 @@ impl Fs {
         salvage: bool,
     ) -> Result<Arc<Fs>> {
         let stage = stage::Stage::recover(&meta.view(), pool.pack_capacity(), salvage)?;
-        let threads = usize::from(pool.env.tuning.threaded);
         Ok(Arc::new_cyclic(|me| Fs {
             packs: Packs::new(pool.clone()),
             meta,
             stage: RwLock::new(stage),
-            ahead: ahead::Ahead::new(&pool.env.tuning),
+            ahead: ahead::Ahead::new(&pool.env),
             holds: Mutex::default(),
             tending: Mutex::default(),
             reclaim,
             moves: AtomicU64::new(0),
             activity: AtomicU64::new(0),
+            changes: Default::default(),
             generation: AtomicU32::new(0),
             closed: AtomicBool::new(false),
             failure: Mutex::default(),
             has_strays: AtomicBool::new(false),
             checkpoint_due: AtomicBool::new(false),
-            sealing: Lane::new("seal", 2 * threads),
-            committing: Lane::new("checkpoint", threads),
+            sealing: pool.env.background_lane("seal", 2),
+            committing: pool.env.background_lane("checkpoint", 1),
             me: me.clone(),
             pool,
         }))

@@ -161,19 +161,3 @@ fn assemble(range: Range<u64>, mut pieces: Pieces) -> Bytes {
     buffer[filled..].fill(0);
     buffer.freeze()
 }
-
-/// The part of `pieces`, laid end to end, that lies in `range`.
-pub(super) fn slice(pieces: &[Bytes], range: Range<usize>) -> Vec<Bytes> {
-    let (mut found, mut at) = (Vec::new(), 0);
-    for piece in pieces {
-        if at >= range.end {
-            break;
-        }
-        if at + piece.len() > range.start {
-            found
-                .push(piece.slice(range.start.saturating_sub(at)..piece.len().min(range.end - at)));
-        }
-        at += piece.len();
-    }
-    found
-}

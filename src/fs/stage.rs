@@ -80,11 +80,9 @@ impl Stage {
     ) -> Vec<Extent> {
         let mut extents = Vec::new();
         while !data.is_empty() {
-            let open = self.open.get_or_insert_with(|| {
-                let key = self.next_key;
-                self.next_key.0 = key.0.saturating_add(1);
-                Open { key, buffer: Buffer::new(capacity()), len: 0, saved: 0 }
-            });
+            let key = self.open.as_ref().map(|open| open.key).unwrap_or_else(|| self.take_key());
+            let begin = || Open { key, buffer: Buffer::new(capacity()), len: 0, saved: 0 };
+            let open = self.open.get_or_insert_with(begin);
             let len = data.len().min(open.buffer.len() - open.len);
             open.buffer[open.len..][..len].copy_from_slice(&data[..len]);
             extents.push(Extent { start, len, pack: open.key, offset: open.len });
@@ -102,6 +100,16 @@ impl Stage {
             let data = buffer.freeze().slice(..len);
             self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::default() }));
         }
+    }
+
+    pub(super) fn take_key(&mut self) -> PackKey {
+        let key = self.next_key;
+        self.next_key.0 = key.0.saturating_add(1);
+        key
+    }
+
+    pub(super) fn unsaved_len(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.len - open.saved)
     }
 
     pub(super) fn open_len(&self) -> usize {
@@ -150,13 +158,18 @@ impl Stage {
 impl Txn {
     /// Names a newly sealed pack, whose shards now stand in for its tail.
     pub(super) fn record_sealed(&mut self, pack: &Pack) -> Result<()> {
-        let tail = tail_key(pack.key);
-        for row in self.first(tail.to(&tail.past()), usize::MAX, |row, _| Ok(row.to_vec()))? {
-            self.remove(&row);
-        }
+        self.remove_tail(pack.key)?;
         if self.live_bytes(pack.key)? == 0 {
             self.put(&Key::of(Table::Empty).number(pack.key.0), Vec::new());
         }
         self.put_pack(pack)
+    }
+
+    pub(super) fn remove_tail(&mut self, key: PackKey) -> Result<()> {
+        let tail = tail_key(key);
+        for row in self.first(tail.to(&tail.past()), usize::MAX, |row, _| Ok(row.to_vec()))? {
+            self.remove(&row);
+        }
+        Ok(())
     }
 }

@@ -13,6 +13,7 @@ use crate::disk::{Disk, Host, Machine, Site, frame};
 use crate::error::Result;
 use crate::fs::{Depth, Expect, Fs, Ino, Kind, New};
 use crate::pool::{Env, Tuning};
+use crate::time::SystemClock;
 use crate::upkeep::{Access, Layout, Opening, Policy, Service, Status};
 
 pub(super) const INODES: u64 = 7;
@@ -79,15 +80,10 @@ impl Disks {
     }
 
     pub(super) fn open(&self) -> Result<Arc<Service>> {
-        let tuning = Tuning {
-            threaded: false,
-            pack_bytes: 64 << 10,
-            log_bytes: 32 << 10,
-            ..Tuning::default()
-        };
+        let tuning = Tuning { pack_bytes: 64 << 10, log_bytes: 32 << 10, ..Tuning::default() };
         let opening = Opening { access: Access::Write, create: true, expect: None };
         Service::open_on(
-            Env { host: self.0.clone(), tuning },
+            Env::new(self.0.clone(), Arc::new(SystemClock), tuning.inline()),
             &layout(),
             Policy::default(),
             opening,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::fence::Fence;
 use super::head::{Epoch, Head, Mark, Position, Waiver, is_quorum};
 use super::map::{Changes, PageMap};
 use super::mirror::{
@@ -15,7 +16,7 @@ use super::pages::{Pages, write_to};
 use super::slots::Slots;
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience, Roster};
+use crate::pool::{Batch, Cause, Member, Patience, Roster};
 
 /// A mirror that has been sent every write since it joined.
 pub(super) struct Mirror {
@@ -53,6 +54,8 @@ pub(super) struct Committer {
     pub map: Arc<PageMap>,
     pub mirrors: BTreeMap<DiskId, Mirror>,
     pub rule: Rule,
+    /// The epoch that we last promised.
+    pub epoch: Epoch,
     /// The mark last tried in our own epoch, and the free slots. Absent until an epoch is begun.
     pub writing: Option<(Mark, Slots)>,
     /// Other checkpoints that disks held when the pool was opened.
@@ -85,17 +88,23 @@ impl Committer {
         J: FnOnce(&Member) -> io::Result<()> + Send + 'static,
     {
         let mut batch = Batch::new();
-        members
-            .iter()
-            .for_each(|member| batch.write(member, job(&self.mirrors[&member.id()].front)));
+        for member in members {
+            let front = &self.mirrors[&member.id()].front;
+            let (fence, job) = (Fence::new(self.epoch, front), job(front));
+            batch.write(member, move |member| {
+                fence.check(member).and_then(|()| job(member)).and_then(|()| fence.check(member))
+            });
+        }
         let enough = self.head.roster.quorum().min(members.len().saturating_sub(1));
         let mut done = Vec::new();
         for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(enough))) {
             match outcome {
                 Ok(()) => done.push(member.clone()),
+                Err(error) if Cause::of(&error) == Cause::Rival => self.give_way(member),
                 Err(error) => self.pages.pool.write_failed(member, &error),
             }
         }
+        done.retain(|_| self.pages.superseded.get().is_none());
         done
     }
 
@@ -103,7 +112,7 @@ impl Committer {
         if self.rule.is_met(roster, &ids(members)) {
             Ok(())
         } else {
-            Err(no_quorum(roster, members.len()))
+            Err(no_quorum(&self.pages, roster, members.len()))
         }
     }
 
@@ -114,20 +123,24 @@ impl Committer {
         let seen = self.mirrors.values().map(|mirror| mirror.front.promise);
         let ours = self.writing.as_ref().map_or(self.head.mark, |(mark, _)| *mark).epoch;
         let epoch = seen
-            .fold(ours, Epoch::max)
+            .fold(ours.max(self.epoch), Epoch::max)
             .next(pool.env.host.random())
             .ok_or_else(|| Error::malformed("epoch"))?;
         if members.len() < roster.code.k() || !(waive || self.rule.is_met(&roster, &ids(&members)))
         {
-            return Err(no_quorum(&roster, members.len()));
+            return Err(no_quorum(&self.pages, &roster, members.len()));
         }
         // Durable before any head carries the epoch. Whoever opens the pool next then picks a higher
         // one, even if the heads reached a single disk, and so outranks them.
+        self.epoch = epoch;
         let promised = self.on_each(&members, |front| {
             let at = PROMISE_AT[front.spare_promise];
             move |member: &Member| write_durably(member, at, blocks_of(&Promise(epoch)))
         });
         self.mirrors.values_mut().for_each(|mirror| mirror.front.spare_promise ^= 1);
+        if self.writing.is_none() {
+            self.check_history_stands()?;
+        }
         let present = ids(&promised);
         if waive && !is_quorum(&roster, &self.rule.former, &present) {
             let mut away = [roster.voters(), self.rule.former.clone()].concat();
@@ -309,7 +322,7 @@ impl Committer {
                 // This sync is the commit. It also orders the copies, so that at most one can tear;
                 // the second, there in case of rot, becomes durable with the next sync.
                 write_durably(member, HEAD_AT[spare], bytes.clone())?;
-                member.mirror()?.write(HEAD_AT[spare ^ 1], &[bytes])
+                member.write_mirror(HEAD_AT[spare ^ 1], &[bytes])
             }
         });
         self.require(&head.roster, &done)?;
@@ -328,13 +341,19 @@ pub(super) fn ids(members: &[Arc<Member>]) -> Vec<DiskId> {
 }
 
 fn write_durably(member: &Member, at: u64, bytes: Bytes) -> io::Result<()> {
-    let file = member.mirror()?;
-    file.write(at, &[bytes])?;
-    file.sync()
+    member.write_mirror(at, &[bytes])?;
+    member.mirror()?.sync()
 }
 
-pub(super) fn no_quorum(roster: &Roster, working: usize) -> Error {
+pub(super) fn no_quorum(pages: &Pages, roster: &Roster, working: usize) -> Error {
+    if let Some(why) = pages.superseded.get() {
+        return Error::Unavailable(why.clone());
+    }
     let (all, needed) = (roster.seats.len(), roster.quorum());
+    let full = pages.pool.members().iter().filter(|member| member.is_set_aside_as_full()).count();
+    if working < needed && working + full >= needed {
+        return rustix::io::Errno::NOSPC.into();
+    }
     Error::Unavailable(if working < needed {
         format!("only {working} of {all} disks can be written; {needed} are needed")
     } else {

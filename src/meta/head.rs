@@ -15,8 +15,12 @@ const MOST_KEPT: usize = 256;
 pub(crate) struct Epoch(pub u64);
 
 impl Epoch {
+    pub(super) fn count(self) -> u64 {
+        self.0 >> 32
+    }
+
     pub(super) fn next(self, random: u64) -> Option<Epoch> {
-        let count = u32::try_from(self.0 >> 32).ok()?.checked_add(1)?;
+        let count = u32::try_from(self.count()).ok()?.checked_add(1)?;
         Some(Epoch(u64::from(count) << 32 | random >> 32))
     }
 }

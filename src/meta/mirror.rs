@@ -107,6 +107,30 @@ pub(super) fn read_log(
     Ok((entries, block))
 }
 
+/// Whether a whole entry of the same checkpoint lies past `end`, within `most` bytes of log. An
+/// entry is written only once all before it were acknowledged, so `end` is then no true end.
+pub(super) fn has_entry_after(
+    file: &dyn File,
+    pool: PoolId,
+    (mark, end): Position,
+    most: usize,
+) -> io::Result<bool> {
+    let mut rest = Buffer::new(most.min(LOG_BYTES).saturating_sub(end as usize * BLOCK));
+    file.read(log_at(end), &mut rest)?;
+    Ok((1..rest.len() / BLOCK).any(|block| {
+        let entry = frame::decode::<Entry>(&rest[block * BLOCK..]);
+        entry.is_ok_and(|entry| entry.pool == pool && entry.at == (mark, end + block as u32))
+    }))
+}
+
+/// Reads both promises as they are now, whichever machine wrote them.
+pub(super) fn read_promises(file: &dyn File) -> io::Result<[Option<Epoch>; 2]> {
+    let mut bytes = [0; 2 * BLOCK];
+    file.revalidate(0..SLOTS_AT);
+    file.read(0, &mut bytes)?;
+    Ok(PROMISE_AT.map(|at| frame::decode(&bytes[at as usize..]).ok().map(|Promise(epoch)| epoch)))
+}
+
 /// What the front of a mirror says.
 #[derive(Clone, Default)]
 pub(crate) struct Front {
@@ -125,6 +149,8 @@ pub(crate) struct Front {
     pub(super) heads_agree: bool,
     /// Whether the spare copy could not be read, though the other could.
     pub(super) spare_is_unknown: bool,
+    /// Whether an I/O error kept some of it from being read.
+    pub(super) is_partial: bool,
 }
 
 impl Front {
@@ -135,6 +161,7 @@ impl Front {
             opened => opened?,
         };
         let (mut front, mut failure, pool) = (Front::default(), None, member.label.pool);
+        file.revalidate(0..SLOTS_AT);
         let heads = HEAD_AT.map(|at| match read_record::<Head>(&*file, at, HEAD_BYTES) {
             Ok((Ok(head), _)) => {
                 Some(head).filter(|head| head.pool == pool && head.roster.is_sound())
@@ -154,16 +181,23 @@ impl Front {
             (usize::from(marks[0] > marks[1]), marks[0] == marks[1]);
         front.spare_is_unknown = marks[0].is_some() != marks[1].is_some();
         front.head = heads.into_iter().flatten().max_by_key(|head| head.mark);
+        front.is_partial = failure.is_some();
         if let Some(error) = failure.filter(|_| front.head.is_none()) {
             return Err(error);
         }
-        let promises = PROMISE_AT.map(|at| small::<Promise>(&*file, at).map(|promise| promise.0));
+        let promises = PROMISE_AT.map(|at| {
+            let read = read_record::<Promise>(&*file, at, BLOCK);
+            front.is_partial |= read.is_err();
+            Some(read.ok()?.0.ok()?.0)
+        });
         front.spare_promise = usize::from(promises[0] > promises[1]);
         let epochs = promises.into_iter().chain(marks.map(|mark| mark.map(|mark| mark.epoch)));
         front.promise = epochs.flatten().max().unwrap_or_default();
         front.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
         if let Some(head) = &front.head {
-            let (entries, end) = read_log(&*file, pool, (head.mark, 0)).unwrap_or_default();
+            let log = read_log(&*file, pool, (head.mark, 0));
+            front.is_partial |= log.is_err();
+            let (entries, end) = log.unwrap_or_default();
             // An entry is written only once all before it was acknowledged.
             front.acknowledged = entries.last().map_or(head.acknowledged, |entry| entry.at);
             front.log_blocks = end;

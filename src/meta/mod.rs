@@ -5,11 +5,13 @@
 
 mod base;
 mod commit;
+mod fence;
 mod head;
 mod map;
 mod mirror;
 mod pages;
 mod refresh;
+mod replay;
 mod shrink;
 mod slots;
 mod store;
@@ -29,12 +31,13 @@ pub(crate) use view::{Txn, View};
 
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{Batch, Member, Patience, Pool};
+use crate::pool::{Member, Pool};
 use base::Base;
 use commit::{Committer, Mirror, Rule, ids, no_quorum};
 use map::PageMap;
 use pages::Pages;
-use view::{Changed, Overlay};
+use replay::{Replayed, replay};
+use view::Changed;
 
 /// What a row weighs that may be the only one to change in its page. One put beside others weighs 1.
 const ROW_WEIGHT: usize = 4;
@@ -54,6 +57,7 @@ pub(crate) struct Meta {
     changes: AtomicUsize,
     /// Set while the database may hold changes that no checkpoint stored.
     tainted: AtomicBool,
+    log_doubt: Option<String>,
 }
 
 /// The right to change rows, held by one thread at a time.
@@ -80,7 +84,7 @@ impl Meta {
             rivals.extend(front.head.clone().filter(is_new));
             mirrors.insert(member.id(), Mirror { member, front, copying: (!holds).then_some(0) });
         }
-        let (overlay, log_blocks) = replay(&pool, &head, &mirrors);
+        let Replayed { overlay, blocks: log_blocks, doubt } = replay(&pool, &head, &mirrors);
         let pages = Arc::new(Pages::new(pool, in_sync));
         let map = Arc::new(PageMap::load(&pages, head.root, &|| true)?);
         let rows = Base::open(pages.clone(), map.clone())?.rows()?;
@@ -93,6 +97,7 @@ impl Meta {
             map,
             mirrors,
             rule,
+            epoch: Epoch::default(),
             writing: None,
             rivals,
             log_is_whole: false,
@@ -107,6 +112,7 @@ impl Meta {
             weight: AtomicUsize::new(0),
             changes: AtomicUsize::new(0),
             tainted: AtomicBool::new(false),
+            log_doubt: doubt,
         })
     }
 
@@ -156,15 +162,20 @@ impl Meta {
         self.rule.read().is_some()
     }
 
+    /// Why the pool may lack its latest commits, until the operator has chosen to write all the same.
+    pub(crate) fn unreadable_log(&self) -> Option<String> {
+        self.log_doubt.clone().filter(|_| !self.is_writing())
+    }
+
     /// Fails if a commit would, for want of disks.
     pub(crate) fn check_quorum(&self) -> Result<()> {
         let rule = self.rule.read();
         let rule = rule.as_ref().ok_or(rustix::io::Errno::ROFS)?;
         let in_sync = self.in_sync();
-        self.pages.pool.with_roster(|roster| match rule.is_met(roster, &in_sync) {
+        match self.pages.pool.with_roster(|roster| rule.is_met(roster, &in_sync)) {
             true => Ok(()),
-            false => Err(no_quorum(roster, in_sync.len())),
-        })
+            false => Err(no_quorum(&self.pages, &self.pages.pool.roster(), in_sync.len())),
+        }
     }
 
     /// Whether `disks`, once their mirrors are in sync, are enough to commit.
@@ -185,33 +196,6 @@ impl Meta {
     pub(crate) fn take_suspect(&self) -> Option<DiskId> {
         self.pages.suspects.lock().pop_first()
     }
-}
-
-/// Reads the log after `head`. An entry is the same on every disk that has it, so a gap in one
-/// mirror's log is filled from another's.
-fn replay(pool: &Pool, head: &Head, mirrors: &BTreeMap<DiskId, Mirror>) -> (Overlay, u32) {
-    let (mut overlay, mut end) = (Overlay::new(), 0);
-    let mut holders: Vec<&Mirror> =
-        mirrors.values().filter(|mirror| head.in_sync.contains(&mirror.member.id())).collect();
-    holders.sort_by_key(|mirror| std::cmp::Reverse(mirror.front.position()));
-    let mut asked_in_vain = 0;
-    for mirror in holders.iter().cycle() {
-        let (mut batch, id, from) = (Batch::new(), pool.id, (head.mark, end));
-        batch.read(&mirror.member, move |member| mirror::read_log(&*member.mirror()?, id, from));
-        let (entries, reached) = batch.wait_one(Patience::Quorum(0)).unwrap_or((Vec::new(), end));
-        asked_in_vain = if entries.is_empty() { asked_in_vain + 1 } else { 0 };
-        overlay.extend(
-            entries
-                .into_iter()
-                .flat_map(|entry| entry.rows)
-                .map(|(key, value)| (Arc::<[u8]>::from(&key[..]), value)),
-        );
-        end = reached;
-        if asked_in_vain == holders.len() {
-            break;
-        }
-    }
-    (overlay, end)
 }
 
 impl Writer<'_> {

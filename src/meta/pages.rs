@@ -1,10 +1,10 @@
 //! Reads pages from the mirrors. Each is checked against the checksum that its parent expects, so a
 //! lost write or a stale mirror shows as damage, and any disk may safely be asked.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -14,7 +14,7 @@ use super::map::PageRef;
 use super::mirror::slot_at;
 use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience, Pool};
+use crate::pool::{Batch, Cause, Detour, Member, Patience, Pool, SLOW};
 
 /// 4 MiB of the map, which covers 1.3 GiB of metadata.
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -28,12 +28,17 @@ const NEAR: u32 = 16;
 /// A page read alone brings in this many slots, since what was written together is soon wanted too.
 const AROUND: u32 = 32;
 
+/// If more disks than this were late with one page, they were all waking up.
+const MOST_PASSED: usize = 2;
+
 pub(super) struct Pages {
     pub pool: Arc<Pool>,
     /// The mirrors that hold every page of the last checkpoint.
     in_sync: RwLock<Vec<Arc<Member>>>,
     /// Mirrors in sync that returned a bad page, and are due to be checked.
-    pub suspects: Mutex<BTreeSet<DiskId>>,
+    pub suspects: Arc<Mutex<BTreeSet<DiskId>>>,
+    /// Set once another process has begun to write.
+    pub superseded: OnceLock<String>,
     leaves: Mutex<LruCache<PageRef, Bytes>>,
 }
 
@@ -43,7 +48,8 @@ pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
 impl Pages {
     pub(super) fn new(pool: Arc<Pool>, in_sync: Vec<Arc<Member>>) -> Pages {
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        Pages { pool, in_sync: RwLock::new(in_sync), suspects: Mutex::default(), leaves }
+        let (suspects, superseded) = Default::default();
+        Pages { pool, in_sync: RwLock::new(in_sync), suspects, superseded, leaves }
     }
 
     pub(super) fn in_sync(&self) -> Vec<Arc<Member>> {
@@ -77,23 +83,36 @@ impl Pages {
             |member: &Arc<Member>| in_sync.iter().any(|other| Arc::ptr_eq(member, other));
         let mut members = self.pool.members();
         members.sort_by_cached_key(|member| (member.is_slow(), !is_in_sync(member)));
-        // A disk that is slow in the first round is waited for in the second.
-        let mut queue: Vec<_> =
-            members.into_iter().map(|member| (member, Patience::Awake)).collect();
-        let mut next = 0;
+        // Many pages at once are a mount's or upkeep's, which gain nothing by asking a second disk.
+        // A disk that is late with one page is waited for once the others have been asked.
+        let mut queue: VecDeque<_> =
+            members.into_iter().map(|member| (member, pages.len() == 1)).collect();
+        let (clock, mut passed) = (&self.pool.env.clock, Vec::new());
         while found.contains(&None) {
-            let Some((member, patience)) = queue.get(next).cloned() else {
+            let Some((member, may_pass)) = queue.pop_front() else {
                 return Err(Error::Unavailable(
                     "no disk has a good copy of a page of metadata".into(),
                 ));
             };
-            next += 1;
             let asked = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
-            match read_from(&member, asked.map(|(page, _)| *page).collect(), patience) {
+            let (began, batch) =
+                (clock.now(), self.ask(&member, asked.map(|(page, _)| *page).collect(), live()));
+            let expected = || self.pool.time_to_read(BLOCK);
+            let outcome = match may_pass {
+                true => {
+                    batch.wait_or(&Detour { spare: 1, bytes: BLOCK, expected: &expected }).remove(0)
+                }
+                false => batch.wait_one(Patience::Quorum(0)),
+            };
+            match outcome {
                 Ok(read) => {
                     if read.contains(&None) && is_in_sync(&member) && live() {
                         self.pool.checksum_failed(&member, "a page of metadata");
                         self.suspects.lock().insert(member.id());
+                    }
+                    // A disk was slow only if asking another proved quicker.
+                    if may_pass && clock.since(began) < SLOW / 2 && passed.len() <= MOST_PASSED {
+                        passed.drain(..).for_each(|slow: Arc<Member>| slow.shun());
                     }
                     found
                         .iter_mut()
@@ -101,58 +120,78 @@ impl Pages {
                         .zip(read)
                         .for_each(|(page, read)| *page = read);
                 }
-                Err(error) => {
-                    self.pool.read_failed(&member, "the metadata", &error);
-                    if error.kind() != io::ErrorKind::TimedOut {
-                        self.suspects.lock().extend(live().then(|| member.id()));
-                    } else if matches!(patience, Patience::Awake) {
-                        queue.push((member, Patience::Full));
-                    }
+                Err(error) if may_pass && Cause::of(&error) == Cause::NoAnswer => {
+                    passed.push(member.clone());
+                    queue.push_back((member, false));
                 }
+                Err(_) => {}
             }
         }
         Ok(found.into_iter().flatten().collect())
     }
+
+    /// The job itself reports an error, so that one that comes late still counts.
+    fn ask(
+        &self,
+        member: &Arc<Member>,
+        pages: Vec<PageRef>,
+        are_live: bool,
+    ) -> Batch<Vec<Option<Bytes>>> {
+        let (pool, suspects, mut batch) = (self.pool.clone(), self.suspects.clone(), Batch::new());
+        batch.read(member, move |member| {
+            let read = || read_pages(member, &pages);
+            let outcome = if pages.len() == 1 { pool.paced(member, BLOCK, read) } else { read() };
+            if outcome.as_ref().is_err_and(|error| pool.read_failed(member, "the metadata", error))
+                && are_live
+            {
+                suspects.lock().insert(member.id());
+            }
+            outcome
+        });
+        batch
+    }
 }
 
-/// Reads `pages` from one mirror. One that is wrong or unreadable there is `None`.
+/// Reads `pages` from one mirror, for upkeep.
 pub(super) fn read_from(
     member: &Arc<Member>,
     pages: Vec<PageRef>,
-    patience: Patience,
 ) -> io::Result<Vec<Option<Bytes>>> {
     let mut batch = Batch::new();
-    batch.read(member, move |member| {
-        let file = member.mirror()?;
-        if let [page] = pages[..] {
-            let first = page.slot - page.slot.saturating_sub(1) % AROUND;
-            file.expect(slot_at(first)..slot_at(first.saturating_add(AROUND)));
+    batch.read(member, move |member| read_pages(member, &pages));
+    batch.wait_one(Patience::Quorum(0))
+}
+
+/// A page that is wrong or unreadable there is `None`.
+fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Vec<Option<Bytes>>> {
+    let file = member.mirror()?;
+    if let [page] = pages[..] {
+        let first = page.slot - page.slot.saturating_sub(1) % AROUND;
+        file.expect(slot_at(first)..slot_at(first.saturating_add(AROUND)));
+    }
+    let mut order: Vec<usize> = (0..pages.len()).collect();
+    order.sort_by_key(|&at| pages[at].slot);
+    let (mut found, mut failure) = (vec![None; pages.len()], None);
+    for run in order.chunk_by(|&a, &b| pages[b].slot - pages[a].slot <= NEAR) {
+        let start = slot_at(pages[run[0]].slot);
+        let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
+        let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
+        let mut readable = run.to_vec();
+        if let Err(error) = file.read(start, &mut bytes) {
+            // One bad sector must not take its neighbours with it. Nor may the checksum judge
+            // it, for a reused buffer can still hold another disk's copy.
+            readable.retain(|&at| {
+                file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]).is_ok()
+            });
+            failure = Some(error);
         }
-        let mut order: Vec<usize> = (0..pages.len()).collect();
-        order.sort_by_key(|&at| pages[at].slot);
-        let (mut found, mut failure) = (vec![None; pages.len()], None);
-        for run in order.chunk_by(|&a, &b| pages[b].slot - pages[a].slot <= NEAR) {
-            let start = slot_at(pages[run[0]].slot);
-            let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
-            let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
-            let mut readable = run.to_vec();
-            if let Err(error) = file.read(start, &mut bytes) {
-                // One bad sector must not take its neighbours with it. Nor may the checksum judge
-                // it, for a reused buffer can still hold another disk's copy.
-                readable.retain(|&at| {
-                    file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]).is_ok()
-                });
-                failure = Some(error);
-            }
-            let bytes = bytes.freeze();
-            for at in readable {
-                let page = bytes.slice(place(at)..place(at) + BLOCK);
-                found[at] = Some(page).filter(|page| pages[at].matches(page));
-            }
+        let bytes = bytes.freeze();
+        for at in readable {
+            let page = bytes.slice(place(at)..place(at) + BLOCK);
+            found[at] = Some(page).filter(|page| pages[at].matches(page));
         }
-        failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)
-    });
-    batch.wait_one(patience)
+    }
+    failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)
 }
 
 /// Writes pages into their slots, neighbours together.
@@ -163,6 +202,6 @@ pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()
     }
     pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).try_for_each(|run| {
         let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();
-        file.write(slot_at(run[0].0), &parts)
+        member.write_mirror(slot_at(run[0].0), &parts)
     })
 }

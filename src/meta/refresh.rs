@@ -12,7 +12,7 @@ use super::mirror::{Front, LOG_BYTES, log_at, slot_at};
 use super::pages::{read_from, write_to};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
-use crate::pool::{Batch, Member, Patience};
+use crate::pool::{Batch, Cause, Member, Patience};
 
 /// 11 MiB of pages. Those of one leaf lie in many short runs, whose gaps its neighbours fill.
 const LEAVES_AT_ONCE: usize = 8;
@@ -23,6 +23,8 @@ pub(crate) struct Checked {
     pub bytes: u64,
     pub bad: u64,
     pub healed: u64,
+    /// Whether the disk gave no answer, which ends the check and shows no damage.
+    pub is_unanswered: bool,
     /// Where the next step starts, unless this was the last.
     pub next: Option<usize>,
 }
@@ -54,7 +56,7 @@ impl Committer {
                     // The pool must still open when something else has filled the disk.
                     member.mirror()?.reserve(0..log_at(0));
                     // With the log's blocks allocated, a commit need not wait for the backing journal.
-                    member.mirror()?.write(
+                    member.write_mirror(
                         log_at(0),
                         &vec![Bytes::from_static(&[0; BLOCK]); log_bytes / BLOCK],
                     )?;
@@ -92,8 +94,11 @@ impl Committer {
             self.log_is_whole = false;
             (checked.bad, checked.healed) = (1, 1);
         }
-        let read = read_from(&member, refs.clone(), Patience::Quorum(0))
-            .unwrap_or_else(|_| vec![None; refs.len()]);
+        let read = match read_from(&member, refs.clone()) {
+            Ok(read) => read,
+            Err(error) if Cause::of(&error) == Cause::Disk => vec![None; refs.len()],
+            Err(_) => return Ok(Checked { is_unanswered: true, next: None, ..checked }),
+        };
         let bad: Vec<PageRef> = refs
             .into_iter()
             .zip(read)
@@ -119,7 +124,7 @@ impl Committer {
         for leaf in 0..self.map.leaf_count() {
             let (refs, _) = self.part(leaf..leaf + 1)?;
             for member in self.pages.in_sync() {
-                let read = read_from(&member, refs.clone(), Patience::Quorum(0));
+                let read = read_from(&member, refs.clone());
                 if read.is_ok_and(|pages| pages.contains(&None)) {
                     return Ok(Some(member));
                 }
@@ -135,7 +140,10 @@ impl Committer {
             member.mirror()?.uncache();
             Front::read(member)
         });
-        let Ok(front) = batch.wait_one(Patience::Quorum(0)) else { return false };
+        let front = match batch.wait_one(Patience::Quorum(0)) {
+            Ok(front) => front,
+            Err(error) => return Cause::of(&error) != Cause::Disk,
+        };
         let good = front.heads_agree && front.position() == Some((self.head.mark, self.log_blocks));
         self.mirrors
             .entry(member.id())

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::io::Errno;
@@ -83,9 +83,10 @@ impl Commit<'_> {
         self.meta.tainted.store(true, SeqCst);
         let old = Arc::downgrade(&self.meta.view.read().rows.base);
         let opened = self.prepare();
-        let began = Instant::now();
-        while opened.is_ok() && old.strong_count() > 0 && began.elapsed() < SLOW {
-            std::thread::sleep(Duration::from_millis(1));
+        let clock = &self.meta.pages.pool.env.clock;
+        let began = clock.now();
+        while opened.is_ok() && old.strong_count() > 0 && clock.since(began) < SLOW {
+            clock.sleep(Duration::from_millis(1));
         }
         // A reader that lingers keeps the old pages until the pool is next opened.
         if let Some((_, slots)) = self.committer.writing.as_mut().filter(|_| old.strong_count() > 0)

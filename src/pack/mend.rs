@@ -1,14 +1,13 @@
 //! Verifying shards, and making them again: by copying, by repair from helpers, or by decoding.
 
+use std::io;
 use std::sync::Arc;
 
-use super::route::Want;
+use super::fetch::Reader;
 use super::shard::{Header, Image};
-use super::{Pack, Packs, ShardIndex, ShardState};
-use crate::code::Cell;
-use crate::disk::BLOCK;
-use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience};
+use super::{Pack, Packs, Parity, ShardIndex, ShardState};
+use crate::error::Result;
+use crate::pool::{Batch, Cause, Member, Patience};
 
 /// What `Packs::mend` did.
 #[derive(Default)]
@@ -19,24 +18,33 @@ pub(crate) struct Mended {
     pub problems: Vec<String>,
 }
 
+/// What `Packs::verify` found. The counts are of shards.
+pub(crate) struct Verified {
+    pub checked: usize,
+    pub bad: usize,
+    /// Those that could not be checked, through no known fault of theirs.
+    pub unanswered: usize,
+    pub parity: Parity,
+}
+
 impl Packs {
     /// Reads shards in full from their disks, and reports those that are bad.
-    fn load(&self, pack: &Pack, shards: &[(ShardIndex, Arc<Member>)]) -> Vec<Option<Image>> {
+    fn load(
+        &self,
+        pack: &Pack,
+        shards: &[(ShardIndex, Arc<Member>)],
+    ) -> Vec<io::Result<Option<Image>>> {
         let _pass = self.gate.enter(shards.len() * pack.shard_bytes());
         let mut batch = Batch::new();
         for (index, member) in shards {
             let (header, digest) =
                 (Header::new(self.pool.id, pack, *index), pack.shards[index.get()].digest);
-            batch.read(member, move |member| header.load(member, digest));
+            let reporter = self.reporter(pack, *index);
+            batch.read(member, move |member| {
+                reporter.judge(member, header.load(member, digest), Option::is_some)
+            });
         }
-        let judge =
-            |((index, member), outcome): (&(ShardIndex, Arc<Member>), std::io::Result<_>)| {
-                if !matches!(outcome, Ok(Some(_))) {
-                    self.report(pack, *index, member, outcome.as_ref().err());
-                }
-                outcome.ok().flatten()
-            };
-        shards.iter().zip(batch.wait(Patience::Quorum(0))).map(judge).collect()
+        batch.wait(Patience::Quorum(0))
     }
 
     /// The whole shards at hand that `pick` picks, with their disks.
@@ -51,10 +59,18 @@ impl Packs {
         shards.filter_map(|(index, shard)| Some((index, self.pool.disk(shard.disk)?))).collect()
     }
 
-    /// Checks every byte of every shard at hand. Returns how many were checked and how many are bad.
-    pub(crate) fn verify(&self, pack: &Pack) -> (usize, usize) {
-        let loaded = self.load(pack, &self.whole(pack, |_| true));
-        (loaded.len(), loaded.iter().filter(|image| image.is_none()).count())
+    /// Checks every byte of every shard at hand, and the parity against the data.
+    pub(crate) fn verify(&self, pack: &Pack) -> Result<Verified> {
+        let (mut images, mut bad, mut unanswered) = (Vec::new(), 0, 0);
+        for outcome in self.load(pack, &self.whole(pack, |_| true)) {
+            match outcome {
+                Ok(Some(image)) => images.push(image),
+                Err(error) if Cause::of(&error) != Cause::Disk => unanswered += 1,
+                _ => bad += 1,
+            }
+        }
+        let parity = self.check_parity(pack, &images)?;
+        Ok(Verified { checked: images.len() + bad, bad, unanswered, parity })
     }
 
     /// Puts each shard on its target. One that reads whole is copied; the rest are regenerated
@@ -67,11 +83,18 @@ impl Packs {
         let mut mended = Mended::default();
         let copies = self.whole(pack, |index| targets.iter().any(|(target, _)| *target == index));
         mended.bytes_read = (copies.len() * pack.shard_bytes()) as u64;
-        let mut images: Vec<Image> = self.load(pack, &copies).into_iter().flatten().collect();
+        let mut images: Vec<Image> =
+            self.load(pack, &copies).into_iter().flatten().flatten().collect();
         let copied = |index: &ShardIndex| images.iter().any(|image| image.header.index == *index);
         let lost: Vec<ShardIndex> =
             targets.iter().map(|(index, _)| *index).filter(|i| !copied(i)).collect();
-        images.extend(self.regenerate(pack, &lost, &mut mended.bytes_read)?);
+        images.extend(self.fetch_proved(
+            pack,
+            &lost,
+            &lost,
+            Reader::Upkeep,
+            &mut mended.bytes_read,
+        )?);
         let target = |image: Image| {
             let (_, member) = targets.iter().find(|(index, _)| *index == image.header.index)?;
             Some((member.clone(), image))
@@ -88,25 +111,5 @@ impl Packs {
             }
         }
         Ok(mended)
-    }
-
-    fn regenerate(&self, pack: &Pack, lost: &[ShardIndex], meter: &mut u64) -> Result<Vec<Image>> {
-        let alpha = pack.code.alpha();
-        let cells = lost
-            .iter()
-            .flat_map(|shard| (0..alpha).map(|index| Cell { shard: shard.get(), index }));
-        let wants: Vec<_> =
-            cells.map(|cell| Want { cell, blocks: 0..pack.cell_bytes / BLOCK }).collect();
-        let cells = self.fetch(pack, &wants, lost, meter)?;
-        let prove = |(&index, cells): (&ShardIndex, &[bytes::Bytes])| {
-            let image = Header::new(self.pool.id, pack, index).image(cells.to_vec());
-            if image.digest != pack.shards[index.get()].digest {
-                let message =
-                    format!("shard {} of {} came out unlike the original", index.0, pack.key);
-                return Err(Error::Unavailable(message));
-            }
-            Ok(image)
-        };
-        lost.iter().zip(cells.chunks(alpha)).map(prove).collect()
     }
 }

@@ -3,23 +3,28 @@
 //! This module seals, reads and mends a pack from its record. Where records are kept, and what the
 //! data means, are the business of the modules below.
 
+mod fetch;
 mod gate;
 mod mend;
+mod prove;
 mod read;
 mod record;
 mod route;
 mod salvage;
 mod seal;
 pub(crate) mod shard;
+mod suspects;
 mod unflip;
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 pub(crate) use mend::Mended;
+pub(crate) use prove::Parity;
+pub(crate) use read::slice;
 pub(crate) use record::{
     LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex, ShardState, cell_bytes_for,
 };
@@ -27,36 +32,13 @@ pub(crate) use record::{
 use crate::disk::DiskId;
 use crate::pool::{Batch, Patience, Pool};
 
-/// Further reports are dropped until healing has caught up; a later read or a scrub repeats them.
-const MOST_SUSPECTS: usize = 1 << 16;
-
 pub(crate) struct Packs {
     pool: Arc<Pool>,
     next_id: Mutex<PackId>,
-    suspects: Mutex<BTreeMap<(PackKey, ShardIndex), Suspect>>,
+    suspects: suspects::Suspects,
+    /// The packs whose decoding has been seen to give wrong bytes.
+    doubted: Mutex<BTreeSet<PackId>>,
     gate: gate::Gate,
-}
-
-/// A shard that failed a read.
-#[derive(Clone, Copy)]
-pub(crate) struct Suspect {
-    pub id: PackId,
-    pub disk: DiskId,
-    pub state: ShardState,
-}
-
-impl Suspect {
-    /// Marks the shard in `pack`, unless it has moved or been marked since. Says whether it did.
-    pub(crate) fn apply(&self, pack: &mut Pack, index: ShardIndex) -> bool {
-        let same = |shard: &&mut Shard| {
-            pack.id == self.id && shard.disk == self.disk && shard.state != self.state
-        };
-        pack.shards
-            .get_mut(index.get())
-            .filter(same)
-            .map(|shard| shard.state = self.state)
-            .is_some()
-    }
 }
 
 /// A shard file, by its disk and its path there.
@@ -65,7 +47,8 @@ pub(crate) type ShardFile = (DiskId, String);
 impl Packs {
     pub(crate) fn new(pool: Arc<Pool>) -> Packs {
         let next_id = Mutex::new(PackId { epoch: 0, serial: 0 });
-        Packs { pool, next_id, suspects: Mutex::default(), gate: gate::Gate::default() }
+        let (suspects, doubted, gate) = Default::default();
+        Packs { pool, next_id, suspects, doubted, gate }
     }
 
     /// Sets the epoch that new ids carry. It must be durable already.
@@ -77,22 +60,6 @@ impl Packs {
         let mut id = self.next_id.lock();
         id.serial += 1;
         *id
-    }
-
-    pub(crate) fn suspect(&self, pack: &Pack, index: ShardIndex, state: ShardState) {
-        let mut suspects = self.suspects.lock();
-        let shard = pack.shards[index.get()];
-        if suspects.len() < MOST_SUSPECTS && shard.state != state {
-            suspects.insert((pack.key, index), Suspect { id: pack.id, disk: shard.disk, state });
-        }
-    }
-
-    pub(crate) fn suspects(&self) -> BTreeMap<(PackKey, ShardIndex), Suspect> {
-        self.suspects.lock().clone()
-    }
-
-    pub(crate) fn clear_suspect(&self, key: PackKey, index: ShardIndex) {
-        self.suspects.lock().remove(&(key, index));
     }
 
     pub(crate) fn file_of(&self, pack: &Pack, index: ShardIndex) -> ShardFile {
@@ -126,7 +93,7 @@ impl Packs {
         }
         for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
             if let Err(error) = outcome {
-                self.pool.write_failed(member, &error);
+                self.pool.file_write_failed(member, &error);
             }
         }
         self.pool.refresh_space();

@@ -1,171 +1,121 @@
 //! Reading a pack: straight from the data cells if they verify, and otherwise around what fails.
 
-use std::io;
 use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::fetch::Reader;
+use super::prove::data_in;
 use super::route::{Route, Want};
-use super::shard::{Blocks, Header};
-use super::{Pack, Packs, ShardIndex, ShardState};
+use super::{Pack, Packs};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience, SLOW};
-
-/// A read is given this long for each mebibyte, beyond [`SLOW`], before it counts as slow.
-const PER_MIB: Duration = Duration::from_millis(25);
-/// An SSD has this much sooner than a thread wakes.
-const SMALL_READ: usize = 128 << 10;
+use crate::pool::Patience;
 
 impl Packs {
-    /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end.
+    /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end, and none
+    /// reaches from one range into the next.
     pub(crate) fn read(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
-        let (wants, trims) = wants_of(pack, ranges)?;
-        let cells = self.fetch(pack, &wants, &[], &mut 0)?;
-        Ok(cells.iter().zip(trims).map(|(cell, trim)| cell.slice(trim)).collect())
+        self.read_as(Reader::Program, pack, ranges)
     }
 
     pub(crate) fn read_all(&self, pack: &Pack) -> Result<Vec<Bytes>> {
         self.read(pack, std::slice::from_ref(&(0..pack.len)))
     }
 
+    pub(crate) fn read_for_upkeep(&self, pack: &Pack, range: Range<usize>) -> Result<Vec<Bytes>> {
+        self.read_as(Reader::Upkeep, pack, &[range])
+    }
+
+    /// All of a pack's data, for upkeep. Whatever had to be decoded has been proved.
+    pub(crate) fn read_whole(&self, pack: &Pack) -> Result<Vec<Bytes>> {
+        Ok(slice(&self.proved_cells(Reader::Upkeep, pack)?, 0..pack.len))
+    }
+
+    /// As `read`, for upkeep, and only if every block verifies in the shard that holds it.
+    pub(crate) fn read_undecoded(
+        &self,
+        pack: &Pack,
+        ranges: &[Range<usize>],
+    ) -> Option<Vec<Bytes>> {
+        let ((wants, trims), sources) = (wants_of(pack, ranges).ok()?, self.sources(pack));
+        wants.iter().try_for_each(|want| sources[want.cell.shard].as_ref().map(drop))?;
+        let all: Vec<_> = (0..pack.code.n()).collect();
+        let route = Route::new(&Code::shared(pack.code), pack, &all, &wants)?;
+        let mut outcomes =
+            self.ask(pack, &sources, &route.runs, false).wait(Patience::Quorum(0)).into_iter();
+        let good = |runs: &Vec<_>| match runs.is_empty() {
+            true => Some(Bytes::new()),
+            false => {
+                outcomes.next()?.ok().filter(|read| read.bad.is_empty()).map(|read| read.bytes)
+            }
+        };
+        let read: Vec<_> = route.runs.iter().map(good).collect::<Option<_>>()?;
+        Some(trimmed(&route.finish(&read).ok()?, trims))
+    }
+
+    fn read_as(&self, reader: Reader, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
+        let (wants, trims) = wants_of(pack, ranges)?;
+        let is_doubted = self.is_doubted(pack);
+        if is_doubted && let Some(pieces) = self.read_undecoded(pack, ranges) {
+            return Ok(pieces);
+        }
+        let is_all = matches!(ranges, [range] if range.len() == pack.len);
+        if is_doubted || (is_all && self.is_degraded(pack)) {
+            match self.proved_cells(reader, pack) {
+                Ok(cells) => {
+                    return Ok(ranges
+                        .iter()
+                        .flat_map(|range| slice(&cells, range.clone()))
+                        .collect());
+                }
+                Err(error) if self.is_doubted(pack) => return Err(error),
+                // The damage may lie only in the padding.
+                Err(_) => {}
+            }
+        }
+        Ok(trimmed(&self.fetch(pack, &wants, &[], reader, &mut 0)?, trims))
+    }
+
+    fn proved_cells(&self, reader: Reader, pack: &Pack) -> Result<Vec<Bytes>> {
+        let shards: Vec<_> = pack.indexed().map(|(index, _)| index).take(pack.code.k()).collect();
+        let images = self.fetch_proved(pack, &shards, &[], reader, &mut 0)?;
+        Ok(data_in(pack, &Vec::from_iter(&images)))
+    }
+
     /// Whether any data cell has to be computed.
     pub(crate) fn is_degraded(&self, pack: &Pack) -> bool {
-        let preferred = preferred(pack, &self.sources(pack), &[]);
+        let preferred = self.preferred(pack, Reader::Program);
         (0..pack.code.k()).any(|shard| !preferred.contains(&shard))
     }
 
     /// The bytes that `read` would fetch, or `None` if the shards at hand cannot give the ranges.
     pub(crate) fn cost(&self, pack: &Pack, ranges: &[Range<usize>]) -> Option<usize> {
-        let at_hand = preferred(pack, &self.sources(pack), &[]);
+        let at_hand = self.preferred(pack, Reader::Program);
         let (wants, _) = wants_of(pack, ranges).ok()?;
         Route::new(&Code::shared(pack.code), pack, &at_hand, &wants).map(|route| route.bytes_read())
     }
-
-    /// The disk from which each shard may be read.
-    pub(crate) fn sources(&self, pack: &Pack) -> Vec<Option<Arc<Member>>> {
-        let source = |shard: &super::Shard| {
-            self.pool.disk(shard.disk).filter(|_| shard.state != ShardState::Missing)
-        };
-        pack.shards.iter().map(source).collect()
-    }
-
-    /// Gets `wants`, keeping away from the shards in `avoid` if it can. `meter` counts bytes read.
-    pub(super) fn fetch(
-        &self,
-        pack: &Pack,
-        wants: &[Want],
-        avoid: &[ShardIndex],
-        meter: &mut u64,
-    ) -> Result<Vec<Bytes>> {
-        let code = Code::shared(pack.code);
-        let sources = self.sources(pack);
-        let mut at_hand = preferred(pack, &sources, avoid);
-        let can_decode = sources.iter().flatten().count() >= pack.code.k();
-        // Each round either succeeds or gives up on a shard.
-        while let Some(route) = Route::new(&code, pack, &at_hand, wants) {
-            let _pass = self.gate.enter(route.bytes_read() + route.bytes_computed());
-            *meter += route.bytes_read() as u64;
-            let patience = match can_decode {
-                true if route.bytes_read() <= SMALL_READ => Patience::Awake,
-                true => Patience::Brief(SLOW + PER_MIB * (route.bytes_read() >> 20) as u32),
-                false => Patience::Full,
-            };
-            let before = at_hand.len();
-            let mut read = Vec::new();
-            for (shard, blocks) in
-                self.read_runs(pack, &sources, &route.runs, patience, false).into_iter().enumerate()
-            {
-                let good = blocks.filter(|blocks| blocks.bad.is_empty());
-                if good.is_none() {
-                    at_hand.retain(|&other| other != shard);
-                }
-                read.push(good.map(|blocks| blocks.bytes).unwrap_or_default());
-            }
-            if at_hand.len() == before {
-                return route.finish(&read);
-            }
-        }
-        // A shard that a listing once missed may be back.
-        let sources: Vec<_> = pack.shards.iter().map(|shard| self.pool.disk(shard.disk)).collect();
-        if sources.iter().flatten().count() < pack.code.k() {
-            return Err(unreadable(pack));
-        }
-        self.salvage(&code, pack, &sources, wants, meter)
-    }
-
-    /// Reads each shard's runs, all disks at once, and reports what fails.
-    pub(super) fn read_runs(
-        &self,
-        pack: &Pack,
-        sources: &[Option<Arc<Member>>],
-        runs: &[Vec<Range<usize>>],
-        patience: Patience,
-        careful: bool,
-    ) -> Vec<Option<Blocks>> {
-        let nothing = |runs: &Vec<_>| {
-            runs.is_empty().then(|| Blocks { bytes: Bytes::new(), bad: Vec::new() })
-        };
-        let mut each: Vec<_> = runs.iter().map(nothing).collect();
-        let (mut batch, mut asked) = (Batch::new(), Vec::new());
-        for ((index, _), (source, runs)) in pack.indexed().zip(sources.iter().zip(runs)) {
-            let Some(member) = source.as_ref().filter(|_| !runs.is_empty()) else { continue };
-            let (header, runs) = (Header::new(self.pool.id, pack, index), runs.clone());
-            let (pool, bytes) =
-                (self.pool.clone(), runs.iter().map(Range::len).sum::<usize>() * BLOCK);
-            batch.read(member, move |member| {
-                pool.paced(member, bytes, || header.read(&*header.open(member)?, &runs, careful))
-            });
-            asked.push((index, member));
-        }
-        for ((index, member), outcome) in asked.into_iter().zip(batch.wait(patience)) {
-            match &outcome {
-                Ok(blocks) if blocks.bad.is_empty() => {}
-                other => self.report(pack, index, member, other.as_ref().err()),
-            }
-            each[index.get()] = outcome.ok();
-        }
-        each
-    }
-
-    /// Counts a failed read, or with no `error` a bad checksum, and lists the shard for healing.
-    pub(super) fn report(
-        &self,
-        pack: &Pack,
-        index: ShardIndex,
-        member: &Member,
-        error: Option<&io::Error>,
-    ) {
-        let what = format!("shard {} of {}", index.0, pack.key);
-        match error {
-            None => self.pool.checksum_failed(member, &what),
-            // The cleaner may have just deleted it; healing will find out.
-            Some(error) if error.kind() == io::ErrorKind::NotFound => {}
-            Some(error) => self.pool.read_failed(member, &what, error),
-        }
-        match error.map(io::Error::kind) {
-            Some(io::ErrorKind::TimedOut) => {}
-            Some(io::ErrorKind::NotFound) => self.suspect(pack, index, ShardState::Missing),
-            _ => self.suspect(pack, index, ShardState::Damaged),
-        }
-    }
 }
 
-/// The shards to try first: the sound ones on prompt disks if they are enough, else all at hand.
-fn preferred(pack: &Pack, sources: &[Option<Arc<Member>>], avoid: &[ShardIndex]) -> Vec<usize> {
-    let shards = || {
-        let at_hand = pack.indexed().zip(sources).filter(|((index, _), _)| !avoid.contains(index));
-        at_hand.filter_map(|((index, shard), source)| {
-            Some((index.get(), shard.state, source.as_ref()?))
-        })
-    };
-    let good =
-        shards().filter(|(_, state, member)| *state == ShardState::Whole && !member.is_slow());
-    let good: Vec<usize> = good.map(|(index, ..)| index).collect();
-    if good.len() >= pack.code.k() { good } else { shards().map(|(index, ..)| index).collect() }
+fn trimmed(cells: &[Bytes], trims: Vec<Range<usize>>) -> Vec<Bytes> {
+    cells.iter().zip(trims).map(|(cell, trim)| cell.slice(trim)).collect()
+}
+
+/// The part of `pieces`, laid end to end, that lies in `range`.
+pub(crate) fn slice(pieces: &[Bytes], range: Range<usize>) -> Vec<Bytes> {
+    let (mut found, mut at) = (Vec::new(), 0);
+    for piece in pieces {
+        if at >= range.end {
+            break;
+        }
+        if at + piece.len() > range.start {
+            found
+                .push(piece.slice(range.start.saturating_sub(at)..piece.len().min(range.end - at)));
+        }
+        at += piece.len();
+    }
+    found
 }
 
 /// The blocks that hold `ranges`, and the part of each want that was asked for.

@@ -46,8 +46,10 @@ impl Packs {
                 .map(|cell| cell * cell_blocks + slab.start..cell * cell_blocks + slab.end)
                 .collect();
             let runs = vec![runs; pack.code.n()];
-            let shards =
-                self.read_runs(pack, sources, &runs, Patience::Quorum(pack.code.k()), true);
+            let batch = self.ask(pack, sources, &runs, true);
+            let mut outcomes = batch.wait(Patience::Quorum(pack.code.k())).into_iter();
+            let outcome = |source: &Option<_>| source.as_ref().and_then(|_| outcomes.next()?.ok());
+            let shards: Vec<_> = sources.iter().map(outcome).collect();
             *meter += shards.iter().flatten().map(|blocks| blocks.bytes.len() as u64).sum::<u64>();
             for block in slab.clone() {
                 let mut erased = vec![true; cells];

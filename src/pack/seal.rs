@@ -11,7 +11,7 @@ use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for}
 use crate::code::Code;
 use crate::disk::{Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience};
+use crate::pool::{Batch, Cause, Member, Patience};
 
 impl Packs {
     /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
@@ -31,7 +31,7 @@ impl Packs {
         {
             return Err(too_few(&pack));
         }
-        let images = self.encode(&pack, data)?;
+        let images = self.encode(&pack, data_cells(data, cell_bytes, code.data_cells()))?;
         let mut spares = chosen.split_off(code.n()).into_iter().filter_map(|room| room.member);
         // Turning the order with each pack spreads data and parity, and so reads, over the disks.
         chosen.sort_by_key(|room| room.id);
@@ -47,19 +47,25 @@ impl Packs {
         }
         let whole =
             |pack: &Pack| pack.shards.iter().filter(|s| s.state == ShardState::Whole).count();
-        let mut full = 0;
+        let (mut full, mut shortage) = (0, None);
         while !pending.is_empty() {
             let patience = Patience::Quorum(code.k().saturating_sub(whole(&pack)));
             let outcomes = self.write(&pending, false, patience);
             for ((member, image), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
             {
                 let shard = &mut pack.shards[image.header.index.get()];
-                full += usize::from(outcome.as_ref().is_err_and(is_full));
+                full += usize::from(outcome.as_ref().is_err_and(|e| Cause::of(e) == Cause::Full));
                 match outcome {
                     Ok(()) => (shard.disk, shard.state) = (member.id(), ShardState::Whole),
+                    Err(error) if Cause::of(&error) == Cause::Shortage => shortage = Some(error),
                     Err(_) => pending.extend(spares.next().map(|spare| (spare, image))),
                 }
             }
+        }
+        // A shortage of our own passes, and is no reason to settle for fewer shards.
+        if let Some(error) = shortage {
+            self.delete(self.files_of(&pack));
+            return Err(Error::Unavailable(format!("cannot write {key} for now: {error}")));
         }
         if whole(&pack) < code.k() {
             self.delete(self.files_of(&pack));
@@ -69,10 +75,26 @@ impl Packs {
         Ok(pack)
     }
 
-    fn encode(&self, pack: &Pack, data: &Bytes) -> Result<Vec<Image>> {
+    /// As `seal`, for data that is safe elsewhere until this succeeds: it makes all n shards
+    /// durable, or leaves none. It may draw on the reserve.
+    pub(crate) fn seal_whole(
+        &self,
+        key: PackKey,
+        data: &Bytes,
+        held: &dyn Fn(DiskId) -> u64,
+    ) -> Result<Pack> {
+        let pack = self.seal(key, data, held)?;
+        if pack.is_sound() && pack.shards.iter().all(|shard| shard.state == ShardState::Whole) {
+            return Ok(pack);
+        }
+        self.delete(self.files_of(&pack));
+        Err(Error::Unavailable(format!("a disk failed to take a shard of {key}")))
+    }
+
+    /// Makes every shard from the data's cells.
+    pub(super) fn encode(&self, pack: &Pack, inputs: Vec<Bytes>) -> Result<Vec<Image>> {
         let (code, size) = (Code::shared(pack.code), pack.cell_bytes);
         let plan = code.encode_plan();
-        let inputs = data_cells(data, size, pack.code.data_cells());
         let mut outputs = Buffer::new(plan.outputs().len() * size);
         let slices: Vec<&[u8]> = inputs.iter().map(|cell| &cell[..]).collect();
         plan.run(&slices, &mut outputs.chunks_mut(size).collect::<Vec<_>>())?;
@@ -88,7 +110,7 @@ impl Packs {
         Ok((0..=u8::MAX).zip(shards).map(image).collect())
     }
 
-    /// Writes shards, all disks at once. A disk that fails is faulted, unless it is only full.
+    /// Writes shards, all disks at once. A disk that fails is faulted, if it is to blame or has hung.
     pub(super) fn write(
         &self,
         jobs: &[(Arc<Member>, Image)],
@@ -100,18 +122,16 @@ impl Packs {
             let (image, pool) = (image.clone(), self.pool.clone());
             batch.write(member, move |member| {
                 let outcome = image.write(member, named);
-                pool.note_space(member, member.disk.space()?);
+                let space = member.disk.space()?;
+                pool.note_space(member, space);
+                member.keep_ballast(space);
                 outcome
             });
         }
         let outcomes = batch.wait(patience);
         for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
-            match outcome {
-                Ok(()) => {}
-                Err(error) if is_full(error) => {
-                    log::warn!("{}: no room for a shard: {error}", member.name());
-                }
-                Err(error) => self.pool.write_failed(member, error),
+            if let Err(error) = outcome {
+                self.pool.file_write_failed(member, error);
             }
         }
         outcomes
@@ -132,10 +152,6 @@ fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
         cells.resize(count, pad(&[]));
     }
     cells
-}
-
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 fn too_few(pack: &Pack) -> Error {

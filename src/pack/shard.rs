@@ -184,7 +184,8 @@ impl Header {
         file.read(0, &mut buffer)?;
         file.uncache();
         let bytes = buffer.freeze();
-        let image = self.image(vec![bytes.slice(self.cells_at()..)]);
+        let cells = bytes[self.cells_at()..].chunks(self.cell_bytes);
+        let image = self.image(cells.map(|cell| bytes.slice_ref(cell)).collect());
         Ok((image.digest == digest && bytes.starts_with(&image.parts[0])).then_some(image))
     }
 }
@@ -208,6 +209,15 @@ fn read_around_errors(file: &dyn File, offset: usize, buffer: &mut [u8], failure
 }
 
 impl Image {
+    pub(super) fn cell(&self, index: usize) -> Bytes {
+        self.parts[1 + index].clone()
+    }
+
+    /// Whether it is the shard that the record of `pack` vouches for.
+    pub(super) fn is_of(&self, pack: &Pack) -> bool {
+        self.digest == pack.shards[self.header.index.get()].digest
+    }
+
     /// Writes the file durably. If the metadata may name it already, it appears whole or not at all.
     pub(super) fn write(&self, member: &Member, named: bool) -> io::Result<()> {
         let (folder, path) = (self.header.folder(), self.header.path());

@@ -3,21 +3,23 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Member, Tuning};
+use super::monitor::{HOPELESS, HUNG, Monitor};
+use super::{Env, Member, not_responding};
 use crate::lane::Lane;
+use crate::time::Instant;
 
-/// A read that other disks can serve goes around one that takes this long.
+/// A read that other disks can serve goes around one that is this much later than they would be.
 pub(crate) const SLOW: Duration = Duration::from_secs(1);
-/// A disk that the pool can do without counts as hung after this long. Spinning up takes less.
-pub(crate) const HUNG: Duration = Duration::from_secs(15);
-/// A disk that the pool cannot do without is given up after this long.
-const HOPELESS: Duration = Duration::from_secs(60);
 /// One small read is waited for awake this long, since an SSD answers sooner than a thread wakes.
 const SPIN: Duration = Duration::from_micros(200);
+/// An SSD has this much sooner than a thread wakes.
+const SMALL_READ: usize = 128 << 10;
+/// A disk is late only once it has taken this many times as long as the others in its batch.
+const STRAGGLING: u32 = 4;
 const POLL: Duration = Duration::from_millis(100);
 
 /// The threads of one path. Reads have their own, so that they never queue behind a sync.
@@ -25,12 +27,14 @@ const POLL: Duration = Duration::from_millis(100);
 pub(crate) struct Lanes {
     pub reads: Lane,
     pub writes: Lane,
+    pub(super) monitor: Arc<Monitor>,
 }
 
 impl Lanes {
-    pub(crate) fn new(tuning: &Tuning) -> Lanes {
-        let threads = if tuning.threaded { 6 } else { 0 };
-        Lanes { reads: Lane::new("disk-read", threads), writes: Lane::new("disk-write", threads) }
+    pub(crate) fn new(env: &Env) -> Lanes {
+        let lane = |name| Lane::on(&env.clock, name, env.tuning.disk_threads);
+        let monitor = Arc::new(Monitor::new(env));
+        Lanes { reads: lane("disk-read"), writes: lane("disk-write"), monitor }
     }
 
     pub(crate) fn stalled_for(&self) -> Duration {
@@ -41,14 +45,20 @@ impl Lanes {
 /// When to stop waiting for a job.
 #[derive(Clone, Copy)]
 pub(crate) enum Patience {
-    /// After this long: there is another way to the data.
+    /// After this long: the answer can be done without.
     Brief(Duration),
-    /// After [`SLOW`], for a small read. The waiter stays awake at first.
-    Awake,
-    /// When its disk has hung, if this many other jobs have succeeded.
+    /// When its disk has hung, if this many other jobs have succeeded, and otherwise only when there
+    /// is no hope.
     Quorum(usize),
-    /// Only when there is no hope.
-    Full,
+}
+
+/// The other way to what a program is waiting for.
+pub(crate) struct Detour<'a> {
+    /// How many of the disks asked it can do without.
+    pub spare: usize,
+    pub bytes: usize,
+    /// What other disks would take now. It is asked only once the read has taken [`SLOW`].
+    pub expected: &'a dyn Fn() -> Duration,
 }
 
 /// Jobs under way. One that is given up and has not begun never runs.
@@ -65,12 +75,14 @@ struct Board<T> {
 struct Outcomes<T> {
     each: Vec<Option<io::Result<T>>>,
     pending: usize,
+    last_ended: Instant,
     abandoned: bool,
 }
 
 impl<T: Send + 'static> Batch<T> {
     pub(crate) fn new() -> Batch<T> {
-        let outcomes = Mutex::new(Outcomes { each: Vec::new(), pending: 0, abandoned: false });
+        let (each, pending, last_ended, abandoned) = Default::default();
+        let outcomes = Mutex::new(Outcomes { each, pending, last_ended, abandoned });
         Batch { lanes: Vec::new(), board: Arc::new(Board { outcomes, done: Condvar::new() }) }
     }
 
@@ -109,12 +121,13 @@ impl<T: Send + 'static> Batch<T> {
         self.lanes.push(lanes.clone());
         let mut outcomes = self.board.outcomes.lock();
         // Jobs hold buffers, so they must not pile up behind a hung disk.
-        if lanes.stalled_for() > HOPELESS {
-            return outcomes.each.push(Some(Err(timed_out())));
+        if lanes.monitor.has_hung(HOPELESS) {
+            return outcomes.each.push(Some(Err(not_responding())));
         }
         outcomes.each.push(None);
         outcomes.pending += 1;
         drop(outcomes);
+        let clock = lanes.monitor.clock.clone();
         lane.submit(move || {
             if board.outcomes.lock().abandoned {
                 return;
@@ -124,10 +137,10 @@ impl<T: Send + 'static> Batch<T> {
             let mut outcomes = board.outcomes.lock();
             if !outcomes.abandoned {
                 outcomes.each[index] = Some(outcome);
-                outcomes.pending -= 1;
+                (outcomes.pending, outcomes.last_ended) = (outcomes.pending - 1, clock.now());
                 if outcomes.pending == 0 {
                     drop(outcomes);
-                    board.done.notify_one();
+                    clock.notify_one(&board.done);
                 }
             }
         });
@@ -135,46 +148,61 @@ impl<T: Send + 'static> Batch<T> {
 
     /// The outcomes, in the order in which the jobs were added. One given up is `TimedOut`.
     pub(crate) fn wait(self, patience: Patience) -> Vec<io::Result<T>> {
-        let began = Instant::now();
-        if self.lanes.len() == 1 && matches!(patience, Patience::Awake) {
-            while self.board.outcomes.lock().pending > 0 && began.elapsed() < SPIN {
-                std::thread::yield_now();
+        self.wait_until(|batch, outcomes, waited, _| match patience {
+            Patience::Brief(limit) => waited >= limit,
+            Patience::Quorum(enough) => {
+                let succeeded = outcomes.each.iter().flatten().filter(|outcome| outcome.is_ok());
+                batch.have_hung(outcomes, if succeeded.count() >= enough { HUNG } else { HOPELESS })
             }
+        })
+    }
+
+    /// As `wait`, but gives up on disks that are far behind their peers, if the detour can do
+    /// without all of those.
+    pub(crate) fn wait_or(self, detour: &Detour<'_>) -> Vec<io::Result<T>> {
+        if let ([lanes], ..=SMALL_READ) = (&self.lanes[..], detour.bytes) {
+            lanes.monitor.clock.spin(SPIN, &|| self.board.outcomes.lock().pending == 0);
         }
-        let mut outcomes = self.board.outcomes.lock();
+        self.wait_until(|batch, outcomes, waited, others_took| {
+            let is_late = || waited >= SLOW + (detour.expected)().max(others_took * STRAGGLING);
+            (outcomes.pending <= detour.spare && waited >= SLOW && is_late())
+                || batch.have_hung(outcomes, HOPELESS)
+        })
+    }
+
+    /// `is_over` is told how long the wait has been, and how long the jobs that have ended took.
+    fn wait_until(
+        self,
+        is_over: impl Fn(&Self, &Outcomes<T>, Duration, Duration) -> bool,
+    ) -> Vec<io::Result<T>> {
+        let Some(clock) = self.lanes.first().map(|lanes| &lanes.monitor.clock) else {
+            return Vec::new();
+        };
+        let (began, mut outcomes) = (clock.now(), self.board.outcomes.lock());
         while outcomes.pending > 0 {
-            let waited = self.board.done.wait_for(&mut outcomes, POLL);
-            if waited.timed_out() && self.is_over(&outcomes.each, patience, began.elapsed()) {
+            clock.wait(&self.board.done, &mut outcomes, POLL);
+            let others_took = outcomes.last_ended - began;
+            if outcomes.pending > 0 && is_over(&self, &outcomes, clock.since(began), others_took) {
                 break;
             }
         }
         outcomes.abandoned = true;
-        outcomes.each.drain(..).map(|outcome| outcome.unwrap_or_else(|| Err(timed_out()))).collect()
+        outcomes
+            .each
+            .drain(..)
+            .map(|outcome| outcome.unwrap_or_else(|| Err(not_responding())))
+            .collect()
     }
 
-    fn is_over(
-        &self,
-        each: &[Option<io::Result<T>>],
-        patience: Patience,
-        waited: Duration,
-    ) -> bool {
-        let succeeded = each.iter().flatten().filter(|outcome| outcome.is_ok()).count();
-        let limit = match patience {
-            Patience::Brief(limit) => return waited >= limit,
-            Patience::Awake => return waited >= SLOW,
-            Patience::Quorum(enough) if succeeded >= enough => HUNG,
-            Patience::Quorum(_) | Patience::Full => HOPELESS,
-        };
-        let mut pending = self.lanes.iter().zip(each).filter(|(_, outcome)| outcome.is_none());
-        waited >= HOPELESS * 2 || pending.all(|(lanes, _)| lanes.stalled_for() >= limit)
+    /// Whether every disk that is still waited for has been silent for `limit`.
+    fn have_hung(&self, outcomes: &Outcomes<T>, limit: Duration) -> bool {
+        let mut pending =
+            self.lanes.iter().zip(&outcomes.each).filter(|(_, ended)| ended.is_none());
+        pending.all(|(lanes, _)| lanes.monitor.has_hung(limit))
     }
 
     /// Waits for a batch of one job.
     pub(crate) fn wait_one(self, patience: Patience) -> io::Result<T> {
-        self.wait(patience).pop().unwrap_or_else(|| Err(timed_out()))
+        self.wait(patience).pop().unwrap_or_else(|| Err(not_responding()))
     }
-}
-
-fn timed_out() -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, "not responding")
 }

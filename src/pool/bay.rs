@@ -3,11 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::batch::{Batch, Lanes, Patience};
-use super::member::{MIRROR, PACKS};
+use super::member::{LOCK, MIRROR, PACKS};
+use super::monitored::MonitoredDisk;
 use super::{Env, Member};
 use crate::disk::frame::BadFrame;
 use crate::disk::{Disk, DiskId, Host, Label, Lock, Site, label};
@@ -79,7 +81,7 @@ pub(crate) struct Bay {
 impl Bay {
     pub(crate) fn new(env: &Env, path: PathBuf) -> Arc<Bay> {
         let found = Mutex::new(Found::Failed("not looked at yet".into()));
-        Arc::new(Bay { path, lanes: Lanes::new(&env.tuning), found, last_held: Mutex::default() })
+        Arc::new(Bay { path, lanes: Lanes::new(env), found, last_held: Mutex::default() })
     }
 
     pub(crate) fn found(&self) -> Found {
@@ -96,7 +98,7 @@ impl Bay {
         if let Some(old) =
             before.member().filter(|old| !kept.is_some_and(|new| Arc::ptr_eq(old, &new)))
         {
-            let _ = old.disk.lock(Lock::None);
+            old.close();
         }
     }
 
@@ -105,7 +107,7 @@ impl Bay {
         let mut found = self.found.lock();
         if found.member().is_some_and(|held| Arc::ptr_eq(held, member)) {
             *found = instead;
-            let _ = member.disk.lock(Lock::None);
+            member.close();
         }
     }
 
@@ -134,14 +136,23 @@ impl Bay {
         batch.wait(patience).into_iter().map(|found| found.unwrap_or_else(failed)).collect()
     }
 
+    fn open(&self, host: &dyn Host) -> io::Result<Arc<MonitoredDisk>> {
+        let disk = self.lanes.monitor.time(Duration::ZERO, || host.open(&self.path))?;
+        Ok(MonitoredDisk::new(disk, self.lanes.monitor.clone()))
+    }
+
+    fn site(&self, host: &dyn Host) -> io::Result<Site> {
+        self.lanes.monitor.time(Duration::ZERO, || host.site(&self.path))
+    }
+
     fn examine(&self, host: &dyn Host) -> io::Result<Found> {
-        let disk = match host.open(&self.path) {
+        let disk = match self.open(host) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Found::Nothing(host.site(&self.path)?));
+                return Ok(Found::Nothing(self.site(host)?));
             }
             opened => opened?,
         };
-        let site = host.site(&self.path)?;
+        let site = self.site(host)?;
         Ok(match Label::read(&*disk)? {
             Ok(label) => {
                 let has_shards = has_shards(&*disk)?;
@@ -183,8 +194,8 @@ impl Bay {
         label: Label,
         over: Option<Label>,
     ) -> io::Result<Arc<Member>> {
-        host.create(&self.path)?;
-        let disk = host.open(&self.path)?;
+        self.lanes.monitor.time(Duration::ZERO, || host.create(&self.path))?;
+        let disk = self.open(host)?;
         if !disk.lock(Lock::Exclusive)? {
             return Err(io::Error::other("in use by another process, or listed twice"));
         }
@@ -202,15 +213,16 @@ impl Bay {
             disk.sync_dir("")?;
         }
         label.write(&*disk, &label::FILES)?;
-        let site = host.site(&self.path)?;
+        let site = self.site(host)?;
         Ok(Arc::new(Member::new(label, self.path.clone(), site, disk, self.lanes.clone())))
     }
 }
 
 /// Label files that hold no label are what a power cut leaves of labelling.
 fn is_blank(disk: &dyn Disk) -> io::Result<bool> {
-    let ignored = |name: &String| name == "lost+found" || label::FILES.contains(&name.as_str());
-    Ok(disk.list("", 4)?.iter().all(ignored))
+    let ignored =
+        |name: &String| [["lost+found", LOCK], label::FILES].as_flattened().contains(&&**name);
+    Ok(disk.list("", 5)?.iter().all(ignored))
 }
 
 fn has_shards(disk: &dyn Disk) -> io::Result<bool> {

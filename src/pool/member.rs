@@ -2,19 +2,22 @@
 //! comes back as a new `Member`.
 
 use std::io;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::batch::{Lanes, SLOW};
+use super::monitor::HUNG;
+use super::monitored::MonitoredDisk;
 use super::pace::Pace;
-use crate::disk::{Disk, DiskId, File, Label, Open, Site, label};
+use super::{Cause, reserve_of, rival_writer};
+use crate::disk::{Disk, DiskId, DiskSpace, File, Label, Lock, Open, Site, label};
 use crate::text::escape;
 
 /// The file with the disk's copy of the metadata.
@@ -22,21 +25,34 @@ pub(crate) const MIRROR: &str = "mirror";
 /// The folder with the disk's shards.
 pub(crate) const PACKS: &str = "packs";
 
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// An empty file that the writer locks, since network filesystems keep the lock on a directory local.
+pub(super) const LOCK: &str = "lock";
+/// A file that only takes room, on a filesystem that copies on write. If something else fills the
+/// disk, deleting it leaves the mirror the room to record deletions.
+const BALLAST: &str = "ballast";
+const MOST_BALLAST: u64 = 64 << 20;
+
+/// The most shards that are kept open, if the limit on open files allows.
+pub(super) const OPEN_FILES: usize = 64;
 
 pub(crate) struct Member {
     pub label: Label,
     pub path: PathBuf,
     pub site: Site,
     pub disk: Arc<dyn Disk>,
+    /// The same, for closing it.
+    handle: Arc<MonitoredDisk>,
     pub(super) lanes: Lanes,
+    lock: Mutex<Option<Arc<dyn File>>>,
     mirror: Mutex<Option<Arc<dyn File>>>,
     files: Mutex<LruCache<String, Arc<dyn File>>>,
+    pub(super) most_files: AtomicUsize,
+    lacks_ballast: AtomicBool,
     /// The folder of shards last made durable.
     folder: Mutex<String>,
     /// Set when the disk has been made ready for writes.
     ready: AtomicBool,
-    fault: OnceLock<String>,
+    fault: OnceLock<(Cause, String)>,
     pub(super) pace: Mutex<Pace>,
 }
 
@@ -45,17 +61,21 @@ impl Member {
         label: Label,
         path: PathBuf,
         site: Site,
-        disk: Arc<dyn Disk>,
+        disk: Arc<MonitoredDisk>,
         lanes: Lanes,
     ) -> Member {
         Member {
             label,
             path,
             site,
-            disk,
+            disk: disk.clone(),
+            handle: disk,
             lanes,
+            lock: Mutex::default(),
             mirror: Mutex::default(),
-            files: Mutex::new(LruCache::new(OPEN_FILES)),
+            files: Mutex::new(LruCache::unbounded()),
+            most_files: AtomicUsize::new(OPEN_FILES),
+            lacks_ballast: AtomicBool::new(false),
             folder: Mutex::default(),
             ready: AtomicBool::new(false),
             fault: OnceLock::new(),
@@ -74,11 +94,20 @@ impl Member {
 
     /// Why the disk is no longer written, if so.
     pub(crate) fn fault(&self) -> Option<&str> {
-        self.fault.get().map(String::as_str)
+        self.fault.get().map(|(_, why)| why.as_str())
+    }
+
+    pub(crate) fn fault_cause(&self) -> Option<Cause> {
+        self.fault.get().map(|(cause, _)| *cause)
+    }
+
+    /// Whether it is no longer written only because its mirror could not be for want of room.
+    pub(crate) fn is_set_aside_as_full(&self) -> bool {
+        self.fault_cause() == Some(Cause::Full)
     }
 
     pub(crate) fn set_fault(&self, why: &io::Error) {
-        if self.fault.set(why.to_string()).is_ok() {
+        if self.fault.set((Cause::of(why), why.to_string())).is_ok() {
             log::error!("{}: {why}; the pool goes on without writing to it", self.name());
         }
     }
@@ -87,13 +116,23 @@ impl Member {
         self.ready.load(Relaxed) && self.fault.get().is_none()
     }
 
-    /// Whether reads should go to other disks if they can.
+    /// Whether the reads of programs should go to other disks if they can.
     pub(crate) fn is_slow(&self) -> bool {
-        self.pace.lock().is_shunned(Instant::now()) || self.lanes.reads.stalled_for() > SLOW * 2
+        let is_shunned = self.pace.lock().is_shunned(self.lanes.monitor.clock.now());
+        is_shunned || self.read_silent_for() > SLOW * 2
+    }
+
+    /// How long a read has waited with no sign of life from the disk.
+    pub(crate) fn read_silent_for(&self) -> Duration {
+        self.lanes.reads.stalled_for().min(self.lanes.monitor.silent_for())
+    }
+
+    pub(crate) fn has_hung(&self) -> bool {
+        self.lanes.monitor.has_hung(HUNG)
     }
 
     pub(crate) fn shun(&self) {
-        let is_news = self.pace.lock().shun(Instant::now());
+        let is_news = self.pace.lock().shun(self.lanes.monitor.clock.now());
         if is_news {
             log::warn!("{}: slow to answer; reading around it", self.name());
         }
@@ -103,17 +142,70 @@ impl Member {
         self.lanes.stalled_for()
     }
 
+    /// Unlocks the disk and closes all that is open on it, whoever still refers to this member, so
+    /// that its filesystem can be unmounted. Every later call on it fails.
+    pub(crate) fn close(&self) {
+        let _ = self.disk.lock(Lock::None);
+        self.drop_handles(self.handle.close());
+    }
+
+    fn drop_handles(&self, disk: Option<Arc<dyn Disk>>) {
+        let files = std::mem::replace(&mut *self.files.lock(), LruCache::unbounded());
+        let (lock, mirror) = (self.lock.lock().take(), self.mirror.lock().take());
+        if disk.is_some() || mirror.is_some() || !files.is_empty() {
+            // Closing a file on a hung disk hangs.
+            self.lanes.writes.submit(move || drop((lock, files, mirror, disk)));
+        }
+    }
+
     // Everything below does I/O, and so runs in a job on the disk's own threads.
 
     /// Creates what a member's directory holds, where it is absent, and opens it for writing.
     /// Returns how many copies of the label it healed.
     pub(super) fn prepare(&self) -> io::Result<u64> {
+        // A disk with no room for the lock still has the check of the epoch.
+        if self.lock.lock().is_none()
+            && let Ok(lock) = self.disk.open(LOCK, Open::Create)
+        {
+            if !lock.lock_across_hosts() {
+                return Err(rival_writer());
+            }
+            *self.lock.lock() = Some(lock);
+        }
         self.disk.make_dir(PACKS)?;
         let mirror = self.disk.open(MIRROR, Open::Create)?;
+        if self.disk.overwrites_need_room() {
+            mirror.overwrite_in_place();
+            self.lacks_ballast.store(true, Relaxed);
+            self.keep_ballast(self.disk.space()?);
+        }
         self.disk.sync_dir("")?;
         let _read_only = self.mirror.lock().replace(mirror);
         self.ready.store(true, Relaxed);
         self.heal_label()
+    }
+
+    /// Makes the ballast, if the disk needs one and has room for it.
+    pub(crate) fn keep_ballast(&self, space: DiskSpace) {
+        let reserve = reserve_of(space.total);
+        if space.free > reserve
+            && self.lacks_ballast.swap(false, Relaxed)
+            && let Ok(ballast) = self.disk.open(BALLAST, Open::Create)
+        {
+            ballast.reserve(0..MOST_BALLAST.min(reserve / 2));
+        }
+    }
+
+    /// Writes to the mirror, giving up the ballast if that is the only room left.
+    pub(crate) fn write_mirror(&self, offset: u64, parts: &[Bytes]) -> io::Result<()> {
+        let mirror = self.mirror()?;
+        match mirror.write(offset, parts) {
+            Err(error) if Cause::of(&error) == Cause::Full && self.disk.remove(BALLAST).is_ok() => {
+                self.lacks_ballast.store(true, Relaxed);
+                self.disk.sync_dir("").and_then(|()| mirror.write(offset, parts))
+            }
+            outcome => outcome,
+        }
     }
 
     /// Rewrites the bad copies of the label, and returns their number.
@@ -154,7 +246,15 @@ impl Member {
         let file = self.disk.open(name, Open::Read)?;
         file.expect(hot);
         // Closing can hang, so it waits until the lock is released.
-        let _evicted = self.files.lock().push(name.to_owned(), file.clone());
+        let (mut evicted, mut files) = (Vec::new(), self.files.lock());
+        // `close` empties the cache after it has closed the handle, so nothing stays open past it.
+        if !self.handle.is_closed() {
+            evicted.extend(files.push(name.to_owned(), file.clone()));
+        }
+        while files.len() > self.most_files.load(Relaxed) {
+            evicted.extend(files.pop_lru());
+        }
+        drop(files);
         Ok(file)
     }
 
@@ -198,9 +298,6 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        let files = std::mem::replace(self.files.get_mut(), LruCache::new(NonZeroUsize::MIN));
-        let handles = (files, self.mirror.get_mut().take(), self.disk.clone());
-        // Closing a file on a hung disk hangs.
-        self.lanes.writes.submit(move || drop(handles));
+        self.drop_handles(self.handle.close());
     }
 }

@@ -3,7 +3,11 @@
 
 mod batch;
 mod bay;
+mod cause;
+mod full;
 mod member;
+mod monitor;
+mod monitored;
 mod pace;
 mod roster;
 mod space;
@@ -11,24 +15,36 @@ mod space;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
-pub(crate) use batch::{Batch, HUNG, Patience, SLOW};
+pub(crate) use batch::{Batch, Detour, Patience, SLOW};
 pub(crate) use bay::{Bay, Found};
+pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use member::{MIRROR, Member, PACKS};
 pub(crate) use roster::{MOST_DISKS, Remembered, Roster, Seat, is_majority};
 pub(crate) use space::{Room, data_capacity, reserve_of};
 
 use crate::code::Params;
-use crate::disk::{DiskId, DiskSpace, Host, Lock, Machine, PoolId};
+use crate::disk::{DiskId, DiskSpace, Host, Machine, PoolId};
+use crate::lane::Lane;
+use crate::time::{Clock, Instant, SystemClock};
+
+/// The descriptors that are left to the rest of the process.
+const OTHER_FILES: u64 = 96;
 
 /// Sizes that no format depends on. Tests shrink them so that small workloads reach every path.
 #[derive(Clone, Debug)]
 pub(crate) struct Tuning {
-    /// Without threads every job runs at once on the caller's, in a repeatable order.
-    pub threaded: bool,
+    /// The threads for each disk's reads, and for its writes. With none, jobs run on the caller's.
+    pub disk_threads: usize,
+    /// Whether sealing, checkpoints and read-ahead have threads of their own. No policy depends on it.
+    pub background_threads: bool,
+    /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
+    /// look through a large table takes time.
+    pub clean_every: Duration,
     /// The data in a full pack.
     pub pack_bytes: usize,
     /// A commit seals the open pack from this size; below it the pack rides in the metadata.
@@ -42,7 +58,9 @@ pub(crate) struct Tuning {
 impl Default for Tuning {
     fn default() -> Tuning {
         Tuning {
-            threaded: true,
+            disk_threads: 6,
+            background_threads: true,
+            clean_every: Duration::from_secs(10),
             pack_bytes: 32 << 20,
             tail_bytes: 2 << 20,
             log_bytes: 2 << 20,
@@ -51,16 +69,36 @@ impl Default for Tuning {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+impl Tuning {
+    /// Runs every job on its caller's thread, and lets the cleaner look whenever it is asked.
+    pub(crate) fn inline(self) -> Tuning {
+        Tuning { disk_threads: 0, background_threads: false, clean_every: Duration::ZERO, ..self }
+    }
+}
+
 /// What a pool runs on.
 #[derive(Clone)]
 pub(crate) struct Env {
     pub host: Arc<dyn Host>,
+    pub clock: Arc<dyn Clock>,
     pub tuning: Tuning,
+    congestion: monitor::Congestion,
+}
+
+impl Env {
+    pub(crate) fn new(host: Arc<dyn Host>, clock: Arc<dyn Clock>, tuning: Tuning) -> Env {
+        Env { host, clock, tuning, congestion: Arc::default() }
+    }
+
+    pub(crate) fn background_lane(&self, name: &'static str, threads: usize) -> Lane {
+        Lane::on(&self.clock, name, if self.tuning.background_threads { threads } else { 0 })
+    }
 }
 
 impl Default for Env {
     fn default() -> Env {
-        Env { host: Arc::new(Machine), tuning: Tuning::default() }
+        Env::new(Arc::new(Machine), Arc::new(SystemClock), Tuning::default())
     }
 }
 
@@ -77,6 +115,7 @@ struct State {
     /// The disks at hand. One that has been replaced has no seat, and is only read.
     attached: BTreeMap<DiskId, Arc<Member>>,
     devices: BTreeMap<u64, DiskSpace>,
+    refusals: BTreeMap<DiskId, full::Refusal>,
 }
 
 impl State {
@@ -101,11 +140,18 @@ impl State {
         self.seated().filter(|other| other.site.device == member.site.device).count() as u64
     }
 
+    fn space_of(&self, member: &Member) -> DiskSpace {
+        *self.devices.get(&member.site.device).unwrap_or(&member.site.space)
+    }
+
+    fn refuses(&self, member: &Member, now: Instant) -> bool {
+        self.refusals.get(&member.id()).is_some_and(|refusal| refusal.stands(now))
+    }
+
     /// A device that several disks share is counted once, in equal parts.
     fn share_of(&self, member: &Member) -> DiskSpace {
-        let space = self.devices.get(&member.site.device).unwrap_or(&member.site.space);
-        let sharers = self.sharers(member).max(1);
-        DiskSpace { total: space.total / sharers, free: space.free / sharers }
+        let (space, sharers) = (self.space_of(member), self.sharers(member).max(1));
+        DiskSpace { total: space.total / sharers, free: space.free / sharers, ..space }
     }
 
     /// Brings what is remembered of the members at hand up to date.
@@ -125,8 +171,8 @@ impl State {
 
 impl Pool {
     pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<Pool> {
-        let (newcomers, attached, devices) = Default::default();
-        let state = State { roster, newcomers, attached, devices };
+        let (newcomers, attached, devices, refusals) = Default::default();
+        let state = State { roster, newcomers, attached, devices, refusals };
         Arc::new(Pool { id, env, state: RwLock::new(state) })
     }
 
@@ -180,6 +226,12 @@ impl Pool {
             state.attached.insert(member.id(), member.clone());
         }
         state.remember();
+        // A file may take two descriptors. Each disk has three of its own, and one for each thread.
+        let each = self.env.host.open_file_limit().saturating_sub(OTHER_FILES)
+            / (2 * state.attached.len().max(1) as u64);
+        let cached = each.saturating_sub(3 + 2 * self.env.tuning.disk_threads as u64);
+        let cached = cached.min(member::OPEN_FILES as u64) as usize;
+        state.attached.values().for_each(|member| member.most_files.store(cached, Relaxed));
     }
 
     /// Stops using `member`, unless another has taken its place.
@@ -205,9 +257,8 @@ impl Pool {
 
     /// Lets go of every disk, so that another process may open the pool.
     pub(crate) fn release(&self) {
-        for member in std::mem::take(&mut self.state.write().attached).values() {
-            let _ = member.disk.lock(Lock::None);
-        }
+        let attached = std::mem::take(&mut self.state.write().attached);
+        attached.values().for_each(|member| member.close());
     }
 
     fn count(&self, id: DiskId, counter: impl FnOnce(&mut roster::Errors) -> &mut u64) -> u64 {
@@ -219,38 +270,40 @@ impl Pool {
         })
     }
 
+    /// Stops writing to a disk that has missed a write, whatever the cause.
     pub(crate) fn write_failed(&self, member: &Member, error: &io::Error) {
-        if member.fault().is_none() {
-            self.count(member.id(), |errors| &mut errors.write);
+        match Cause::of(error) {
+            _ if member.fault().is_some() => {}
+            Cause::Disk => _ = self.count(member.id(), |errors| &mut errors.write),
+            Cause::Full => self.note_refusal(member),
+            Cause::Shortage | Cause::NoAnswer | Cause::Rival => {}
         }
         member.set_fault(error);
     }
 
-    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the others.
-    pub(crate) fn paced<T>(&self, member: &Member, bytes: usize, read: impl FnOnce() -> T) -> T {
-        let began = Instant::now();
-        let outcome = read();
-        if self.env.tuning.threaded {
-            let (now, state) = (Instant::now(), self.state.read());
-            let others = state.seated().filter(|other| other.id() != member.id());
-            let mut peers: Vec<_> = others.map(|other| other.pace.lock().usual()).collect();
-            drop(state);
-            peers.sort_unstable();
-            let median = peers.get(peers.len() / 2).copied().unwrap_or_default();
-            let lags = member.pace.lock().note(now, now - began, bytes, median);
-            if lags {
-                member.shun();
+    /// As `write_failed`, for a file other than the mirror. A disk that is not to blame stays in use.
+    pub(crate) fn file_write_failed(&self, member: &Member, error: &io::Error) {
+        match Cause::of(error) {
+            Cause::Full => {
+                log::warn!("{}: no room for a file: {error}", member.name());
+                self.note_refusal(member);
             }
+            Cause::Shortage => log::warn!("cannot write to {} for now: {error}", member.name()),
+            _ => self.write_failed(member, error),
         }
-        outcome
     }
 
-    pub(crate) fn read_failed(&self, member: &Member, what: &str, error: &io::Error) {
-        if error.kind() == io::ErrorKind::TimedOut {
-            member.shun();
-        } else if worth_logging(self.count(member.id(), |errors| &mut errors.read)) {
+    /// Charges the disk with a failed read if it is to blame, and says whether it is.
+    pub(crate) fn read_failed(&self, member: &Member, what: &str, error: &io::Error) -> bool {
+        let cause = Cause::of(error);
+        if cause == Cause::Shortage {
+            log::warn!("cannot read {what} from {} for now: {error}", member.name());
+        } else if cause == Cause::Disk
+            && worth_logging(self.count(member.id(), |errors| &mut errors.read))
+        {
             log::warn!("{}: cannot read {what}: {error}", member.name());
         }
+        cause == Cause::Disk
     }
 
     pub(crate) fn shard_absent(&self, disk: DiskId, what: &str) {

@@ -1,13 +1,19 @@
 //! Tells a disk that is far slower than its peers from one that is only busy.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::SLOW;
+use super::{Member, Pool, SLOW};
+use crate::time::Instant;
 
 /// A read is late once it has taken this many times what the other disks take.
 const LATE: u32 = 16;
 /// What a sound spinning disk may take for a seek, or for a mebibyte.
 const LEAST_ALLOWANCE: Duration = Duration::from_millis(10);
+/// One read counts for at most this much lost time, since a disk that had to spin up is not slow.
+const MOST_LOST: Duration = Duration::from_millis(700);
+/// A read is expected to take this many times what the other disks take, and this for each mebibyte.
+const MARGIN: u32 = 4;
+const PER_MIB: Duration = Duration::from_millis(25);
 /// Lost time is forgiven at one part in this many of the time that passes.
 const FORGIVENESS: u32 = 4;
 /// Reads keep away from a slow disk for this long, doubling each time that it is still slow.
@@ -16,32 +22,65 @@ const LONGEST_SHUN: Duration = Duration::from_secs(160);
 
 #[derive(Default)]
 pub(super) struct Pace {
-    /// The recent time for a seek or a mebibyte.
-    usual: Duration,
+    /// The recent time for a seek or a mebibyte, if the disk has been read.
+    usual: Option<Duration>,
     /// The time that late reads have lost, as of an instant.
     lost: Option<(Duration, Instant)>,
     /// When reads last began to keep away, and for how long.
     shunned: Option<(Instant, Duration)>,
 }
 
-impl Pace {
-    pub(super) fn usual(&self) -> Duration {
-        self.usual
+fn units_in(bytes: usize) -> u32 {
+    1 + (bytes >> 20) as u32
+}
+
+impl Pool {
+    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the others.
+    pub(crate) fn paced<T>(&self, member: &Member, bytes: usize, read: impl FnOnce() -> T) -> T {
+        let began = self.env.clock.now();
+        let outcome = read();
+        let (now, peers) = (self.env.clock.now(), self.pace_beside(Some(member)));
+        let lags = member.pace.lock().note(now, now - began, bytes, peers);
+        if lags {
+            member.shun();
+        }
+        outcome
     }
 
+    /// How long a sound disk may take to read `bytes`, by the pace of the disks of late.
+    pub(crate) fn time_to_read(&self, bytes: usize) -> Duration {
+        let usual = self.pace_beside(None).unwrap_or_default();
+        PER_MIB * (units_in(bytes) - 1) + usual * MARGIN * units_in(bytes)
+    }
+
+    /// The median time for a seek or a mebibyte, among the disks that have been read but `member`.
+    fn pace_beside(&self, member: Option<&Member>) -> Option<Duration> {
+        let state = self.state.read();
+        let others = state.seated().filter(|other| member.is_none_or(|own| own.id() != other.id()));
+        let mut paces: Vec<_> = others.filter_map(|other| other.pace.lock().usual).collect();
+        paces.sort_unstable();
+        paces.get(paces.len().checked_sub(usize::from(member.is_none()))? / 2).copied()
+    }
+}
+
+impl Pace {
     /// Notes a read, given what is usual for the other disks. True if the disk has lost too much time.
-    pub(super) fn note(
+    fn note(
         &mut self,
         now: Instant,
         took: Duration,
         bytes: usize,
-        peers: Duration,
+        peers: Option<Duration>,
     ) -> bool {
-        let units = 1 + (bytes >> 20) as u32;
-        self.usual = (self.usual * 7 + took / units) / 8;
-        let late = took.saturating_sub((peers * LATE).max(LEAST_ALLOWANCE) * units);
-        let (lost, since) = self.lost.unwrap_or((Duration::ZERO, now));
-        let lost = lost.saturating_sub(now.duration_since(since) / FORGIVENESS) + late;
+        let (units, usual) = (units_in(bytes), self.usual.unwrap_or_default());
+        // One spin-up must not pass for the disk's pace.
+        self.usual = Some((usual * 7 + (took / units).min(SLOW.max(usual * 8))) / 8);
+        let Some(peers) = peers else { return false };
+        let late = took.saturating_sub((peers * LATE).max(LEAST_ALLOWANCE) * units).min(MOST_LOST);
+        // Reads that waited side by side lost the same time.
+        let lost = self.lost.map_or(late, |(lost, since)| {
+            lost.saturating_sub((now - since) / FORGIVENESS) + late.min(now - since)
+        });
         self.lost = (lost < SLOW).then_some((lost, now));
         self.lost.is_none()
     }
@@ -69,22 +108,25 @@ mod tests {
     /// How long reads of `millis` each go on before the disk counts as slow, within a minute.
     fn noticed_after(millis: u64, peer_micros: u64) -> Option<Duration> {
         let (mut pace, began, took) =
-            (Pace::default(), Instant::now(), Duration::from_millis(millis));
+            (Pace::default(), Instant::default(), Duration::from_millis(millis));
         let mut times = (1..).map(|reads| took * reads).take_while(|time| time.as_secs() < 60);
-        times.find(|&time| pace.note(began + time, took, 4096, Duration::from_micros(peer_micros)))
+        times.find(|&time| {
+            pace.note(began + time, took, 4096, Some(Duration::from_micros(peer_micros)))
+        })
     }
 
     #[test]
     fn a_disk_is_slow_only_beside_its_peers() {
         assert!(noticed_after(50, 500).unwrap() <= Duration::from_secs(2));
         assert!(noticed_after(800, 8000).unwrap() <= Duration::from_secs(2));
+        assert_eq!(noticed_after(30_000, 8000), None, "one spin-up");
         assert_eq!(noticed_after(200, 100_000), None, "all are busy");
         assert_eq!(noticed_after(12, 50), None, "a seek, beside reads from the cache");
     }
 
     #[test]
     fn a_disk_that_stays_slow_is_tried_ever_less_often() {
-        let (mut pace, began) = (Pace::default(), Instant::now());
+        let (mut pace, began) = (Pace::default(), Instant::default());
         let at = |seconds| began + Duration::from_secs(seconds);
         assert!(pace.shun(at(0)) && !pace.is_shunned(at(10)));
         assert!(!pace.shun(at(11)) && pace.is_shunned(at(30)) && !pace.is_shunned(at(31)));

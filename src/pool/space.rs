@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use super::full::lacks_inodes;
 use super::{Batch, Member, Patience, Pool, SLOW};
 use crate::code::Params;
 use crate::disk::{BLOCK, DiskId, DiskSpace};
@@ -58,15 +59,17 @@ impl Pool {
     /// Each member's space. `held` gives the shard bytes assigned to one that is away.
     pub(crate) fn rooms(&self, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
         let (seats, mut rooms): (Vec<u64>, Vec<Room>) = {
-            let state = self.state.read();
+            let (state, now) = (self.state.read(), self.env.clock.now());
             let rooms = state.roster.seats.iter().map(|seat| {
                 let member = state.attached.get(&seat.id);
                 let space = member.map(|member| state.share_of(member));
+                let refuses = member.is_some_and(|member| state.refuses(member, now));
+                let usable = space.filter(|space| !refuses && !lacks_inodes(*space));
                 let room = Room {
                     id: seat.id,
                     member: member.filter(|member| state.takes_shards(member)).cloned(),
                     leaving: seat.leaving,
-                    free: space.map_or(0, |space| space.free),
+                    free: usable.map_or(0, |space| space.free),
                     reserve: reserve_of(space.map_or(seat.capacity, |space| space.total)),
                 };
                 (if space.is_some() { 0 } else { seat.capacity }, room)
@@ -118,7 +121,11 @@ impl Pool {
 
     /// Notes a device's space; called from a job that has just written to it.
     pub(crate) fn note_space(&self, member: &Member, space: DiskSpace) {
-        self.state.write().devices.insert(member.site.device, space);
+        let mut state = self.state.write();
+        state.devices.insert(member.site.device, space);
+        if state.refusals.get_mut(&member.id()).is_some_and(|refusal| refusal.is_ended_by(space)) {
+            state.refusals.remove(&member.id());
+        }
     }
 
     /// Asks every disk that answers promptly for its free space.

@@ -9,20 +9,33 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use rustix::io::Errno;
 
+use super::clock::SimClock;
 use super::drive::{Drive, Node, Survival};
 use super::world::{Absence, Io, Trouble, World, error_of};
-use crate::disk::{Disk, DiskSpace, File, Host, Lock, Open, Site};
+use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
+use crate::pool::PACKS;
+use crate::time::Clock;
 
 #[derive(Clone)]
-pub(super) struct SimHost(Arc<Mutex<World>>);
+pub(super) struct SimHost {
+    world: Arc<Mutex<World>>,
+    pub clock: Arc<SimClock>,
+    /// Whether calls take time.
+    pub is_timed: bool,
+}
 
 impl SimHost {
     pub(super) fn new(world: World) -> SimHost {
-        SimHost(Arc::new(Mutex::new(world)))
+        SimHost { world: Arc::new(Mutex::new(world)), clock: Arc::default(), is_timed: true }
+    }
+
+    /// For a quick look at a copy of a machine.
+    pub(super) fn timeless(world: World) -> SimHost {
+        SimHost { is_timed: false, ..SimHost::new(world) }
     }
 
     pub(super) fn world(&self) -> MutexGuard<'_, World> {
-        self.0.lock()
+        self.world.lock()
     }
 }
 
@@ -65,7 +78,8 @@ impl Host for SimHost {
     }
 
     fn now(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(1_700_000_000_000 + self.world().calls)
+        let boot = 1_700_000_000u64.saturating_add_signed(self.world().date_error);
+        SystemTime::UNIX_EPOCH + Duration::from_secs(boot) + self.clock.uptime()
     }
 }
 
@@ -77,13 +91,25 @@ struct SimDisk {
 }
 
 impl SimDisk {
+    /// Waits as long as a call takes. It has its effect only then, so one that was given up lands late.
+    fn take_time(&self, io: Io, bytes: usize) -> MutexGuard<'_, World> {
+        let (clock, mut world) = (&self.host.clock, self.host.world());
+        if self.host.is_timed {
+            let time = world.book(self.place, (io, bytes), clock.now()) - clock.now();
+            world.underway += 1;
+            MutexGuard::unlocked(&mut world, || clock.sleep(time));
+            world.underway -= 1;
+        }
+        world
+    }
+
     fn call<T>(
         &self,
         io: Io,
         name: &str,
         act: impl FnOnce(&mut Drive) -> io::Result<T>,
     ) -> io::Result<T> {
-        let mut world = self.host.world();
+        let mut world = self.take_time(io, 0);
         world.admit(self.place, io, name, 0)?;
         act(&mut world.ports[self.place.0].drive)
     }
@@ -158,8 +184,14 @@ struct SimFile {
 
 impl File for SimFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let mut world = self.disk.host.world();
+        // The promises are read around every write, and so stay in the cache.
+        let is_cached = (offset, buffer.len()) == (0, 2 * BLOCK) && !self.name.starts_with(PACKS);
+        let mut world =
+            self.disk.take_time(if is_cached { Io::Stat } else { Io::Read }, buffer.len());
         world.admit(self.disk.place, Io::Read, &self.name, offset)?;
+        if self.name.starts_with(PACKS) {
+            world.shard_bytes_read += buffer.len() as u64;
+        }
         world.ports[self.disk.place.0].drive.file(self.file).read(offset, buffer)
     }
 
@@ -167,9 +199,10 @@ impl File for SimFile {
         if self.how == Open::Read {
             return Err(Errno::BADF.into());
         }
-        let world = &mut *self.disk.host.world();
+        let len = parts.iter().map(Bytes::len).sum();
+        let world = &mut *self.disk.take_time(Io::Write, len);
         let trouble = world.admit(self.disk.place, Io::Write, &self.name, offset)?;
-        world.note(parts.iter().map(Bytes::len).sum::<usize>());
+        world.note(len);
         let (drive, rng) = (&mut world.ports[self.disk.place.0].drive, &mut world.rng);
         let content = drive.file_mut(self.file);
         let mut parts = parts.to_vec();
@@ -196,7 +229,7 @@ impl File for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let world = &mut *self.disk.host.world();
+        let world = &mut *self.disk.take_time(Io::Sync, 0);
         let trouble = world.admit(self.disk.place, Io::Sync, &self.name, 0)?;
         let survival = trouble.map_or(Survival::Everything, |_| Survival::any(&mut world.rng));
         world.ports[self.disk.place.0].drive.file_mut(self.file).flush(survival, &mut world.rng);

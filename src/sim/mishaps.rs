@@ -8,9 +8,10 @@ use super::{Verdict, audit};
 use crate::error::Result;
 use crate::fs::{Counter, Depth};
 use crate::text::escape;
+use crate::time::Clock;
 use crate::upkeep::{Access, Advice, DiskState, Health, Progress, Scope, Service, Status};
 
-const TROUBLES: [Trouble; 8] = [
+const TROUBLES: [Trouble; 9] = [
     Trouble::Broken,
     Trouble::ReadFails,
     Trouble::WriteFails,
@@ -19,6 +20,7 @@ const TROUBLES: [Trouble; 8] = [
     Trouble::LostWrite,
     Trouble::MisdirectedWrite,
     Trouble::Unplugged,
+    Trouble::Hangs,
 ];
 const MOST_DISKS: usize = 7;
 
@@ -54,12 +56,14 @@ impl Run {
     /// A disk that the pool can afford to lose. From now on it counts as lost.
     fn victim(&mut self) -> Option<usize> {
         let among = match self.lost.len().cmp(&self.budget) {
+            _ if self.is_calm => return None,
             std::cmp::Ordering::Less => &self.involved,
             std::cmp::Ordering::Equal => &self.lost,
             std::cmp::Ordering::Greater => return None,
         };
         let port = *self.rng.choice(among)?;
         self.lost.insert(port);
+        self.host.world().harmed.insert(port);
         Some(port)
     }
 
@@ -108,7 +112,7 @@ impl Run {
 
     /// Any number of disks drop out, each at a moment of its own.
     fn begin_outage(&mut self) {
-        if self.lost.is_empty() {
+        if self.lost.is_empty() && !self.is_calm {
             self.lost = self.involved.iter().copied().filter(|_| self.rng.u8(..3) > 0).collect();
             self.say(format_args!("outage of {:?}", self.lost));
             self.counts.add("outages", 1);
@@ -166,7 +170,10 @@ impl Run {
     /// Takes `status` at its word: if it says healthy, the budget is whole again.
     fn look_at_status(&mut self, service: &Service) -> Verdict {
         let fs = service.fs();
-        let is_calm = |port: &usize| self.host.world().ports[*port].fault.is_none();
+        let is_calm = |port: &usize| {
+            let (now, port) = (self.host.clock.now(), &self.host.world().ports[*port]);
+            port.fault.is_none() && port.mechanism.hung_until < now
+        };
         if self.needs_scrub || self.in_outage || !self.lost.iter().all(is_calm) {
             return Ok(());
         }
@@ -208,6 +215,7 @@ impl Run {
         for round in 0..4 {
             self.say(format_args!("heal, round {round}"));
             self.mend_hardware(round);
+            self.outlast_hangs();
             if self.service.is_none() {
                 self.mount(Access::Write)?;
             }
@@ -297,6 +305,7 @@ impl Run {
         self.say(format_args!("past the budget"));
         self.counts.add("runs past the budget", 1);
         self.lost = self.involved.clone();
+        self.host.world().harmed.extend(&self.involved);
         for _ in 0..3 {
             for port in self.involved.clone() {
                 self.harm(port);
@@ -314,7 +323,7 @@ impl Run {
         for &port in &self.involved {
             (0..self.rng.u8(..6)).for_each(|_| world.ports[port].drive.rot(&mut self.rng));
         }
-        match self.open_on(&SimHost::new(world), Access::Salvage) {
+        match self.open_on(&SimHost::timeless(world), Access::Salvage) {
             Ok(service) => self.model.check_ever(&Seen::read(&service.fs(), 5000)),
             Err(_) => Ok(()),
         }

@@ -3,17 +3,24 @@
 //! `docs/testing.md` says how to run it, what it injects and what it checks.
 
 mod audit;
+mod background;
+mod clock;
+mod drills;
 mod drive;
 mod host;
 mod mishaps;
 mod model;
 mod run;
+mod safeguards;
 mod stories;
+mod timed_stories;
+mod timing;
 mod workload;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::time::Clock;
 use run::{Counts, Plan, Run};
 
 /// An error says which promise was broken.
@@ -67,7 +74,8 @@ fn for_seeds(test: &str, by_default: u64, story: impl Fn(u64, &mut Counts) -> Ve
 fn nothing_acknowledged_is_lost() {
     for_seeds("nothing_acknowledged_is_lost", 300, |seed, counts| {
         let (run, verdict) = play(seed, Plan::Cuts(CUTS_PER_SEED));
-        run.counts.0.into_iter().for_each(|(what, count)| counts.add(what, count));
+        run.counts.0.iter().for_each(|(what, count)| counts.add(what, *count));
+        counts.add("simulated minutes", run.host.clock.now().0.as_secs() / 60);
         verdict
     });
 }

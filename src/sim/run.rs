@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::background::Rounds;
 use super::host::SimHost;
 use super::model::{Model, Seen};
+use super::timing::{Hardware, Mechanism};
 use super::world::{World, path_of};
 use super::{Verdict, audit, setting};
 use crate::code::{Choice, Mode, Params};
@@ -63,6 +66,9 @@ pub(super) struct Run {
     pub model: Model,
     pub counts: Counts,
     pub service: Option<Arc<Service>>,
+    pub rounds: Rounds,
+    /// Whether the story does without faults, so that every disk stays sound.
+    pub is_calm: bool,
     /// The config: its ports, and its code.
     pub listed: Vec<usize>,
     pub code: Params,
@@ -92,16 +98,26 @@ impl Run {
         let mut rng = Rng::with_seed(seed);
         let disks = [2, 3, 3, 4, 4, 4, 5, 5, 6, 7][rng.usize(..10)];
         let code = any_code(&mut rng, disks);
-        Run::with(rng, disks, code)
+        let mut run = Run::with(rng, disks, code);
+        run.is_calm = run.one_in(6);
+        let mut world = run.host.world();
+        world.hardware = Hardware::any(&mut run.rng);
+        if run.rng.bool() {
+            world.ports.iter_mut().for_each(|port| port.mechanism = Mechanism::any(&mut run.rng));
+        }
+        run.say(format_args!("{:?}", world.hardware));
+        drop(world);
+        run
     }
 
     pub(super) fn with(mut rng: Rng, disks: usize, code: Params) -> Run {
         let tuning = Tuning {
-            threaded: false,
+            background_threads: false,
             pack_bytes: BLOCK << rng.usize(1..5),
             tail_bytes: [0, 2000, 20_000][rng.usize(..3)],
             log_bytes: BLOCK << rng.usize(1..6),
             checkpoint_rows: 32 << rng.usize(..4),
+            ..Tuning::default()
         };
         let (mut world, verbosity) = (World::new(rng.u64(..)), setting("SIM_LOG").unwrap_or(0));
         world.prints_io = verbosity > 1;
@@ -112,6 +128,8 @@ impl Run {
             model: Model::new(),
             counts: Counts::default(),
             service: None,
+            rounds: Rounds::new(),
+            is_calm: false,
             listed: Vec::new(),
             code,
             involved: BTreeSet::new(),
@@ -152,6 +170,10 @@ impl Run {
         self.rng.u64(..1 << bits)
     }
 
+    pub(super) fn mounted(&self) -> Arc<Service> {
+        self.service.clone().expect("the pool is mounted")
+    }
+
     pub(super) fn is_down(&self) -> bool {
         self.host.world().is_down
     }
@@ -164,7 +186,8 @@ impl Run {
 
     pub(super) fn open_on(&self, host: &SimHost, access: Access) -> Result<Arc<Service>> {
         host.world().may_write &= matches!(access, Access::Write | Access::Degraded);
-        let env = Env { host: Arc::new(host.clone()), tuning: self.tuning.clone() };
+        let tuning = if host.is_timed { self.tuning.clone() } else { self.tuning.clone().inline() };
+        let env = Env::new(Arc::new(host.clone()), host.clock.clone(), tuning);
         let opening = Opening { access, create: true, expect: self.pool.clone() };
         let open =
             |layout| Service::open_on(env.clone(), &layout, Policy::default(), opening.clone());
@@ -201,14 +224,18 @@ impl Run {
         }
         self.host.world().stop_at = None;
         self.heal()?;
+        self.check_rules()?;
         if self.one_in(3) {
             self.go_past_the_budget()?;
+        } else if matches!(plan, Plan::Cuts(_)) {
+            self.drill()?;
         }
         self.check_rules()
     }
 
     pub(super) fn check_rules(&self) -> Verdict {
-        self.host.world().violation.take().map_or(Ok(()), Err)
+        self.host.world().violation.take().map_or(Ok(()), Err)?;
+        self.check_blame()
     }
 
     fn plan_stop(&mut self) {
@@ -235,6 +262,9 @@ impl Run {
     /// Opens the pool in some way, maybe on other disks than the last time.
     fn boot(&mut self) -> Verdict {
         self.end_outage();
+        if self.rng.bool() {
+            self.outlast_hangs();
+        }
         if self.pool.is_none() {
             return self.mount(Access::Write);
         }
@@ -280,6 +310,7 @@ impl Run {
             service.close().map_err(|error| format!("cannot close: {error}"))?;
             self.host.world().restart(false);
         } else {
+            self.start_background(&service);
             self.service = Some(service);
         }
         Ok(())
@@ -309,7 +340,7 @@ impl Run {
         self.say(format_args!("rehearse a power cut and the loss of {gone:?}"));
         self.counts.add("rehearsed losses", 1);
         gone.into_iter().for_each(|port| world.unplug(port));
-        let host = SimHost::new(world);
+        let host = SimHost::timeless(world);
         let opened = self.open_on(&host, Access::ReadOnly);
         let service = opened.map_err(|error| format!("cannot open after the losses: {error}"))?;
         self.model.recovered(&Seen::read(&service.fs(), 1 << 20))?;
@@ -318,5 +349,16 @@ impl Run {
             audit::mirrors(&service.fs())?;
         }
         host.world().violation.take().map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for Run {
+    /// Ends the coroutines, which keep their clock alive.
+    fn drop(&mut self) {
+        (self.service, self.rounds) = Default::default();
+        if !std::thread::panicking() {
+            self.host.world().restart(false);
+            self.host.clock.drain(Duration::from_secs(3600));
+        }
     }
 }

@@ -1,7 +1,5 @@
 //! Stories that seeds come upon too seldom to be relied on, told on purpose.
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 
 use super::Verdict;
@@ -11,11 +9,11 @@ use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::disk::BLOCK;
 use crate::fs::{Depth, Expect, Ino};
-use crate::upkeep::{Access, Advice, DiskState, Health, Service};
+use crate::upkeep::{Access, Advice, DiskState, Health};
 
 impl Run {
     /// A mounted pool of `n` roomy disks, with one file.
-    fn begin(n: usize, k: usize) -> Run {
+    pub(super) fn begin(n: usize, k: usize) -> Run {
         Run::begin_on(n, n, k)
     }
 
@@ -28,12 +26,8 @@ impl Run {
         run
     }
 
-    fn mounted(&self) -> Arc<Service> {
-        self.service.clone().expect("the pool is mounted")
-    }
-
     /// Writes and syncs, which must work unless the machine stops.
-    fn save(&mut self, depth: Depth) {
+    pub(super) fn save(&mut self, depth: Depth) {
         let fs = self.mounted().fs();
         let outcome = self.write(&fs, "/f0", 0, 5000).and_then(|()| self.sync(&fs, depth));
         assert!(outcome.is_ok() || self.is_down(), "{outcome:?}");

@@ -1,5 +1,7 @@
 //! What programs and the background thread do to an open pool.
 
+use std::time::Duration;
+
 use rustix::io::Errno;
 
 use super::model::Seen;
@@ -36,7 +38,13 @@ impl Run {
             30..42 => self.edit(&fs),
             42..58 => self.sync(&fs, Depth::Quick),
             58 => self.sync(&fs, Depth::Checkpoint),
-            59..70 => self.tend(service),
+            59..65 => self.tend(service),
+            65..70 => {
+                let pause = Duration::from_millis(100 * self.spread(9));
+                self.say(format_args!("wait {pause:?}"));
+                self.idle(pause);
+                Ok(())
+            }
             70..72 => return self.read_back(&fs),
             72..74 => return self.rehearse_disaster(),
             74 => self.unmount(service),
@@ -174,7 +182,7 @@ impl Run {
         outcome.or_else(|error| if self.lost.is_empty() { Err(error) } else { Ok(()) })
     }
 
-    /// Does what the background threads would.
+    /// Does what the background rounds would, without waiting for them.
     fn tend(&mut self, service: &Service) -> Result<()> {
         let steps = 1 + self.spread(6);
         self.say(format_args!("upkeep, {steps} steps"));

@@ -1,15 +1,18 @@
 //! The simulated machine: its drives, the faults that lie in wait, and the rules for any I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::drive::Drive;
+use super::timing::{Hardware, Mechanism};
 use crate::disk::{DiskSpace, label};
+use crate::time::Instant;
 
 /// The size of every drive. Other files fill all of it but its `room`.
 const DRIVE_BYTES: u64 = 64 << 20;
@@ -42,12 +45,15 @@ pub(super) enum Trouble {
     LostWrite,
     MisdirectedWrite,
     Unplugged,
+    /// No call returns for minutes. Those that were under way then have their effect.
+    Hangs,
 }
 
 impl Trouble {
     fn strikes(self, io: Io) -> bool {
         match self {
             Trouble::Broken | Trouble::Unplugged => true,
+            Trouble::Hangs => false,
             Trouble::ReadFails => io == Io::Read,
             Trouble::WriteFails => !matches!(io, Io::Stat | Io::Read),
             Trouble::Full => matches!(io, Io::Write | Io::Create),
@@ -85,12 +91,21 @@ pub(super) struct Port {
     pub fault: Option<Fault>,
     /// Handles from before this last changed are dead.
     pub generation: u64,
+    pub mechanism: Mechanism,
 }
 
 #[derive(Clone)]
 pub(super) struct World {
     pub ports: Vec<Port>,
     pub rng: Rng,
+    pub hardware: Hardware,
+    /// The ports at which anything has ever gone wrong.
+    pub harmed: BTreeSet<usize>,
+    /// How many seconds the machine's date is ahead.
+    pub date_error: i64,
+    /// The calls that have begun and not returned.
+    pub underway: u64,
+    pub shard_bytes_read: u64,
     /// The calls that changed, or tried to change, a drive.
     pub changes: u64,
     /// The machine stops in place of this change.
@@ -111,7 +126,7 @@ pub(super) struct World {
     pub trace: u64,
     /// For each pack id, its key and the life of the process that sealed it.
     sealed: BTreeMap<String, (String, u64)>,
-    life: u64,
+    pub life: u64,
 }
 
 pub(super) fn path_of(port: usize) -> PathBuf {
@@ -123,6 +138,11 @@ impl World {
         World {
             ports: Vec::new(),
             rng: Rng::with_seed(seed),
+            hardware: Hardware::default(),
+            harmed: BTreeSet::new(),
+            date_error: 0,
+            underway: 0,
+            shard_bytes_read: 0,
             changes: 0,
             stop_at: None,
             is_down: false,
@@ -147,10 +167,12 @@ impl World {
 
     pub(super) fn space(&self, port: usize) -> DiskSpace {
         let port = &self.ports[port];
-        DiskSpace { total: DRIVE_BYTES, free: port.room.saturating_sub(port.drive.used()) }
+        let free = port.room.saturating_sub(port.drive.used());
+        DiskSpace { total: DRIVE_BYTES, free, free_inodes: None }
     }
 
     pub(super) fn unplug(&mut self, port: usize) {
+        self.harmed.insert(port);
         let choices = [Absence::Errors, Absence::NoDirectory, Absence::BareMountPoint];
         let absence = choices[if self.leaves_paths { self.rng.usize(..3) } else { 0 }];
         let port = &mut self.ports[port];
@@ -173,6 +195,7 @@ impl World {
 
     /// Puts a blank drive in the place of whatever was here.
     pub(super) fn swap(&mut self, port: usize) {
+        self.harmed.insert(port);
         let port = &mut self.ports[port];
         *port = Port { room: port.room, generation: port.generation + 1, ..Port::default() };
     }
@@ -194,6 +217,30 @@ impl World {
         self.trace = hasher.finish();
     }
 
+    /// Queues a call on a drive, which may hang on it, and says when it will return.
+    pub(super) fn book(
+        &mut self,
+        (at, generation): (usize, u64),
+        call: (Io, usize),
+        now: Instant,
+    ) -> Instant {
+        let port = &mut self.ports[at];
+        if self.is_down || port.generation != generation {
+            return now;
+        }
+        let hangs = |fault: &mut Fault| {
+            let counts = fault.trouble == Trouble::Hangs && call.0 != Io::Stat;
+            counts && fault.after.checked_sub(1).map(|after| fault.after = after).is_none()
+        };
+        if port.fault.take_if(hangs).is_some() {
+            port.mechanism.hung_until = now + Duration::from_secs(self.rng.u64(70..400));
+            self.harmed.insert(at);
+            self.strikes += 1;
+        }
+        let done = self.hardware.book(&mut port.mechanism, call, now, &mut self.rng);
+        done.max(port.mechanism.hung_until)
+    }
+
     /// Lets one call begin, or fails it. Trouble that is returned is for the caller to act out.
     pub(super) fn admit(
         &mut self,
@@ -202,7 +249,7 @@ impl World {
         name: &str,
         offset: u64,
     ) -> io::Result<Option<Trouble>> {
-        self.calls += 1;
+        self.calls += u64::from(io != Io::Stat);
         if self.calls == MOST_IO {
             self.violation.get_or_insert("the I/O never ends".into());
             self.is_down = true;
@@ -248,6 +295,7 @@ impl World {
         let trouble = fault.trouble;
         slot.take_if(|fault| !fault.lasting || trouble == Trouble::Unplugged);
         self.strikes += 1;
+        self.harmed.insert(port);
         Some(trouble)
     }
 

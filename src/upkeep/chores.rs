@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::clean::Cleaner;
 use super::inventory::Inventory;
@@ -13,7 +13,8 @@ use super::service::Watcher;
 use super::{Progress, Service};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::fs::Depth;
+use crate::fs::{Depth, Tending};
+use crate::time::Instant;
 
 const MOST_PROBLEMS: usize = 20;
 /// While programs are busy, upkeep rests this many times as long as it works.
@@ -50,6 +51,8 @@ pub(super) struct Chores {
     pub problems: BTreeSet<String>,
     /// Whether programs were reading or writing during the last step.
     pub crowded: bool,
+    /// Which of the long chores goes first in the next step.
+    turn: usize,
     /// No step begins before this.
     rest_until: Option<Instant>,
 }
@@ -107,11 +110,11 @@ impl Service {
             return Ok(false);
         }
         let (began, read, activity) =
-            (Instant::now(), chores.tally.read(), self.fs.activity.load(Relaxed));
+            (self.now(), chores.tally.read(), self.fs.activity.load(Relaxed));
         let worked = self.most_urgent(&mut chores, scope);
         chores.crowded = self.fs.activity.load(Relaxed) != activity;
         let yielded = if chores.crowded {
-            (began.elapsed() * REST).min(LONGEST_REST)
+            ((self.now() - began) * REST).min(LONGEST_REST)
         } else {
             Duration::ZERO
         };
@@ -121,7 +124,7 @@ impl Service {
             .max_rate
             .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(read / rate.max(1) as f64));
         let paid_until = chores.rest_until.map_or(began, |until| until.max(began)) + owed;
-        chores.rest_until = Some(paid_until.max(Instant::now() + yielded));
+        chores.rest_until = Some(paid_until.max(self.now() + yielded));
         *self.progress.lock() = chores
             .repair
             .progress()
@@ -141,14 +144,29 @@ impl Service {
         let tidied = self.mark_suspects(&tending)?
             | self.fs.reap_orphans()?
             | self.fs.drop_empty_packs(&tending)?;
-        let wants = |chore: Scope| scope == chore || scope == Scope::Everything;
         let worked = self.heal_mirror(chores)?
             || self.inventory_step(chores, &tending)?
             || self.repair_step(chores, &tending)?
-            || (wants(Scope::Reshape) && self.reshape_step(chores, &tending)?)
-            || (wants(Scope::Everything) && self.clean_step(chores, &tending)?)
-            || (wants(Scope::Scrub) && self.scrub_step(chores)?);
+            || self.long_chore(chores, &tending, scope)?;
         Ok(worked || (tidied && (scope == Scope::Everything || !chores.crowded)))
+    }
+
+    /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs out
+    /// of work, or keeps failing, holds up neither of the others.
+    fn long_chore(&self, chores: &mut Chores, tending: &Tending<'_>, scope: Scope) -> Result<bool> {
+        let wants = |chore: Scope| scope == chore || scope == Scope::Everything;
+        for _ in 0..3 {
+            chores.turn = (chores.turn + 1) % 3;
+            let worked = match chores.turn {
+                0 => wants(Scope::Scrub) && self.scrub_step(chores, tending)?,
+                1 => wants(Scope::Reshape) && self.reshape_step(chores, tending)?,
+                _ => wants(Scope::Everything) && self.clean_step(chores, tending)?,
+            };
+            if worked {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Brings mirrors that are behind a step nearer, and once they are there, records it.
@@ -178,28 +196,24 @@ impl Service {
 
     /// How long to wait before the next step.
     pub(super) fn rest(&self) -> Duration {
-        let until = self.chores.lock().rest_until.filter(|_| self.fs.pool.env.tuning.threaded);
-        until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()))
+        self.chores.lock().rest_until.map_or(Duration::ZERO, |until| until - self.now())
     }
 
     /// Takes steps until none is left, and commits what they did.
     pub(super) fn run_chores(&self, scope: Scope, watcher: Watcher<'_>) -> Result<()> {
-        let (mut committed, mut last) = (Instant::now(), None::<Progress>);
+        let (mut committed, mut last) = (self.now(), None::<Progress>);
         let stopped =
             || Error::Refused("stopped before the end; the same command goes on from here".into());
         loop {
             // A mount looks after its disks by itself.
-            if !self.threads.is_started()
-                && committed.elapsed() > COMMIT_EVERY
-                && self.fs.pool.env.tuning.threaded
-            {
+            if !self.threads.is_started() && self.now() - committed > COMMIT_EVERY {
                 self.watch(false);
                 self.fs.commit(Depth::Quick)?;
-                committed = Instant::now();
+                committed = self.now();
             }
             let rest = self.rest();
             if !rest.is_zero() {
-                self.threads.sleep(rest.min(Duration::from_millis(250)));
+                self.fs.pool.env.clock.sleep(rest.min(Duration::from_millis(250)));
             } else if !self.step(scope)? && !self.threads.is_stopped() {
                 break;
             }

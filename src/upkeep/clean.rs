@@ -1,14 +1,18 @@
 //! The cleaner: rewrites packs that are mostly dead or very small, so that their space comes back.
+//!
+//! It ends because it rewrites a group of packs only if fewer bytes or fewer packs come out than
+//! went in, and neither can fall for ever. Where that fails to come true, as when some of the data
+//! cannot be read, it rests until something else has changed the pool.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use super::Service;
 use super::chores::Chores;
 use crate::error::Result;
 use crate::fs::{Fs, LEAST_DEAD, Tending};
 use crate::pack::PackKey;
+use crate::time::Instant;
 
 /// The most packs that one look through the table picks.
 const MOST_PICKED: usize = 1024;
@@ -16,8 +20,6 @@ const MOST_PICKED: usize = 1024;
 const MANY_SMALL: usize = 8;
 /// Or this many while programs are at work, since moving a tiny file costs as much as creating it.
 const MANY_SMALL_WHEN_BUSY: usize = 256;
-/// Data that dies soon is not worth moving, and a look through a large table takes time.
-const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// The whole, in the shares of a pack that are live.
 const WHOLE: u64 = 1024;
 
@@ -28,6 +30,13 @@ pub(super) struct Cleaner {
     looked: Option<(usize, Instant)>,
     /// The count of reads and writes then, and whether it had moved since the look before.
     activity: (u64, bool),
+}
+
+#[derive(Default)]
+struct Cleaned {
+    read: u64,
+    /// Whether every pack that was rewritten is gone.
+    has_gained: bool,
 }
 
 /// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are `many_small`,
@@ -56,8 +65,7 @@ fn pick(fs: &Fs, most_live: u64, many_small: usize) -> Result<Vec<PackKey>> {
 }
 
 /// Rewrites about a pack's worth of live data from the end of `picked`, if that gains anything.
-/// Returns the bytes read, and whether a pack is gone.
-fn clean(fs: &Fs, tending: &Tending<'_>, picked: &mut Vec<PackKey>) -> Result<(u64, bool)> {
+fn clean(fs: &Fs, tending: &Tending<'_>, picked: &mut Vec<PackKey>) -> Result<Cleaned> {
     let (view, room, capacity) =
         (fs.meta.view(), fs.room_to_clean(), fs.pool.pack_capacity() as u64);
     let (mut group, mut live, mut padded) = (Vec::new(), 0, 0);
@@ -78,15 +86,15 @@ fn clean(fs: &Fs, tending: &Tending<'_>, picked: &mut Vec<PackKey>) -> Result<(u
     // Only a pack that has no more dead bytes than its padding would come out the same.
     let merges = group.len() >= MANY_SMALL / 2;
     if !gains(live, padded) && !merges {
-        return Ok((0, false));
+        return Ok(Cleaned::default());
     }
-    let mut read = 0;
-    for pack in &group {
-        read += fs.evacuate(tending, pack)?;
-    }
+    let read = fs.evacuate(tending, &group)?;
     while fs.drop_empty_packs(tending)? && group.iter().any(|pack| is_emptied(fs, pack.key)) {}
-    let view = fs.meta.view();
-    Ok((read, group.iter().any(|pack| matches!(view.pack(pack.key), Ok(None)))))
+    let (view, mut freed) = (fs.meta.view(), 0);
+    for pack in &group {
+        freed += u64::from(view.pack(pack.key)?.is_none());
+    }
+    Ok(Cleaned { read, has_gained: freed == group.len() as u64 })
 }
 
 fn is_emptied(fs: &Fs, key: PackKey) -> bool {
@@ -100,11 +108,16 @@ pub(super) fn reclaim(fs: &Fs, tending: &Tending<'_>) -> Result<bool> {
         return Ok(true);
     }
     let mut picked = pick(fs, WHOLE - WHOLE / LEAST_DEAD, MANY_SMALL)?;
-    while !picked.is_empty() {
-        // A commit on the way seals early, and its padding can use up all that was gained.
+    while !picked.is_empty() && fs.can_move_data() {
         let before = fs.occupied()?;
-        if clean(fs, tending, &mut picked)?.1 && fs.occupied()? < before {
-            return Ok(true);
+        match clean(fs, tending, &mut picked) {
+            Ok(cleaned) if cleaned.has_gained && fs.occupied()? < before => return Ok(true),
+            Ok(_) => {}
+            // The writer is told that the pool is full, which is what it can act on.
+            Err(error) => {
+                log::warn!("cannot clean to make room: {error}");
+                break;
+            }
         }
     }
     Ok(false)
@@ -114,21 +127,22 @@ impl Service {
     /// Cleans a group of packs. False if none is worth it.
     pub(super) fn clean_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
         // With a disk away or refusing shards, the new packs would have fewer than the old.
-        if !self.fs.pool.is_complete() || !self.shards_are_whole()? {
+        if !self.fs.pool.is_complete() || !self.fs.can_move_data() || !self.shards_are_whole()? {
             return Ok(false);
         }
         let cleaner = &mut chores.cleaner;
         if cleaner.picked.is_empty() {
             let (changes, (activity, was_busy)) = (self.fs.meta.changes(), cleaner.activity);
-            let paced = self.fs.pool.env.tuning.threaded;
-            if cleaner.looked.is_some_and(|(old, at)| {
-                (old == changes && !was_busy) || (paced && at.elapsed() < LOOK_EVERY)
-            }) {
+            let every = self.fs.pool.env.tuning.clean_every;
+            if cleaner
+                .looked
+                .is_some_and(|(old, at)| (old == changes && !was_busy) || self.now() - at < every)
+            {
                 return Ok(false);
             }
-            cleaner.looked = Some((changes, Instant::now()));
+            cleaner.looked = Some((changes, self.now()));
             let now = self.fs.activity.load(Relaxed);
-            let is_busy = paced && now != activity;
+            let is_busy = !every.is_zero() && now != activity;
             cleaner.activity = (now, is_busy);
             let usage = self.fs.usage()?;
             let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
@@ -140,7 +154,16 @@ impl Service {
         if cleaner.picked.is_empty() {
             return Ok(false);
         }
-        chores.tally.moved += clean(&self.fs, tending, &mut cleaner.picked)?.0;
+        let before = (self.fs.meta.changes(), self.fs.changes_of_programs());
+        let cleaned = clean(&self.fs, tending, &mut cleaner.picked);
+        // Its own changes call for another look only if they led somewhere.
+        if let Some((seen, _)) = &mut cleaner.looked
+            && !cleaned.as_ref().is_ok_and(|cleaned| cleaned.has_gained)
+            && before == (*seen, self.fs.changes_of_programs())
+        {
+            *seen = self.fs.meta.changes();
+        }
+        chores.tally.moved += cleaned?.read;
         Ok(true)
     }
 }

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::Service;
 use super::chores::Chores;
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Tending;
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name, pack_of_file};
 use crate::pack::{PackKey, ShardFile, ShardState};
-use crate::pool::{Batch, Member, Patience};
+use crate::pool::{Batch, Cause, Member, Patience};
 
 /// More names than a folder of shards can rightly have.
 const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
@@ -90,6 +90,9 @@ impl Service {
             let mut names: BTreeSet<String> = match names {
                 Ok(names) if names.len() < MOST_NAMES => names.into_iter().collect(),
                 Ok(_) => continue,
+                Err(error) if Cause::of(&error) == Cause::Shortage => {
+                    return Err(Error::Unavailable(format!("cannot list shards for now: {error}")));
+                }
                 Err(error) => {
                     // It is listed again when it is readmitted.
                     member.set_fault(&error);
@@ -121,10 +124,13 @@ impl Service {
                     continue;
                 }
                 let file = (member.id(), format!("{}/{name}", folder_name(folder)));
-                let pack = self.fs.meta.view().pack(key)?;
-                if !pack.is_some_and(|pack| self.fs.packs.files_of(&pack).contains(&file)) {
-                    strays.push(file);
-                }
+                let view = self.fs.meta.view();
+                let is_stray = match view.pack(key)? {
+                    Some(pack) => !self.fs.packs.files_of(&pack).contains(&file),
+                    // The lack of one row is too little to delete data on, while files name the pack.
+                    None => view.is_unused(key)? || self.fs.is_open(key),
+                };
+                strays.extend(is_stray.then_some(file));
             }
         }
         Ok((absent, strays))
@@ -134,7 +140,7 @@ impl Service {
     pub(super) fn mark_suspects(&self, _: &Tending<'_>) -> Result<bool> {
         let suspects = self.fs.packs.suspects();
         for (&(key, index), suspect) in &suspects {
-            self.fs.change(|txn| {
+            self.fs.record(|txn| {
                 let Some(mut pack) = txn.pack(key)? else { return Ok(()) };
                 if !suspect.apply(&mut pack, index) {
                     return Ok(());

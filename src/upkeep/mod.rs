@@ -6,6 +6,7 @@
 mod alerts;
 mod chores;
 mod clean;
+mod commit_timer;
 mod create;
 mod damage;
 mod extract;
@@ -17,6 +18,8 @@ mod replace;
 mod report;
 mod reshape;
 mod reshape_plan;
+pub(crate) mod rounds;
+mod schedule;
 mod scrub;
 mod service;
 mod status;

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::chores::Chores;
+use super::schedule::Schedule;
 use super::survey::{self, Witness};
 use super::watch::Bays;
-use super::{Access, Layout, Opening, Policy, Service, clean, create};
+use super::{Access, Layout, Opening, Policy, Service, clean, create, scrub};
 use crate::error::{Error, Result};
 use crate::fs::{Counter, Fs};
 use crate::meta::{Head, Meta};
-use crate::pool::{Bay, Env, Found, Patience, Pool, Remembered};
+use crate::pool::{Bay, Cause, Env, Found, Patience, Pool, Remembered};
 
 impl Service {
     /// As `open`, on any host.
@@ -31,6 +32,7 @@ impl Service {
         let is_damaged = !matches!(fs.meta.view().counter(Counter::MetadataDamaged), Ok(0));
         let mut service = Service {
             chores: Mutex::new(Chores::default()),
+            schedule: Mutex::new(Schedule::new(scrub::read_clocks(&fs))),
             bays: Bays::new(bays, layout.clone()),
             fs,
             policy,
@@ -45,9 +47,10 @@ impl Service {
             service.bays.list_shards_of(&service.fs.pool.members());
         }
         if opening.access.may_write() {
-            service.read_only = match service.begin_writing(opening.access == Access::Degraded) {
+            service.read_only = match service.begin_writing(opening.access.waives_majority()) {
                 Ok(()) => None,
-                Err(error) if is_new || opening.access == Access::Degraded => {
+                Err(busy @ Error::Busy(_)) => return Err(busy),
+                Err(error) if is_new || opening.access.waives_majority() => {
                     return Err(Error::Unavailable(format!("{error}{}", service.faults())));
                 }
                 Err(error) => Some(error.to_string()),
@@ -60,11 +63,27 @@ impl Service {
         if let Some(why) = self.newer_disk() {
             return Err(Error::Refused(why));
         }
+        if let Some(why) = self.fs.meta.superseded() {
+            return Err(Error::Refused(why));
+        }
+        if let Some(why) = self.fs.meta.unreadable_log() {
+            if self.access != Access::Degraded {
+                let way_out =
+                    "reconnect any disk that is away, or accept the loss with `mount -o degraded`";
+                return Err(Error::Refused(format!("{why}; {way_out}")));
+            }
+            log::error!("{why}; writing all the same, as `-o degraded` asks");
+        }
         let mut members = self.fs.pool.members();
         // Without a quorum, not even the files of a returning disk are touched.
         if waive || self.fs.meta.commit().expects_quorum() {
             members.retain(|member| !member.is_writable() && member.fault().is_none());
             self.fs.pool.prepare(&members, Patience::Quorum(1));
+        }
+        if let Some(held) = members.iter().find(|member| member.fault_cause() == Some(Cause::Rival))
+        {
+            let name = held.name();
+            return Err(Error::Busy(format!("{name} is in use by another cascadefs process")));
         }
         self.fs.begin_writing(waive)
     }

@@ -1,19 +1,18 @@
 //! Regenerates missing and damaged shards, those of the weakest packs first.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
-
-use parking_lot::Mutex;
 
 use super::chores::{Chores, RETRY};
 use super::placement::{Targets, margin, room_of, targets};
 use super::{Progress, Service, Task};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Counter, Depth, Tending};
+use crate::lane::Lane;
 use crate::pack::{Mended, Pack, PackKey, Shard, ShardState};
 use crate::pool::Room;
+use crate::time::Instant;
 
 /// Packs mended side by side, so that reading, computing and writing overlap.
 const AT_ONCE: usize = 6;
@@ -29,6 +28,7 @@ type Signature = Vec<(DiskId, u64, bool)>;
 #[derive(Default)]
 pub(super) struct Repair {
     pass: Option<Pass>,
+    lane: Option<Lane>,
     /// The state in which the last pass could do nothing.
     stuck: Option<(Signature, Instant)>,
 }
@@ -79,7 +79,7 @@ impl Service {
             .repair
             .stuck
             .as_ref()
-            .is_some_and(|(old, at)| *old == signature && at.elapsed() < RETRY);
+            .is_some_and(|(old, at)| *old == signature && self.now() - *at < RETRY);
         if signature.is_empty() || is_stuck {
             return Ok(None);
         }
@@ -109,7 +109,7 @@ impl Service {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
             }
             chores.repair.stuck =
-                (pass.progress.done_bytes == 0).then(|| (pass.signature, Instant::now()));
+                (pass.progress.done_bytes == 0).then(|| (pass.signature, self.now()));
             return Ok(true);
         };
         let (view, mut rooms, mut jobs) = (self.fs.meta.view(), self.rooms(), Vec::new());
@@ -134,7 +134,7 @@ impl Service {
             }
         }
         drop(view);
-        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(&jobs)) {
+        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(&mut chores.repair, &jobs)) {
             match outcome {
                 Ok(mended) => {
                     let (count, size) = (mended.written.len() as u64, pack.shard_bytes() as u64);
@@ -170,23 +170,17 @@ impl Service {
         Ok(())
     }
 
-    fn mend_all(&self, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
-        let mend = |(pack, targets): &(Pack, Targets)| self.fs.packs.mend(pack, targets);
-        if jobs.len() < 2 || !self.fs.pool.env.tuning.threaded {
-            return jobs.iter().map(mend).collect();
-        }
-        let (queue, outcomes) = (Mutex::new(jobs.iter().enumerate()), Mutex::new(BTreeMap::new()));
-        let take = || queue.lock().next();
-        let work = || {
-            while let Some((at, job)) = take() {
-                let outcome = mend(job);
-                outcomes.lock().insert(at, outcome);
-            }
+    fn mend_all(&self, repair: &mut Repair, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
+        let env = &self.fs.pool.env;
+        let mend = |(pack, targets): (Pack, Targets)| {
+            let fs = self.fs.clone();
+            move || fs.packs.mend(&pack, &targets)
         };
-        std::thread::scope(|scope| {
-            (0..AT_ONCE.min(jobs.len())).for_each(|_| _ = scope.spawn(work))
-        });
-        outcomes.into_inner().into_values().collect()
+        let begin = || Lane::on(&env.clock, "repair", AT_ONCE.min(env.tuning.disk_threads));
+        let outcomes =
+            repair.lane.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(mend));
+        let panicked = || Err(Error::Unavailable("the repair of a pack panicked".into()));
+        outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(panicked)).collect()
     }
 
     /// Names the shards that were written, and retires the files that they stand in for.
@@ -209,7 +203,7 @@ impl Service {
             (shard.disk, shard.state) = (member.id(), ShardState::Whole);
             self.fs.packs.clear_suspect(pack.key, index);
         }
-        self.fs.change(|txn| txn.put_pack(&updated))?;
+        self.fs.record(|txn| txn.put_pack(&updated))?;
         self.fs.retire(tending, old_files)
     }
 
@@ -220,9 +214,10 @@ impl Service {
             room_of(&rooms, shard.disk).is_some_and(|room| room.member.is_none() && !room.leaving)
         };
         if !pack.shards.iter().any(may_return)
+            && self.fs.can_move_data()
             && self.fs.meta.view().live_bytes(pack.key)? <= self.fs.usage()?.ready
         {
-            chores.tally.moved += self.fs.evacuate(tending, pack)?;
+            chores.tally.moved += self.fs.evacuate(tending, std::slice::from_ref(pack))?;
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Carries out a reshape: records the new members and code, then brings each pack into line.
 
 use std::sync::Arc;
-use std::time::Instant;
+
+use bytes::Bytes;
 
 use super::chores::{Chores, RETRY};
 use super::placement::{Targets, new_home};
@@ -10,8 +11,9 @@ use crate::code::Params;
 use crate::disk::{Buffer, DiskId};
 use crate::error::{Error, Result};
 use crate::fs::{Depth, Tending};
-use crate::pack::{LARGEST_PACK, Pack, PackKey, ShardIndex, ShardState, cell_bytes_for};
+use crate::pack::{LARGEST_PACK, Pack, PackKey, ShardIndex, cell_bytes_for, slice};
 use crate::pool::{Member, Room, Roster, Seat, data_capacity};
+use crate::time::Instant;
 
 /// The records that one step looks through.
 const SCAN: usize = 256;
@@ -110,7 +112,7 @@ impl Service {
             .reshape
             .stuck
             .as_ref()
-            .is_some_and(|(at, then)| at.elapsed() < RETRY && *then == writable);
+            .is_some_and(|(at, then)| self.now() - *at < RETRY && *then == writable);
         if !self.fs.pool.with_roster(|roster| roster.reshaping) || is_stuck {
             return Ok(false);
         }
@@ -122,7 +124,7 @@ impl Service {
         packs.retain(|pack| pack.key < pass.end);
         if packs.is_empty() {
             if !pass.has_moved && !self.end_reshape(chores)? {
-                chores.reshape.stuck = Some((Instant::now(), writable));
+                chores.reshape.stuck = Some((self.now(), writable));
             }
             return Ok(true);
         }
@@ -262,19 +264,33 @@ impl Service {
                 || self
                     .make_room(tending, "the disks have no room for a pack in the new code")?);
         }
+        let pieces = self.fs.packs.read_whole(old)?;
+        chores.tally.moved += old.len as u64;
+        self.reseal(tending, old, pieces).map(|()| true)
+    }
+
+    /// Puts a new sealing of a pack's data, all of whose shards are durable, in the place of `old`.
+    pub(super) fn reseal(
+        &self,
+        tending: &Tending<'_>,
+        old: &Pack,
+        pieces: Vec<Bytes>,
+    ) -> Result<()> {
+        if !self.fs.can_move_data() {
+            return Err(Error::Unavailable(format!(
+                "{} cannot be rewritten while a disk is away or behind",
+                old.key
+            )));
+        }
         let (mut data, mut at) = (Buffer::new(old.len), 0);
-        for piece in self.fs.packs.read_all(old)? {
+        for piece in slice(&pieces, 0..old.len) {
             data[at..][..piece.len()].copy_from_slice(&piece);
             at += piece.len();
         }
-        chores.tally.moved += old.len as u64;
-        let new = self.fs.packs.seal(old.key, &data.freeze(), &held)?;
-        if new.shards.iter().any(|shard| shard.state != ShardState::Whole) {
-            self.fs.packs.delete(self.fs.packs.files_of(&new));
-            return Err(Error::Unavailable("a disk failed to take a shard in the new code".into()));
-        }
-        self.fs.change(|txn| txn.put_pack(&new))?;
-        self.fs.retire(tending, self.fs.packs.files_of(old)).map(|()| true)
+        drop(pieces);
+        let new = self.fs.packs.seal_whole(old.key, &data.freeze(), &self.fs.held())?;
+        self.fs.record(|txn| txn.put_pack(&new))?;
+        self.fs.retire(tending, self.fs.packs.files_of(old))
     }
 }
 

@@ -1,14 +1,14 @@
 //! Verifies every shard, mirror and label. Bad shards go to repair; the rest is healed on the spot.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use super::chores::{Chores, RETRY};
+use super::schedule::{Reading, Verdict};
 use super::{EventKind, Progress, Service, Task};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::fs::{Counter, Depth, Ino};
-use crate::pack::{Pack, PackKey};
+use crate::fs::{Counter, Depth, Fs, Ino, Tending};
+use crate::pack::{Pack, PackKey, Parity};
 use crate::pool::{Batch, Patience};
 
 /// The place among the packs is in the metadata, so that a scrub goes on after a restart.
@@ -33,10 +33,14 @@ fn stored_bytes(pack: &Pack) -> u64 {
     (pack.shard_bytes() * pack.shards.len()) as u64
 }
 
+pub(super) fn read_clocks(fs: &Fs) -> Reading {
+    Reading { date: fs.now().0, uptime: fs.pool.env.clock.uptime().as_secs() as i64 }
+}
+
 impl Service {
     /// Begins a scrub, unless one is under way.
     pub(crate) fn begin_scrub(&self) -> Result<()> {
-        self.fs.change(|txn| {
+        self.fs.record(|txn| {
             if txn.counter(Counter::ScrubCursor)? == 0 {
                 txn.set_counter(Counter::ScrubCursor, 1);
                 txn.set_counter(Counter::ScrubIncomplete, 0);
@@ -45,22 +49,36 @@ impl Service {
         })
     }
 
-    pub(crate) fn is_scrub_due(&self) -> Result<bool> {
+    /// Begins a scrub if one is due.
+    pub(crate) fn schedule_scrub(&self) -> Result<()> {
+        let Some(every) = self.policy.scrub_every else { return Ok(()) };
         let view = self.fs.meta.view();
-        let last = match view.counter(Counter::ScrubbedAt)? {
+        if view.counter(Counter::ScrubCursor)? > 0 {
+            return Ok(());
+        }
+        let is_owed = view.counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?;
+        let last = self.last_scrub()?;
+        let verdict = self.schedule.lock().judge(read_clocks(&self.fs), last, every);
+        match verdict {
+            Verdict::Redate(date) => {
+                self.set_counters(&[(Counter::ScrubbedAt, date.max(1) as u64)])
+            }
+            Verdict::Wait if !is_owed => Ok(()),
+            _ => self.begin_scrub(),
+        }
+    }
+
+    /// The date of the last scrub, or else of the pool's creation.
+    fn last_scrub(&self) -> Result<i64> {
+        let view = self.fs.meta.view();
+        Ok(match view.counter(Counter::ScrubbedAt)? {
             0 => view.inode(Ino::ROOT)?.born.0,
             at => at as i64,
-        };
-        // A date in the future is a clock that was wrong, and must not put scrubs off for years.
-        let passed = self.fs.now().0.abs_diff(last);
-        let is_owed = view.counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?;
-        let is_due =
-            self.policy.scrub_every.is_some_and(|every| is_owed || passed >= every.as_secs());
-        Ok(is_due && view.counter(Counter::ScrubCursor)? == 0)
+        })
     }
 
     /// Verifies one pack, or a part of one mirror. False if no scrub is under way.
-    pub(super) fn scrub_step(&self, chores: &mut Chores) -> Result<bool> {
+    pub(super) fn scrub_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
         let Some(cursor) = self.fs.meta.view().counter(Counter::ScrubCursor)?.checked_sub(1) else {
             return Ok(false);
         };
@@ -74,9 +92,7 @@ impl Service {
         if let Some(pack) =
             self.fs.meta.view().packs(PackKey(cursor), 1)?.pop().filter(|pack| pack.key < scrub.end)
         {
-            let (checked, bad) = self.fs.packs.verify(&pack);
-            chores.tally.checked += (checked * pack.shard_bytes()) as u64;
-            chores.tally.bad_shards += bad as u64;
+            self.scrub_pack(chores, tending, &pack)?;
             scrub.progress.done_bytes =
                 (scrub.progress.done_bytes + stored_bytes(&pack)).min(scrub.progress.total_bytes);
             self.set_counters(&[(Counter::ScrubCursor, pack.key.0.saturating_add(2))])?;
@@ -93,6 +109,31 @@ impl Service {
         }
         chores.scrub = Some(scrub);
         Ok(true)
+    }
+
+    fn scrub_pack(&self, chores: &mut Chores, tending: &Tending<'_>, pack: &Pack) -> Result<()> {
+        let verified = self.fs.packs.verify(pack)?;
+        chores.tally.checked += (verified.checked * pack.shard_bytes()) as u64;
+        chores.tally.bad_shards += verified.bad as u64;
+        if verified.unanswered > 0 {
+            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+        }
+        let healed = match verified.parity {
+            Parity::Agrees => return Ok(()),
+            Parity::OneWrong(data) => self.reseal(tending, pack, data).map_err(|e| e.to_string()),
+            Parity::Inexplicable => Err("more than one of its shards is wrong".into()),
+        };
+        let found = format!(
+            "the parity of {} disagrees with its data, though every checksum is right; test this machine's memory",
+            pack.key
+        );
+        chores.tally.bad_others += 1;
+        chores.tally.healed_others += u64::from(healed.is_ok());
+        match healed {
+            Ok(()) => log::error!("{found}; the pack was written anew"),
+            Err(why) => chores.note_problem(format!("{found}; it was not healed: {why}")),
+        }
+        Ok(())
     }
 
     fn resume_scrub(&self, cursor: PackKey, chores: &Chores) -> Result<Scrub> {
@@ -116,7 +157,8 @@ impl Service {
     }
 
     fn end_scrub(&self, chores: &Chores, scrub: &Scrub) -> Result<()> {
-        let now = u64::try_from(self.fs.now().0).unwrap_or(0).max(1);
+        let last = self.last_scrub().unwrap_or(0);
+        let now = self.schedule.lock().note_scrub(read_clocks(&self.fs), last).max(1) as u64;
         self.set_counters(&[(Counter::ScrubCursor, 0), (Counter::ScrubbedAt, now)])?;
         self.note_metadata(scrub.metadata_damaged)?;
         self.fs.commit(Depth::Checkpoint)?;
@@ -138,7 +180,7 @@ impl Service {
     }
 
     fn set_counters(&self, values: &[(Counter, u64)]) -> Result<()> {
-        self.fs.change(|txn| {
+        self.fs.record(|txn| {
             values.iter().for_each(|&(counter, value)| txn.set_counter(counter, value));
             Ok(())
         })
@@ -153,6 +195,9 @@ impl Service {
     ) -> Result<Option<usize>> {
         let checked = self.fs.meta.commit().check_step(disk, part);
         let checked = checked.inspect_err(|error| chores.note_problem(error.to_string()))?;
+        if checked.is_unanswered {
+            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+        }
         chores.tally.checked += checked.bytes;
         chores.tally.bad_others += checked.bad;
         chores.tally.healed_others += checked.healed;
@@ -170,7 +215,7 @@ impl Service {
                     chores.tally.bad_others += healed;
                     chores.tally.healed_others += healed;
                 }
-                Err(error) => self.fs.pool.write_failed(&member, &error),
+                Err(error) => self.fs.pool.file_write_failed(&member, &error),
             }
         }
     }
@@ -179,7 +224,7 @@ impl Service {
     pub(super) fn heal_mirror(&self, chores: &mut Chores) -> Result<bool> {
         // Each read of a page that is bad everywhere names suspects again.
         let stuck = chores.healing_stuck.as_ref();
-        if stuck.is_some_and(|(at, then)| at.elapsed() < RETRY && *then == self.working()) {
+        if stuck.is_some_and(|(at, then)| self.now() - *at < RETRY && *then == self.working()) {
             return Ok(false);
         }
         let Some((disk, part)) =
@@ -191,7 +236,7 @@ impl Service {
             Ok(Some(next)) => chores.healing = Some((disk, next)),
             Ok(None) => self.fs.commit(Depth::Quick)?,
             Err(_) => {
-                chores.healing_stuck = Some((Instant::now(), self.working()));
+                chores.healing_stuck = Some((self.now(), self.working()));
                 // A disk that is away may have the page.
                 if self.fs.pool.is_complete() {
                     self.note_metadata(true)?;

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::chores::{Chores, Scope};
+use super::schedule::Schedule;
 use super::threads::Threads;
 use super::watch::Bays;
 use super::{Progress, Rebuilt, Scrubbed, Status};
@@ -16,6 +17,7 @@ use crate::code::Choice;
 use crate::error::{Error, Result};
 use crate::fs::{Depth, Fs};
 use crate::pool::{Env, Found};
+use crate::time::Instant;
 
 /// The pool as a config describes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,12 +55,18 @@ pub(crate) enum Access {
     /// Falls back to reading if there is no majority.
     Write,
     /// Writes with as few as k disks.
+    Rebuild,
+    /// As `Rebuild`, and also if the end of the log cannot be read, which gives up what lies there.
     Degraded,
 }
 
 impl Access {
     pub(super) fn may_write(self) -> bool {
-        matches!(self, Access::Write | Access::Degraded)
+        matches!(self, Access::Write | Access::Rebuild | Access::Degraded)
+    }
+
+    pub(super) fn waives_majority(self) -> bool {
+        matches!(self, Access::Rebuild | Access::Degraded)
     }
 }
 
@@ -82,6 +90,7 @@ pub(crate) struct Service {
     pub(super) read_only: Option<String>,
     pub(super) chores: Mutex<Chores>,
     pub(super) bays: Bays,
+    pub(super) schedule: Mutex<Schedule>,
     pub(super) progress: Mutex<Option<Progress>>,
     /// Set when a scrub has met a page of metadata that no disk has right.
     pub(super) metadata_damaged: AtomicBool,
@@ -94,6 +103,10 @@ impl Service {
     /// Opens the pool. No upkeep runs until `start`.
     pub(crate) fn open(layout: &Layout, policy: Policy, opening: Opening) -> Result<Arc<Service>> {
         Service::open_on(Env::default(), layout, policy, opening)
+    }
+
+    pub(super) fn now(&self) -> Instant {
+        self.fs.pool.env.clock.now()
     }
 
     pub(crate) fn pool_id(&self) -> String {

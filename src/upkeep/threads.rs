@@ -1,24 +1,14 @@
 //! The background threads of a mounted pool.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::alerts::Alerts;
-use super::chores::Scope;
+use super::rounds::{AFTER_FAILURE, Round};
 use super::{Event, Service};
-use crate::error::Result;
-use crate::fs::Depth;
-
-/// Leaves two of the promised five seconds for the commit itself.
-const COMMIT_EVERY: Duration = Duration::from_secs(3);
-const WATCH_EVERY: Duration = Duration::from_secs(1);
-const IDLE: Duration = Duration::from_millis(500);
-const AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 type OnEvent = Box<dyn Fn(Event) + Send + Sync>;
 
@@ -40,7 +30,7 @@ impl Threads {
     }
 
     /// Ends early if the threads are stopped.
-    pub(super) fn sleep(&self, duration: Duration) {
+    fn sleep(&self, duration: Duration) {
         self.wake.wait_while_for(&mut self.stopped.lock(), |stopped| !*stopped, duration);
     }
 
@@ -59,55 +49,15 @@ impl Service {
         if self.threads.on_event.set(on_event).is_err() {
             return;
         }
-        // Opening has just committed, and another commit now would only cut the first pack short.
-        self.repeat("commit", COMMIT_EVERY, |service| {
-            let began = Instant::now();
-            service.fs.commit(Depth::Quick)?;
-            Ok(COMMIT_EVERY.saturating_sub(began.elapsed()))
-        });
-        let (mut alerts, mut activity, mut refusals) = (Alerts::default(), 0, Vec::new());
-        self.repeat("watch", Duration::ZERO, move |service| {
-            service.watch(false);
-            service.raise_alerts(&mut alerts)?;
-            let is_busy = service.progress.lock().is_some();
-            if std::mem::replace(&mut activity, service.fs.activity.load(Relaxed)) == activity
-                && !is_busy
-            {
-                service.fs.trim();
-            }
-            if service.policy.auto_repair && service.fs.meta.check_quorum().is_ok() {
-                let now = service.replace_lost(None)?;
-                now.iter()
-                    .filter(|problem| !refusals.contains(*problem))
-                    .for_each(|problem| log::warn!("{problem}"));
-                refusals = now;
-            }
-            Ok(WATCH_EVERY)
-        });
-        self.repeat("upkeep", Duration::ZERO, |service| {
-            let rest = service.rest();
-            if !rest.is_zero() || service.step(Scope::Everything)? {
-                return Ok(rest);
-            }
-            if service.fs.meta.is_writing() && service.is_scrub_due()? {
-                service.begin_scrub()?;
-            }
-            Ok(IDLE)
-        });
+        self.rounds().into_iter().for_each(|(name, round)| self.repeat(name, round));
     }
 
-    /// After `delay`, runs `round` until the pool is closed, sleeping as long as it says. It outlives
-    /// failures and panics, since a transaction that meets either leaves nothing behind.
-    fn repeat(
-        self: &Arc<Self>,
-        name: &str,
-        delay: Duration,
-        mut round: impl FnMut(&Service) -> Result<Duration> + Send + 'static,
-    ) {
+    /// Runs `round` until the pool is closed, sleeping as long as it says. It outlives failures and
+    /// panics, since a transaction that meets either leaves nothing behind.
+    fn repeat(self: &Arc<Self>, name: &str, mut round: Round) {
         let (service, task) = (self.clone(), name.to_owned());
         let run = move || {
             let mut last_failure = None;
-            service.threads.sleep(delay);
             while !service.threads.is_stopped() {
                 let outcome = match catch_unwind(AssertUnwindSafe(|| round(&service))) {
                     Ok(outcome) => outcome.map_err(|error| error.to_string()),
@@ -117,7 +67,10 @@ impl Service {
                 if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure) {
                     log::error!("{task} failed, and will be tried again: {failure}");
                 }
-                last_failure = failure;
+                // A round that waits for its next turn between two failures has not recovered.
+                if failure.is_some() || service.fs.commit_failure().is_none() {
+                    last_failure = failure;
+                }
                 service.threads.sleep(outcome.unwrap_or(AFTER_FAILURE));
             }
         };

@@ -4,20 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Layout, Service, survey};
 use crate::disk::DiskId;
 use crate::meta::{Front, Standing};
-use crate::pool::{Batch, Bay, Found, HUNG, Member, Patience, SLOW};
+use crate::pool::{Batch, Bay, Cause, Found, Member, Patience, SLOW, not_responding};
 use crate::text::escape;
+use crate::time::Instant;
 
 pub(super) const DIVERGED: &str = "was written to apart from the other disks, and may hold files that they lack; \
      once emptied, it is used again";
 /// A disk that keeps failing is tried again after twice as long each time, up to this.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
+/// Enough for a slow link. A disk that has to spin up is found by a later look.
+const LONGEST_LOOK: Duration = Duration::from_secs(10);
 
 /// Where disks are looked for.
 pub(super) struct Bays {
@@ -89,11 +92,13 @@ impl Service {
             .into_iter()
             .filter_map(|bay| Some((bay.found().member()?.clone(), bay)))
             .collect();
-        let prompt = held.iter().filter(|(member, _)| member.stalled_for() < SLOW).count();
-        // When most disks are slow, it is the load or a spin-up.
-        if prompt >= pool.with_roster(|roster| roster.quorum()) {
-            let hung = held.iter().filter(|(member, _)| member.stalled_for() > HUNG);
-            hung.for_each(|(member, _)| member.set_fault(&io::Error::other("not responding")));
+        let (hung, answering): (Vec<_>, Vec<_>) =
+            held.iter().map(|(member, _)| member).partition(|member| member.has_hung());
+        // Those that the pool cannot do without are given longer, by whoever waits for them.
+        if answering.iter().filter(|member| member.stalled_for() < SLOW).count()
+            >= pool.with_roster(|roster| roster.quorum())
+        {
+            hung.iter().for_each(|member| member.set_fault(&not_responding()));
         }
         held.retain(|(member, _)| member.stalled_for() < SLOW);
         let mut batch = Batch::new();
@@ -103,7 +108,7 @@ impl Service {
         for ((member, bay), outcome) in held.iter().zip(batch.wait(Patience::Brief(SLOW))) {
             match outcome {
                 Ok(space) => pool.note_space(member, space),
-                Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
+                Err(error) if Cause::of(&error) != Cause::Disk => {}
                 Err(error) => {
                     member.set_fault(&error);
                     pool.detach(member);
@@ -116,33 +121,45 @@ impl Service {
     /// Checks the disks, and admits those that have come back. `eager` overrides the backoff.
     pub(crate) fn watch(&self, eager: bool) {
         self.check_disks();
-        let mut changing = self.bays.change();
+        self.admit_returned(eager);
+    }
+
+    pub(super) fn admit_returned(&self, eager: bool) {
+        let (pool, mut changing) = (&self.fs.pool, self.bays.change());
+        if self.fs.meta.superseded().is_some() {
+            return;
+        }
+        if eager {
+            pool.forget_refusals();
+        }
+        let is_due = |bay: &Bay, member: &Member| match member.is_set_aside_as_full() {
+            true => !pool.still_refuses(member),
+            false => {
+                changing.get(&bay.path).is_none_or(|(at, backoff)| self.now() >= *at + *backoff)
+            }
+        };
         let mut bays = self.bays.all();
         bays.retain(|bay| {
-            let waiting =
-                changing.get(&bay.path).is_some_and(|(at, backoff)| at.elapsed() < *backoff);
-            bay.found()
-                .member()
-                .is_none_or(|member| member.fault().is_some() && (eager || !waiting))
+            let found = bay.found();
+            found.member().is_none_or(|old| old.fault().is_some() && (eager || is_due(bay, old)))
         });
         if eager {
             // What was sent to a disk that has just recovered, or was just let go, ends in a moment.
-            let began = Instant::now();
-            while bays.iter().any(|bay| !bay.is_quiet() && !bay.is_stalled())
-                && began.elapsed() < SLOW
+            let until = self.now() + SLOW;
+            while bays.iter().any(|bay| !bay.is_quiet() && !bay.is_stalled()) && self.now() < until
             {
-                std::thread::sleep(Duration::from_millis(1));
+                pool.env.clock.sleep(Duration::from_millis(10));
             }
         }
         bays.retain(|bay| bay.is_quiet());
-        let patience = if eager { Patience::Quorum(0) } else { Patience::Brief(SLOW) };
-        for (bay, found) in bays.iter().zip(Bay::look(&self.fs.pool.env, &bays, patience)) {
+        let patience = if eager { Patience::Quorum(0) } else { Patience::Brief(LONGEST_LOOK) };
+        for (bay, found) in bays.iter().zip(Bay::look(&pool.env, &bays, patience)) {
             let before = bay.found();
             before.member().into_iter().for_each(|old| self.fs.pool.detach(old));
             bay.set(found.clone());
             if let Some(member) = found.member() {
                 match self.admit(bay, member) {
-                    Ok(()) => note_admission(&mut changing, bay),
+                    Ok(()) => note_admission(&mut changing, bay, self.now()),
                     Err(verdict) => bay.set(verdict),
                 }
             }
@@ -207,12 +224,12 @@ impl Service {
     }
 }
 
-fn note_admission(changing: &mut Changing<'_>, bay: &Bay) {
+fn note_admission(changing: &mut Changing<'_>, bay: &Bay, now: Instant) {
     let backoff = match changing.get(&bay.path) {
-        Some((at, backoff)) if at.elapsed() < LONGEST_BACKOFF * 6 => {
+        Some((at, backoff)) if now - *at < LONGEST_BACKOFF * 6 => {
             (*backoff * 2).min(LONGEST_BACKOFF)
         }
         _ => Duration::from_secs(2),
     };
-    changing.insert(bay.path.clone(), (Instant::now(), backoff));
+    changing.insert(bay.path.clone(), (now, backoff));
 }

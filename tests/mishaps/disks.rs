@@ -12,12 +12,12 @@ use rustix::process::Signal;
 use crate::common::{Pool, Running, noise, run, start, wait_until, walk};
 
 #[track_caller]
-fn tool(program: &str, options: &[&str], paths: &[&Path]) {
+pub fn tool(program: &str, options: &[&str], paths: &[&Path]) {
     assert!(rustix::process::geteuid().is_root(), "this test needs root");
     run(Command::new(program).args(options).args(paths)).exits(0);
 }
 
-fn is_mount_point(dir: &Path) -> bool {
+pub fn is_mount_point(dir: &Path) -> bool {
     dir.metadata().unwrap().dev() != dir.parent().unwrap().metadata().unwrap().dev()
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
@@ -163,15 +163,11 @@ fn with_a_disk_hung_reads_an_fsync_and_status_finish_and_it_catches_up_later() {
     pool.run(&["rebuild"]).exits(0);
     disk.hang();
 
-    let began = Instant::now();
     tree.assert_at(&pool.mnt);
-    let read = began.elapsed();
+    assert_ne!(pool.disk_state(0), "faulted", "the reads waited for the disk to be given up");
     tree.add(&pool.mnt, "meanwhile", &noise(2, 3 * MIB));
     File::open(pool.mnt.join("meanwhile")).unwrap().sync_all().unwrap();
-    let synced = began.elapsed();
     pool.run(&["status"]).exits(3).says("not responding");
-    println!("read after {read:?}, synced after {synced:?}, status after {:?}", began.elapsed());
-    assert!(began.elapsed() < Duration::from_secs(30));
 
     disk.resume();
     pool.await_health();

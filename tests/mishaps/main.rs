@@ -8,6 +8,7 @@ mod disks;
 mod extract;
 mod failing;
 mod healing;
+mod hosts;
 mod ledger;
 mod power;
 mod rebuild;

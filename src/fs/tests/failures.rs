@@ -6,7 +6,7 @@ use std::{fs, io, thread};
 
 use super::{DISKS, Rig};
 use crate::fs::keys::{Key, Part, Table, decode, encode};
-use crate::fs::{Depth, Ino};
+use crate::fs::{Counter, Depth, Ino};
 use crate::pool::MIRROR;
 use crate::upkeep::{Access, Opening, Policy, Service};
 
@@ -139,15 +139,19 @@ fn a_scrub_that_missed_a_disk_is_due_again_once_it_is_back() {
     let rig = Rig::new(false);
     let (disk, away) = (&rig.layout.disks[0], rig.layout.disks[0].with_extension("away"));
     let scrub = || rig.service.scrub(&mut |_| true).map(drop).unwrap();
+    let is_due = || {
+        rig.service.schedule_scrub().unwrap();
+        rig.counter(Counter::ScrubCursor) > 0
+    };
     fs::rename(disk, &away).unwrap();
     scrub();
-    assert!(!rig.service.is_scrub_due().unwrap(), "a degraded pool would be scrubbed without end");
+    assert!(!is_due(), "a degraded pool would be scrubbed without end");
     fs::rename(&away, disk).unwrap();
     rig.service.watch(true);
     rig.settle();
-    assert!(rig.service.is_scrub_due().unwrap());
+    assert!(is_due());
     scrub();
-    assert!(!rig.service.is_scrub_due().unwrap());
+    assert!(!is_due());
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod cleaner;
 mod failures;
 mod model;
 mod reference;
+mod witnesses;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -34,17 +35,15 @@ impl Rig {
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let disks = (0..DISKS).map(|disk| folder.path().join(format!("disk{disk}"))).collect();
         let tuning = Tuning {
-            threaded,
             pack_bytes: PACK,
             tail_bytes: 32 << 10,
             log_bytes: 128 << 10,
             checkpoint_rows: 500,
+            ..Tuning::default()
         };
-        Rig::open(
-            Env { tuning, ..Env::default() },
-            Layout { disks, code: Choice::default() },
-            folder,
-        )
+        let mut env = Env::default();
+        env.tuning = if threaded { tuning } else { tuning.inline() };
+        Rig::open(env, Layout { disks, code: Choice::default() }, folder)
     }
 
     fn open(env: Env, layout: Layout, folder: TempDir) -> Rig {

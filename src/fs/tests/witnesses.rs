@@ -1,0 +1,86 @@
+//! Nothing is deleted or believed on the word of one row or one checksum.
+
+use std::fs;
+
+use fastrand::Rng;
+
+use super::{DISKS, Rig, noise};
+use crate::fs::keys::{Key, Table};
+use crate::fs::{Depth, Ino};
+use crate::pack::ShardIndex;
+
+/// A pool with one file, which fills one pack.
+fn one_pack() -> (Rig, Ino, Vec<u8>) {
+    let rig = Rig::new(false);
+    let data = noise(&mut Rng::with_seed(3), rig.fs.pool.pack_capacity());
+    let ino = rig.file("only", &data);
+    rig.fs.commit(Depth::Everything).unwrap();
+    (rig, ino, data)
+}
+
+/// Spoils a cell as bad memory would have, before the checksums were taken.
+fn miscompute(rig: &Rig, shard: u8) {
+    let pack = rig.fs.packs.miscompute(&rig.packs()[0], ShardIndex(shard));
+    rig.fs.change(|txn| txn.put_pack(&pack)).unwrap();
+}
+
+fn lose(rig: &Rig, shard: usize) {
+    let disk = rig.fs.pool.disk(rig.packs()[0].shards[shard].disk).unwrap();
+    let (_, file) = &rig.fs.packs.files_of(&rig.packs()[0])[shard];
+    fs::remove_file(disk.path.join(file)).unwrap();
+}
+
+#[test]
+fn a_pack_is_not_deleted_on_its_count_alone() {
+    let (rig, ino, data) = one_pack();
+    let key = rig.packs()[0].key.0;
+    let drift = |txn: &mut crate::meta::Txn| {
+        txn.add(&Key::of(Table::Live).number(key), -(data.len() as i64))?;
+        txn.count(crate::fs::Counter::Live, -(data.len() as i64))?;
+        txn.put(&Key::of(Table::Empty).number(key), Vec::new());
+        Ok(())
+    };
+    rig.fs.change(drift).unwrap();
+    rig.settle();
+    assert!(rig.fs.read(ino, 0, usize::MAX).unwrap() == data);
+    rig.audit();
+}
+
+#[test]
+fn shards_that_files_name_are_not_deleted_for_want_of_a_record() {
+    let (rig, ..) = one_pack();
+    rig.fs.change(|txn| txn.remove_pack(rig.packs()[0].key)).unwrap();
+    let rig = rig.remount(false);
+    rig.settle();
+    (0..DISKS).for_each(|disk| assert_eq!(rig.shard_files(disk).len(), 1));
+}
+
+#[test]
+fn a_scrub_finds_and_heals_a_cell_that_is_wrong_under_a_right_checksum() {
+    for shard in 0..DISKS as u8 {
+        let (rig, ino, data) = one_pack();
+        miscompute(&rig, shard);
+        let scrub = || rig.service.scrub(&mut |_| true).unwrap();
+        let scrubbed = scrub();
+        assert_eq!((scrubbed.errors_found, scrubbed.errors_healed), (1, 1), "shard {shard}");
+        assert_eq!(scrub().errors_found, 0);
+        (0..2).for_each(|shard| lose(&rig, shard));
+        assert!(rig.remount(false).fs.read(ino, 0, usize::MAX).unwrap() == data, "shard {shard}");
+    }
+}
+
+#[test]
+fn a_pack_decoded_from_wrong_parity_is_never_served() {
+    for lost in [&[0][..], &[0, 3]] {
+        let (rig, ino, data) = one_pack();
+        miscompute(&rig, 2);
+        lost.iter().for_each(|&shard| lose(&rig, shard));
+        let rig = rig.remount(false);
+        // The repair meets the wrong cell, and with a shard to spare gets past it.
+        rig.settle();
+        match rig.fs.read(ino, 0, usize::MAX) {
+            Ok(read) => assert!(read == data && lost.len() == 1),
+            Err(_) => assert_eq!(lost.len(), 2),
+        }
+    }
+}

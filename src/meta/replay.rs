@@ -1,0 +1,67 @@
+//! Reads the log after a checkpoint, and tells its true end from a part that cannot be read.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::commit::Mirror;
+use super::head::Head;
+use super::mirror;
+use super::view::Overlay;
+use crate::disk::DiskId;
+use crate::pool::{Batch, Patience, Pool};
+
+#[derive(Default)]
+pub(super) struct Replayed {
+    pub overlay: Overlay,
+    pub blocks: u32,
+    /// Why acknowledged commits may lie past `blocks`, if they may. Writing would lose them for good.
+    pub doubt: Option<String>,
+}
+
+/// An entry is the same on every disk that has it, so a gap in one mirror's log is filled from
+/// another's.
+pub(super) fn replay(pool: &Pool, head: &Head, mirrors: &BTreeMap<DiskId, Mirror>) -> Replayed {
+    let mut holders: Vec<&Mirror> =
+        mirrors.values().filter(|mirror| head.in_sync.contains(&mirror.member.id())).collect();
+    holders.sort_by_key(|mirror| std::cmp::Reverse(mirror.front.position()));
+    let mut replayed = Replayed::default();
+    // Since the last entry: how many were asked, one that saw the log end, and one that could not.
+    let (mut asked, mut witness, mut failure) = (0, None, None);
+    for mirror in holders.iter().cycle() {
+        let (mut batch, id, from) = (Batch::new(), pool.id, (head.mark, replayed.blocks));
+        batch.read(&mirror.member, move |member| mirror::read_log(&*member.mirror()?, id, from));
+        asked += 1;
+        match batch.wait_one(Patience::Quorum(0)) {
+            Ok((entries, end)) if !entries.is_empty() => {
+                let rows = entries.into_iter().flat_map(|entry| entry.rows);
+                replayed
+                    .overlay
+                    .extend(rows.map(|(key, value)| (Arc::<[u8]>::from(&key[..]), value)));
+                (replayed.blocks, asked, witness, failure) = (end, 0, None, None);
+            }
+            Ok(_) if mirror.front.holds(&mirror.member, head) => witness = witness.or(Some(mirror)),
+            Ok(_) => {}
+            Err(error) => failure = Some(format!("{}: {error}", mirror.member.name())),
+        }
+        if asked == holders.len() {
+            break;
+        }
+    }
+    let why = match witness {
+        None => failure,
+        Some(mirror) => {
+            let (id, end, most) =
+                (pool.id, (head.mark, replayed.blocks), pool.env.tuning.log_bytes);
+            let mut batch = Batch::new();
+            batch.read(&mirror.member, move |member| {
+                mirror::has_entry_after(&*member.mirror()?, id, end, most)
+            });
+            let has_more = batch.wait_one(Patience::Quorum(0)).unwrap_or(false);
+            has_more.then(|| "one entry is damaged on every disk, and later ones follow".into())
+        }
+    };
+    replayed.doubt = why.map(|why| {
+        format!("the log of the latest changes cannot be read to its end ({why}), and writing would lose the rest")
+    });
+    replayed
+}

@@ -1,0 +1,173 @@
+//! Gets cells from the disks: chooses the shards to read, and goes around those that fail.
+//!
+//! A program's read also goes around a disk that is far behind its peers, while there are enough
+//! others. Upkeep does not: no one waits for it, and a detour reads several times as much, which is
+//! the last thing that slow disks need. It goes only around a disk that has hung.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::read::unreadable;
+use super::route::{Route, Want};
+use super::shard::{Blocks, Header};
+use super::{Pack, Packs, Shard, ShardIndex, ShardState};
+use crate::code::Code;
+use crate::disk::BLOCK;
+use crate::error::Result;
+use crate::pool::{Batch, Cause, Detour, Member, Patience, SLOW};
+
+/// Who is waiting for a read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reader {
+    Program,
+    Upkeep,
+}
+
+/// How good a source a shard is, the best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Prompt,
+    Slow,
+    Damaged,
+    /// This read has stopped waiting for it once.
+    Late,
+    Silent,
+}
+
+/// For each shard, the disk from which it may be read.
+pub(super) type Sources = [Option<Arc<Member>>];
+
+fn ranks(pack: &Pack, sources: &Sources, reader: Reader, late: &[usize]) -> Vec<(usize, Rank)> {
+    let rank = |(at, (shard, source)): (usize, (&Shard, &Option<Arc<Member>>))| {
+        let (member, is_late) = (source.as_ref()?, late.contains(&at));
+        let is_silent = match reader {
+            Reader::Program => member.read_silent_for() >= if is_late { SLOW } else { SLOW * 2 },
+            Reader::Upkeep => member.has_hung(),
+        };
+        let rank = match shard.state {
+            _ if is_silent => Rank::Silent,
+            _ if is_late => Rank::Late,
+            ShardState::Damaged | ShardState::Missing => Rank::Damaged,
+            _ if reader == Reader::Program && member.is_slow() => Rank::Slow,
+            _ => Rank::Prompt,
+        };
+        Some((at, rank))
+    };
+    pack.shards.iter().zip(sources).enumerate().filter_map(rank).collect()
+}
+
+/// The shards that are as good as the k-th best, or all if they are fewer.
+fn best(ranks: &[(usize, Rank)], k: usize) -> Vec<usize> {
+    let mut sorted: Vec<Rank> = ranks.iter().map(|(_, rank)| *rank).collect();
+    sorted.sort();
+    let worst = sorted.get(k - 1).copied().unwrap_or(Rank::Silent);
+    ranks.iter().filter(|(_, rank)| *rank <= worst).map(|(at, _)| *at).collect()
+}
+
+impl Packs {
+    pub(crate) fn sources(&self, pack: &Pack) -> Vec<Option<Arc<Member>>> {
+        let source = |shard: &Shard| {
+            self.pool.disk(shard.disk).filter(|_| shard.state != ShardState::Missing)
+        };
+        pack.shards.iter().map(source).collect()
+    }
+
+    /// The shards that a read would try first.
+    pub(super) fn preferred(&self, pack: &Pack, reader: Reader) -> Vec<usize> {
+        best(&ranks(pack, &self.sources(pack), reader, &[]), pack.code.k())
+    }
+
+    /// Gets `wants` from the shards other than `avoid`, and as a last resort from whatever verifies
+    /// in any shard. `meter` counts bytes read.
+    pub(super) fn fetch(
+        &self,
+        pack: &Pack,
+        wants: &[Want],
+        avoid: &[ShardIndex],
+        reader: Reader,
+        meter: &mut u64,
+    ) -> Result<Vec<Bytes>> {
+        let (code, clock, k) = (Code::shared(pack.code), &self.pool.env.clock, pack.code.k());
+        let mut sources = self.sources(pack);
+        avoid.iter().for_each(|index| sources[index.get()] = None);
+        let (mut late, first_began) = (Vec::new(), clock.now());
+        // Each round succeeds, or marks a shard as late, or gives one up.
+        loop {
+            let ranks = ranks(pack, &sources, reader, &late);
+            let at_hand = best(&ranks, k);
+            let Some(route) = Route::new(&code, pack, &at_hand, wants) else { break };
+            let _pass = self.gate.enter(route.bytes_read() + route.bytes_computed());
+            *meter += route.bytes_read() as u64;
+            let (began, batch) = (clock.now(), self.ask(pack, &sources, &route.runs, false));
+            let spare =
+                ranks.iter().filter(|(_, rank)| *rank < Rank::Late).count().saturating_sub(k);
+            let outcomes = match reader {
+                Reader::Upkeep => batch.wait(Patience::Quorum(0)),
+                Reader::Program => {
+                    let most = route.runs.iter().map(|runs| bytes_in(runs)).max().unwrap_or(0);
+                    let expected = || self.pool.time_to_read(most);
+                    batch.wait_or(&Detour { spare, bytes: most, expected: &expected })
+                }
+            };
+            let (mut read, mut is_done) = (vec![Bytes::new(); sources.len()], true);
+            let asked = (0..sources.len()).filter(|&shard| !route.runs[shard].is_empty());
+            for (shard, outcome) in asked.zip(outcomes) {
+                match outcome {
+                    Ok(blocks) if blocks.bad.is_empty() => {
+                        read[shard] = blocks.bytes;
+                        continue;
+                    }
+                    Err(error)
+                        if Cause::of(&error) == Cause::NoAnswer && !late.contains(&shard) =>
+                    {
+                        late.push(shard);
+                    }
+                    _ => sources[shard] = None,
+                }
+                is_done = false;
+            }
+            if is_done {
+                // A disk was slow only if the way around it proved quicker.
+                if clock.since(began) < began - first_began {
+                    let passed = late.iter().filter(|&&shard| route.runs[shard].is_empty());
+                    passed.flat_map(|&shard| &sources[shard]).for_each(|member| member.shun());
+                }
+                return route.finish(&read);
+            }
+        }
+        // A shard that a listing once missed may be back.
+        let sources: Vec<_> = pack.shards.iter().map(|shard| self.pool.disk(shard.disk)).collect();
+        if sources.iter().flatten().count() < k {
+            return Err(unreadable(pack));
+        }
+        self.salvage(&code, pack, &sources, wants, meter)
+    }
+
+    /// Starts a read on each shard that has a source and runs, in the order of the shards.
+    pub(super) fn ask(
+        &self,
+        pack: &Pack,
+        sources: &Sources,
+        runs: &[Vec<Range<usize>>],
+        careful: bool,
+    ) -> Batch<Blocks> {
+        let mut batch = Batch::new();
+        for ((index, _), (source, runs)) in pack.indexed().zip(sources.iter().zip(runs)) {
+            let Some(member) = source.as_ref().filter(|_| !runs.is_empty()) else { continue };
+            let (header, runs) = (Header::new(self.pool.id, pack, index), runs.clone());
+            let (pool, reporter) = (self.pool.clone(), self.reporter(pack, index));
+            batch.read(member, move |member| {
+                let read = || header.read(&*header.open(member)?, &runs, careful);
+                let outcome = pool.paced(member, bytes_in(&runs), read);
+                reporter.judge(member, outcome, |blocks| blocks.bad.is_empty())
+            });
+        }
+        batch
+    }
+}
+
+fn bytes_in(runs: &[Range<usize>]) -> usize {
+    runs.iter().map(Range::len).sum::<usize>() * BLOCK
+}

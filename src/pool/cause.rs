@@ -1,0 +1,41 @@
+//! Says whose fault a failed call is, so that only a disk's own errors are charged to it.
+
+use std::io::{self, ErrorKind};
+
+use rustix::io::Errno;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    /// The disk failed.
+    Disk,
+    /// Its filesystem is out of blocks or inodes, or a quota is.
+    Full,
+    /// This process is out of descriptors or memory.
+    Shortage,
+    /// We stopped waiting, or had let go of the disk. Nothing is known of its contents.
+    NoAnswer,
+    /// Another process writes to the pool.
+    Rival,
+}
+
+impl Cause {
+    pub(crate) fn of(error: &io::Error) -> Cause {
+        let is_ours = matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Cause::Full,
+            ErrorKind::TimedOut | ErrorKind::Interrupted => Cause::NoAnswer,
+            ErrorKind::ResourceBusy if error.raw_os_error().is_none() => Cause::Rival,
+            ErrorKind::OutOfMemory => Cause::Shortage,
+            _ if is_ours => Cause::Shortage,
+            _ => Cause::Disk,
+        }
+    }
+}
+
+pub(crate) fn not_responding() -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, "not responding")
+}
+
+pub(crate) fn rival_writer() -> io::Error {
+    io::Error::new(ErrorKind::ResourceBusy, "another cascadefs process writes to this pool")
+}
