@@ -60,6 +60,16 @@ pub(super) enum Command {
         /// Detach now, even if in use; the pool is released when its last file is closed
         #[arg(long, short)]
         lazy: bool,
+        /// Cut off the programs that use it, and lose what the kernel has not yet handed over
+        #[arg(long, short)]
+        force: bool,
+    },
+    /// Have systemd restart a mount from the fstab if its daemon dies
+    #[command(hide = true, after_help = "Example:\n  cascadefs watch /srv/pool")]
+    Watch {
+        /// The mount point
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
     },
     /// Show the pool's health, each disk's state, and the next thing to do
     #[command(after_help = "Example:\n  cascadefs status --json | jq -r .health")]

@@ -37,7 +37,8 @@ struct Unmount {
     /// Detach even if in use
     #[arg(short)]
     lazy: bool,
-    #[arg(short, hide = true)]
+    /// Cut off the programs that use it
+    #[arg(short)]
     force: bool,
     #[arg(short, hide = true)]
     remount_read_only: bool,
@@ -78,6 +79,7 @@ pub(super) fn translate(words: Vec<OsString>) -> Result<Vec<OsString>> {
         call.common.check()?;
         let mut words = vec!["cascadefs".into(), "unmount".into()];
         words.extend(call.lazy.then(|| "--lazy".into()));
+        words.extend(call.force.then(|| "--force".into()));
         words.extend(["--".into(), call.dir.into()]);
         return Ok(words);
     }
@@ -127,6 +129,7 @@ mod tests {
             ("cascadefs /p.toml /m -s -o ro,bogus", "--config /p.toml mount -oro -- /m"),
             ("mount.fuse.cascadefs /p.toml /m -f", "--config /p.toml check"),
             ("/sbin/umount.fuse.cascadefs /m -l -t fuse.cascadefs", "unmount --lazy -- /m"),
+            ("/sbin/umount.fuse.cascadefs /m -f", "unmount --force -- /m"),
             ("cascadefs mount /m", "mount /m"),
         ] {
             assert_eq!(translated(call), format!("cascadefs {command}"));

@@ -12,9 +12,12 @@ mod logging;
 mod mount;
 mod paths;
 mod plan;
+mod protection;
 mod reach;
 mod show;
 mod unmount;
+mod utab;
+mod watch;
 mod withdraw;
 
 use std::fmt::Display;
@@ -25,6 +28,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::args::{Args, Command};
 use self::config::Config;
+use self::unmount::Manner;
 use crate::upkeep::Health;
 
 /// Why a command failed, in full: what happened, to what, and what to do next.
@@ -97,8 +101,9 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Mount { dir, foreground: false, .. } if !daemon::is_daemon() => {
             daemon::launch(&dir)
         }
-        Command::Mount { dir, options, .. } => mount::run(&config()?, &dir, &options),
-        Command::Unmount { dir, lazy } => unmount::run(&dir, lazy),
+        Command::Mount { dir, options, .. } => mount::run(config()?, &dir, &options),
+        Command::Unmount { dir, lazy, force } => unmount::run(&dir, Manner { lazy, force }),
+        Command::Watch { dir } => watch::run(&dir),
         Command::Status { json, prometheus } => commands::status(&config()?, json, prometheus),
         Command::Rebuild { json, force } => commands::rebuild(&config()?, json, force),
         Command::Scrub { json } => commands::scrub(&config()?, json),

@@ -6,16 +6,17 @@ use std::sync::{Arc, mpsc};
 use super::config::Config;
 use super::control::{Role, Server};
 use super::events::{Hook, Queue};
+use super::protection::Protection;
 use super::reach::{Reached, Target};
 use super::withdraw::{End, forward_signals, withdraw};
-use super::{Context, Exit, Failure, Result, daemon, fail, logging, paths, show, unmount};
+use super::{Context, Exit, Failure, Result, daemon, fail, logging, paths, show, unmount, utab};
 use crate::fuse::mount_table;
 use crate::fuse::options::MountOptions;
 use crate::fuse::session::{self, Session};
 use crate::text::escape;
 use crate::upkeep::{Access, Service};
 
-pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exit> {
+pub(super) fn run(mut config: Config, dir: &Path, options: &[String]) -> Result<Exit> {
     let mut options = MountOptions::parse(&options.join(",")).map_err(Failure)?;
     let dir = paths::real(&paths::absolute(dir)?);
     config.check_mount_point(&dir, &paths::all_real(&config.layout.disks))?;
@@ -23,6 +24,10 @@ pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exi
     logging::redirect(config.log_file.as_deref(), daemon::is_daemon())?;
     // The working directory would otherwise keep its filesystem busy.
     std::env::set_current_dir("/")?;
+
+    let protection = Protection::start();
+    config.on_event = config.on_event.map(|command| protection.with_old_score(command));
+    let config = &config;
 
     let service = open(config, &dir, &options)?;
     service.notes().iter().for_each(|note| warn(note));
@@ -33,7 +38,8 @@ pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exi
 
     let role = Role::Mount(dir.clone().into());
     let server = Server::start(Arc::clone(&service), &config.path, &config.layout.disks, role)?;
-    let events = Queue::start(Hook::new(config, &service.pool_id(), Some(&dir)))?;
+    let hook = Hook::new(config, &service.pool_id(), Some(&dir));
+    let events = protection.without_flusher(|| Queue::start(hook))?;
     let served = serve(config, &dir, &options, &service, &server, &events);
     let closed = server.close();
     events.finish();
@@ -51,14 +57,9 @@ pub(super) fn run(config: &Config, dir: &Path, options: &[String]) -> Result<Exi
 
 /// Opens or creates the pool, once `dir` is known to be free for it.
 fn open(config: &Config, dir: &Path, options: &MountOptions) -> Result<Arc<Service>> {
-    if let Some(mount) = mount_table::find(dir) {
-        if !unmount::is_dead(dir) {
-            let (dir, source) = (escape(dir), escape(mount.source));
-            return fail(format!("the pool of {source} is already mounted at {dir}"));
-        }
-        let clearing = format!("cannot clear the dead mount at {}", escape(dir));
-        session::unmount(dir, true).context(clearing)?;
-        warn(&format!("cleared the dead mount that was left at {}", escape(dir)));
+    if let Some(mount) = mount_table::find(dir).filter(|_| !unmount::is_dead(dir)) {
+        let (dir, source) = (escape(dir), escape(mount.source));
+        return fail(format!("the pool of {source} is already mounted at {dir}"));
     }
     if dir.metadata().is_ok_and(|found| !found.is_dir()) {
         return fail(format!("the mount point {} is not a directory", escape(dir)));
@@ -100,6 +101,8 @@ fn serve(
     events: &Queue,
 ) -> Result<()> {
     let mounting = format!("cannot mount at {}", escape(dir));
+    let _listed = utab::Entry::add(dir);
+    clear_dead_mount(dir)?;
     std::fs::create_dir_all(dir).context(&mounting)?;
     let (ender, end) = mpsc::channel();
     forward_signals(ender.clone())?;
@@ -118,6 +121,17 @@ fn serve(
             withdraw(session, dir, &end)
         }
     }
+}
+
+/// This comes last before mounting. Until then, and if the pool cannot be opened, the dead mount
+/// gives programs errors, where the bare directory would take their writes.
+fn clear_dead_mount(dir: &Path) -> Result<()> {
+    if mount_table::find(dir).is_some() && unmount::is_dead(dir) {
+        let clearing = format!("cannot clear the dead mount at {}", escape(dir));
+        session::unmount(dir, true).context(clearing)?;
+        warn(&format!("cleared the dead mount that was left at {}", escape(dir)));
+    }
+    Ok(())
 }
 
 /// Tells both the operator who is waiting and the log.

@@ -11,16 +11,20 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::config::{Config, Note};
-use super::control::{Hello, Outcome, Peer, Request, Role, Server};
+use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server};
 use super::show::{self, Meter};
 use super::{Result, fail, job, paths};
 use crate::error::Error;
 use crate::text::escape;
 use crate::upkeep::{Access, Layout, Opening, Policy, Service};
 
-/// How long to wait for a lock whose holder cannot be asked: a `status`, say, or a mount that is
-/// still starting.
+/// How long to wait for a lock that some other program holds, or a process with another pool.
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+/// How long to wait for a `status`, or a mount that is still starting. Either may spend two minutes
+/// on disks that sleep or hang.
+const OPENING_PATIENCE: Duration = Duration::from_secs(180);
+/// How long to wait for a holder that cannot be reached, in case it was only passing.
+const UNREACHABLE_PATIENCE: Duration = Duration::from_secs(2);
 const RETRY_EVERY: Duration = Duration::from_millis(50);
 
 /// The pool that a command is about.
@@ -68,12 +72,13 @@ impl<'a> Target<'a> {
         }
         let root_writes = geteuid().is_root() && !only_reads(access);
         let owner = root_writes.then(|| paths::other_owner(&real)).flatten();
-        let mut deadline = Instant::now() + LOCK_PATIENCE;
+        let mut since = Instant::now();
+        let mut was_refused = false;
         let mut tell_at = Some(Instant::now() + Duration::from_secs(3));
         loop {
             match self.holder(&real, access)? {
                 Some(peer) if !peer.hello.closing => return Ok(Reached::HeldBy(peer)),
-                Some(_) => deadline = Instant::now() + LOCK_PATIENCE,
+                Some(_) => since = Instant::now(),
                 None => {
                     let opening = Opening { access, create, expect: self.noted_pool().cloned() };
                     let policy = self.config.map_or_else(Policy::default, |c| c.policy.clone());
@@ -87,7 +92,12 @@ impl<'a> Target<'a> {
                             }
                             return Ok(Reached::Opened(service));
                         }
-                        Err(Error::Busy(why)) => self.check_worth_waiting(&real, &why, deadline)?,
+                        Err(Error::Busy(why)) => match self.check_worth_waiting(&real, &why, since)
+                        {
+                            // One more try, since a holder that let go just now looks like one that is hidden.
+                            Err(failure) if was_refused => return Err(failure),
+                            verdict => was_refused = verdict.is_err(),
+                        },
                         Err(_) if paths::are_forbidden(&real) => {
                             return fail(
                                 "only root and the pool's owner may read its disks; try sudo",
@@ -114,13 +124,24 @@ impl<'a> Target<'a> {
         })
     }
 
-    fn check_worth_waiting(&self, disks: &[PathBuf], why: &str, deadline: Instant) -> Result<()> {
-        if Instant::now() < deadline {
+    /// Fails if the lock that has been refused `since` then is not likely to come free.
+    fn check_worth_waiting(&self, disks: &[PathBuf], why: &str, since: Instant) -> Result<()> {
+        let waited = since.elapsed();
+        if waited < UNREACHABLE_PATIENCE {
             return Ok(());
         }
-        match Peer::holding(disks, |_, _| true)? {
-            Some(peer) => fail(format!("{why}\n  Its pool is {}.", peer.describe())),
-            None => fail(format!("{why}\n  Wait for that process to end, and try again.")),
+        let holder = Holder::of(disks);
+        if waited < LOCK_PATIENCE && !matches!(holder, Holder::OutOfReach(_)) {
+            return Ok(());
+        }
+        match (Peer::holding(disks, |_, _| true)?, holder) {
+            (Some(_), _) if waited < LOCK_PATIENCE => Ok(()),
+            // It has only just finished opening, and the next round finds it.
+            (Some(_), _) if self.holder(disks, Access::ReadOnly)?.is_some() => Ok(()),
+            (Some(peer), _) => fail(format!("{why}\n  Its pool is {}.", peer.describe())),
+            (None, Holder::OutOfReach(reason)) => fail(format!("{why}\n  {reason}")),
+            (None, Holder::Working) if waited < OPENING_PATIENCE => Ok(()),
+            (None, _) => fail(format!("{why}\n  Wait for that process to end, and try again.")),
         }
     }
 

@@ -4,6 +4,7 @@
 mod common;
 
 mod commands;
+mod host;
 mod lose_and_rebuild;
 mod mount;
 mod picture;

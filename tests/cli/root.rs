@@ -8,10 +8,10 @@ use std::process::Command;
 
 use crate::common::{BINARY, Pool, Run, has_ended, run, wait_until, walk};
 
-const NOBODY: u32 = 65534;
+pub const NOBODY: u32 = 65534;
 
 /// A pool whose folder anyone can enter, with a copy of the binary that anyone can run.
-fn open_pool() -> (Pool, PathBuf) {
+pub fn open_pool() -> (Pool, PathBuf) {
     assert!(rustix::process::geteuid().is_root(), "this test needs root");
     let pool = Pool::new();
     let binary = pool.root.join("cascadefs");
@@ -41,7 +41,7 @@ fn other_users_can_neither_read_the_disks_nor_command_the_daemon() {
 
 /// Runs `script` in the pool's folder and in a mount namespace of its own, so that it can change the
 /// machine for itself alone. The namespace first lets go of the mounts of other tests.
-fn run_apart(pool: &Pool, script: &str) -> Run {
+pub fn run_apart(pool: &Pool, script: &str) -> Run {
     let prelude = r#"
         findmnt -rno TARGET,FSTYPE | grep -e "^${PWD%/*}/" -e ' fuse.cascadefs$' | cut -d ' ' -f 1 |
             xargs -r umount -cil 2>/dev/null || true

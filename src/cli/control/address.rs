@@ -4,8 +4,12 @@
 //! and look the same from every login session. A process listens at `cascadefs/ID`, and binds an
 //! idle *signpost* `cascadefs/ID/HASH` for each of its paths. Anyone can bind such names, so they
 //! are only hints: trust rests on the peer's credentials.
+//!
+//! Abstract names belong to a network namespace. So where `/run` can be written, the process listens
+//! and has its signposts there as well.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
 use std::io;
 use std::net::Shutdown;
 use std::os::linux::net::SocketAddrExt;
@@ -19,6 +23,8 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::rand::{GetRandomFlags, getrandom};
 use twox_hash::XxHash3_128;
 
+use super::runtime::{self, Folder};
+
 /// What a path is to the process that holds it.
 #[derive(Clone, Copy)]
 pub(super) enum Use {
@@ -26,43 +32,75 @@ pub(super) enum Use {
     MountPoint,
 }
 
-/// The name of one process's socket.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Address(String);
+/// Where this process listens.
+pub(super) struct Endpoint {
+    id: String,
+    folder: Option<Folder>,
+}
 
-impl Address {
+/// Points from a path to an [`Endpoint`] for as long as it lives.
+pub(super) struct Signpost {
+    _socket: UnixDatagram,
+    file: Option<PathBuf>,
+}
+
+impl Endpoint {
     /// Listens under a name that nobody could have guessed and taken first.
-    pub fn listen() -> io::Result<(Self, UnixListener)> {
+    pub fn listen() -> io::Result<(Self, Vec<UnixListener>)> {
         let mut id = [0; 8];
         getrandom(&mut id, GetRandomFlags::empty())?;
-        let name = format!("cascadefs/{:016x}", u64::from_le_bytes(id));
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
-        Ok((Self(name), listener))
+        let id = format!("{:016x}", u64::from_le_bytes(id));
+        let name = SocketAddr::from_abstract_name(format!("cascadefs/{id}"))?;
+        let listener = UnixListener::bind_addr(&name)?;
+        let (folder, second) = Folder::listen(&id)
+            .inspect_err(|error| log::debug!("there is no control socket in /run: {error}"))
+            .ok()
+            .unzip();
+        Ok((Self { id, folder }, [listener].into_iter().chain(second).collect()))
     }
 
-    /// Points from `path` to this address for as long as the returned socket lives.
-    pub fn signpost(&self, kind: Use, path: &Path) -> io::Result<UnixDatagram> {
-        let name = format!("{}/{}", self.0, hash(kind, path));
-        let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+    pub fn signpost(&self, kind: Use, path: &Path) -> io::Result<Signpost> {
+        let hash = hash(kind, path);
+        let name = SocketAddr::from_abstract_name(format!("cascadefs/{}/{hash}", self.id))?;
+        let socket = UnixDatagram::bind_addr(&name)?;
         socket.shutdown(Shutdown::Read)?;
-        Ok(socket)
+        let file = self.folder.as_ref().map(|folder| folder.path.join(hash));
+        Ok(Signpost { _socket: socket, file: file.filter(|file| File::create_new(file).is_ok()) })
     }
 
+    /// Removes what would outlast the process.
+    pub fn close(&self) {
+        self.folder.iter().for_each(Folder::remove);
+    }
+}
+
+impl Drop for Signpost {
+    fn drop(&mut self) {
+        let _ = self.file.as_ref().map(fs::remove_file);
+    }
+}
+
+/// Where another process listens.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Address {
+    Abstract { id: String },
+    File(PathBuf),
+}
+
+impl Address {
     /// The addresses that any of `paths` point to, each with how many do, the most first.
     pub fn find(kind: Use, paths: &[PathBuf]) -> Vec<(usize, Self)> {
-        let wanted: BTreeSet<_> = paths.iter().map(|path| hash(kind, path)).collect();
-        let sockets = std::fs::read("/proc/net/unix").unwrap_or_default();
-        let sockets = String::from_utf8_lossy(&sockets);
-        let mut found = BTreeMap::<_, BTreeSet<_>>::new();
-        for line in sockets.lines() {
-            if let Some((_, name)) = line.split_once(" @cascadefs/")
-                && let Some((id, hash)) = name.split_once('/')
-                && wanted.contains(hash)
-            {
-                found.entry(Self(format!("cascadefs/{id}"))).or_default().insert(hash);
-            }
-        }
-        let mut found: Vec<_> = found.into_iter().map(|(at, paths)| (paths.len(), at)).collect();
+        let wanted = hashes(kind, paths);
+        let near = signposts_seen_by("self", &wanted);
+        let far = runtime::folders()
+            .filter(|folder| !near.keys().any(|id| folder.ends_with(id)))
+            .map(|folder| {
+                let held =
+                    wanted.iter().filter(|hash| folder.join(hash).symlink_metadata().is_ok());
+                (held.count(), Self::File(runtime::socket_in(&folder)))
+            });
+        let mut found: Vec<_> = far.filter(|(held, _)| *held > 0).collect();
+        found.extend(near.into_iter().map(|(id, held)| (held.len(), Self::Abstract { id })));
         found.sort_by(|a, b| b.cmp(a));
         found
     }
@@ -76,9 +114,46 @@ impl Address {
             None,
         )?;
         set_socket_timeout(&socket, Timeout::Send, Some(patience))?;
-        rustix::net::connect(&socket, &SocketAddrUnix::new_abstract_name(self.0.as_bytes())?)?;
+        let address = match self {
+            Self::Abstract { id } => {
+                SocketAddrUnix::new_abstract_name(format!("cascadefs/{id}").as_bytes())?
+            }
+            Self::File(path) => SocketAddrUnix::new(path)?,
+        };
+        rustix::net::connect(&socket, &address)?;
         Ok(socket.into())
     }
+}
+
+/// Whether the network namespace of process `pid` has a signpost from one of `disks` that ours lacks.
+pub(super) fn is_only_seen_by(pid: u32, disks: &[PathBuf]) -> bool {
+    let wanted = hashes(Use::Disk, disks);
+    let theirs = signposts_seen_by(&pid.to_string(), &wanted);
+    let ours = signposts_seen_by("self", &wanted);
+    let is_in_run = |id: &String| runtime::folders().any(|folder| folder.ends_with(id));
+    theirs.keys().any(|id| !ours.contains_key(id) && !is_in_run(id))
+}
+
+/// The abstract signposts among `wanted` in the network namespace of `process`, by their owner's id.
+fn signposts_seen_by(
+    process: &str,
+    wanted: &BTreeSet<String>,
+) -> BTreeMap<String, BTreeSet<String>> {
+    let sockets = fs::read(format!("/proc/{process}/net/unix")).unwrap_or_default();
+    let mut found = BTreeMap::<_, BTreeSet<_>>::new();
+    for line in String::from_utf8_lossy(&sockets).lines() {
+        if let Some((_, name)) = line.split_once(" @cascadefs/")
+            && let Some((id, hash)) = name.split_once('/')
+            && wanted.contains(hash)
+        {
+            found.entry(id.to_owned()).or_default().insert(hash.to_owned());
+        }
+    }
+    found
+}
+
+fn hashes(kind: Use, paths: &[PathBuf]) -> BTreeSet<String> {
+    paths.iter().map(|path| hash(kind, path)).collect()
 }
 
 fn hash(kind: Use, path: &Path) -> String {
@@ -93,16 +168,17 @@ mod tests {
     fn a_signpost_leads_to_its_listener_while_it_stands() {
         let dir = tempfile::tempdir().unwrap();
         let paths = [dir.path().join("a"), dir.path().join("b")];
-        let (address, listener) = Address::listen().unwrap();
-        let signpost = address.signpost(Use::Disk, &paths[0]).unwrap();
+        let (endpoint, listeners) = Endpoint::listen().unwrap();
+        let signpost = endpoint.signpost(Use::Disk, &paths[0]).unwrap();
 
         assert!(Address::find(Use::MountPoint, &paths).is_empty());
         let found = Address::find(Use::Disk, &paths);
-        assert!(found == [(1, address)]);
+        assert!(found == [(1, Address::Abstract { id: endpoint.id.clone() })]);
         found[0].1.connect(Duration::from_secs(5)).unwrap();
-        listener.accept().unwrap();
+        listeners[0].accept().unwrap();
 
         drop(signpost);
         assert!(Address::find(Use::Disk, &paths).is_empty());
+        endpoint.close();
     }
 }

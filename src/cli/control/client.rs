@@ -4,13 +4,12 @@ use std::io::{self, BufReader, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::sockopt::socket_peercred;
-use rustix::process::{Pid, PidfdFlags, geteuid, pidfd_open};
 
 use super::address::{Address, Use};
+use super::credentials::Credentials;
 use super::message::{Hello, Outcome, Reply, Request, Role, Step, receive, send};
 use crate::cli::{Context, Result, fail, paths};
 use crate::fuse::mount_table;
@@ -18,14 +17,14 @@ use crate::text::escape;
 
 /// How long a live process may take to say hello, which needs no disk.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// How many reports, a second apart, may find an unmounted filesystem still in use.
-const MAX_REPORTS_IN_USE: usize = 3;
+/// How long a filesystem that is unmounted here may still be in use.
+const IN_USE_GRACE: Duration = Duration::from_secs(3);
 
 /// A connection to the process that holds a pool, good for one request.
 pub(in crate::cli) struct Peer {
     pub hello: Hello,
-    pid: Pid,
-    /// Becomes readable when the process ends. Kernels before 5.3 have none.
+    who: Credentials,
+    /// Becomes readable when the process ends. Old kernels have none.
     process: Option<OwnedFd>,
     stream: BufReader<UnixStream>,
 }
@@ -61,22 +60,22 @@ impl Peer {
     /// Gives `None` if the process has gone, or belongs to a user with no claim to the pool.
     fn greet(address: &Address, is_owner: impl Fn(u32) -> bool) -> Result<Option<Self>> {
         let Ok(stream) = address.connect(PATIENCE) else { return Ok(None) };
-        let Ok(peer) = socket_peercred(&stream) else { return Ok(None) };
-        if !(peer.uid.is_root() || peer.uid == geteuid() || is_owner(peer.uid.as_raw())) {
+        let Ok(peer) = Credentials::of(&stream) else { return Ok(None) };
+        if !(peer.is_root_or_us() || is_owner(peer.user)) {
             return Ok(None);
         }
-        let process = pidfd_open(peer.pid, PidfdFlags::empty()).ok();
+        let process = peer.open_process(&stream);
         stream.set_read_timeout(Some(PATIENCE))?;
         let mut stream = BufReader::new(stream);
-        let holder = format!("process {} holds the pool", peer.pid);
+        let holder = format!("{peer} holds the pool");
         match receive(&mut stream) {
             Ok(Reply::Hello(hello)) => {
                 stream.get_ref().set_read_timeout(None)?;
-                Ok(Some(Self { hello, pid: peer.pid, process, stream }))
+                Ok(Some(Self { hello, who: peer, process, stream }))
             }
             Ok(_) => fail(format!(
                 "{holder}, and takes commands only from root and its owner (uid {}); try sudo",
-                peer.uid
+                peer.user
             )),
             Err(error) if has_gone(&error) => Ok(None),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
@@ -89,17 +88,17 @@ impl Peer {
     /// What the process is doing with the pool, to follow "the pool is".
     pub fn describe(&self) -> String {
         let busy = |name: &str| {
-            let process = self.pid;
-            format!("busy with `cascadefs {name}` (process {process}); wait for it, or stop it")
+            let process = self.who;
+            format!("busy with `cascadefs {name}` ({process}); wait for it, or stop it")
         };
         match &self.hello.role {
             Role::Mount(dir) if mount_table::find(dir.as_ref()).is_none() => format!(
-                "already mounted at {} (process {}), where it is detached or hidden but still in use",
+                "already mounted at {} ({}), where it is detached or hidden but still in use",
                 escape(dir),
-                self.pid
+                self.who
             ),
             Role::Mount(dir) => {
-                format!("already mounted at {} (process {})", escape(dir), self.pid)
+                format!("already mounted at {} ({})", escape(dir), self.who)
             }
             Role::Command(name) => busy(name),
             Role::Extract => busy("extract"),
@@ -132,14 +131,17 @@ impl Peer {
         let listening = send(self.stream.get_ref(), &Request::AwaitRelease);
         let mut reply = listening.and_then(|()| self.reply());
         unmount()?;
-        let mut reports_in_use = 0;
+        // The reports that piled up during a slow unmount say nothing about what came after it.
+        let deadline = Instant::now() + IN_USE_GRACE;
         while let Ok(Reply::Waiting { in_use }) = reply {
-            reports_in_use += usize::from(in_use);
-            if reports_in_use > MAX_REPORTS_IN_USE {
+            if in_use && Instant::now() > deadline {
+                let close = match self.who.pid {
+                    Some(pid) => format!("`kill {pid}`"),
+                    None => "SIGTERM to its daemon, in another PID namespace".into(),
+                };
                 return fail(format!(
                     "the pool is unmounted here, but a bind mount or a container still uses it\n  \
-                     Unmount it there too, or close the pool with `kill {}`.",
-                    self.pid
+                     Unmount it there too, or close the pool with {close}."
                 ));
             }
             reply = self.reply();
@@ -153,15 +155,25 @@ impl Peer {
         outcome.map(drop)
     }
 
+    /// Waits until the process has ended, or has closed the pool.
+    pub fn await_end(mut self) {
+        if let Some(process) = &self.process {
+            drop(self.stream);
+            let _ = poll(&mut [PollFd::new(process, PollFlags::IN)], None);
+        } else if send(self.stream.get_ref(), &Request::AwaitRelease).is_ok() {
+            while let Ok(Reply::Waiting { .. }) = self.reply() {}
+        }
+    }
+
     fn reply(&mut self) -> io::Result<Reply> {
         receive(&mut self.stream)
     }
 
     fn outcome(&self, reply: io::Result<Reply>) -> Result<Outcome> {
-        match reply.context(format!("lost touch with process {}, which held the pool", self.pid))? {
+        match reply.context(format!("lost touch with {}, which held the pool", self.who))? {
             Reply::Done(outcome) => Ok(*outcome),
             Reply::Failed(message) => fail(message),
-            _ => fail(format!("process {} answered out of turn", self.pid)),
+            _ => fail(format!("{} answered out of turn", self.who)),
         }
     }
 }
@@ -169,4 +181,22 @@ impl Peer {
 fn has_gone(error: &io::Error) -> bool {
     use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unmount_that_waited_for_sleeping_disks_is_not_taken_for_a_bind_mount() {
+        let (ours, daemon) = UnixStream::pair().unwrap();
+        let role = Role::Mount("/pool".into());
+        let hello = Hello { pool: "id".into(), config: "/config".into(), role, closing: false };
+        let who = Credentials::of(&ours).unwrap();
+        let peer = Peer { hello, who, process: None, stream: BufReader::new(ours) };
+        // A minute's reports, from while the kernel was still flushing.
+        (0..60).for_each(|_| send(&daemon, &Reply::Waiting { in_use: true }).unwrap());
+        send(&daemon, &Reply::Done(Box::new(Outcome::Released))).unwrap();
+        peer.await_release(|| Ok(())).unwrap();
+    }
 }

@@ -5,9 +5,13 @@
 
 mod address;
 mod client;
+mod credentials;
+mod holder;
 pub(crate) mod message;
+mod runtime;
 mod server;
 
 pub(super) use self::client::Peer;
+pub(super) use self::holder::Holder;
 pub(super) use self::message::{Hello, Outcome, Request, Role, Step};
 pub(super) use self::server::Server;

@@ -2,17 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, BufReader};
-use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rustix::net::sockopt::socket_peercred;
-use rustix::process::geteuid;
 
-use super::address::{Address, Use};
+use super::address::{Endpoint, Signpost, Use};
+use super::credentials::Credentials;
 use super::message::{Hello, Outcome, Reply, Request, Role, receive, send};
 use crate::cli::{Context, Failure, Result, job, paths};
 use crate::fuse::session::Session;
@@ -28,9 +27,9 @@ pub(in crate::cli) struct Server {
     pub session: OnceLock<Session>,
     service: Arc<Service>,
     hello: Hello,
-    address: Address,
-    signposts: Mutex<Vec<(PathBuf, UnixDatagram)>>,
-    _mount_signpost: Option<UnixDatagram>,
+    endpoint: Endpoint,
+    signposts: Mutex<Vec<(PathBuf, Signpost)>>,
+    _mount_signpost: Option<Signpost>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -53,9 +52,9 @@ impl Server {
         role: Role,
     ) -> Result<Arc<Self>> {
         let start = || -> io::Result<_> {
-            let (address, listener) = Address::listen()?;
+            let (endpoint, listeners) = Endpoint::listen()?;
             let mount_signpost = match &role {
-                Role::Mount(dir) => Some(address.signpost(Use::MountPoint, dir.as_ref())?),
+                Role::Mount(dir) => Some(endpoint.signpost(Use::MountPoint, dir.as_ref())?),
                 Role::Command(_) | Role::Extract => None,
             };
             let server = Arc::new(Self {
@@ -67,17 +66,19 @@ impl Server {
                     closing: false,
                 },
                 service,
-                address,
+                endpoint,
                 signposts: Mutex::default(),
                 _mount_signpost: mount_signpost,
                 state: Mutex::default(),
                 changed: Condvar::new(),
             });
             server.point_from(disks.to_vec())?;
-            let accepting = Arc::clone(&server);
-            thread::Builder::new()
-                .name("control".into())
-                .spawn(move || accepting.accept(&listener))?;
+            for listener in listeners {
+                let accepting = Arc::clone(&server);
+                thread::Builder::new()
+                    .name("control".into())
+                    .spawn(move || accepting.accept(&listener))?;
+            }
             Ok(server)
         };
         start().context("cannot open the control channel")
@@ -93,6 +94,7 @@ impl Server {
         state.closed = Some(closed.clone());
         self.changed.notify_all();
         self.changed.wait_while_for(&mut state, |state| state.requests > 0, Duration::from_secs(2));
+        self.endpoint.close();
         closed.map_err(Failure)
     }
 
@@ -102,7 +104,7 @@ impl Server {
         let mut signposts = self.signposts.lock();
         signposts.retain(|(path, _)| wanted.remove(path));
         for path in wanted {
-            let signpost = self.address.signpost(Use::Disk, &path)?;
+            let signpost = self.endpoint.signpost(Use::Disk, &path)?;
             signposts.push((path, signpost));
         }
         Ok(())
@@ -119,8 +121,7 @@ impl Server {
                 thread::sleep(Duration::from_millis(100));
                 continue;
             };
-            let caller = socket_peercred(&stream).map(|peer| peer.uid);
-            if !caller.is_ok_and(|user| user.is_root() || user == geteuid()) {
+            if !Credentials::of(&stream).is_ok_and(|caller| caller.is_root_or_us()) {
                 let _ = send(&stream, &Reply::Refused);
                 continue;
             }
@@ -176,6 +177,8 @@ impl Server {
     }
 
     fn report_release(&self, stream: &UnixStream) -> io::Result<()> {
+        // The caller reads nothing while it unmounts, which takes as long as the disks do.
+        stream.set_write_timeout(None)?;
         loop {
             send(stream, &Reply::Waiting { in_use: !self.is_closing() })?;
             let mut state = self.state.lock();
