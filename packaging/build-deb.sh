@@ -1,6 +1,6 @@
 #!/bin/sh
 # Builds the Debian package into target/debian and prints its path.
-# It packages the binary given as an argument, or else builds one. Needs dpkg-dev.
+# It packages the binary given as an argument, or else builds one. Needs cargo, dpkg-dev and jq.
 set -eu
 umask 022
 
@@ -18,9 +18,12 @@ trap 'rm -rf "$work"' EXIT
 root=$work/root
 share=$root/usr/share
 doc=$share/doc/cascadefs
+needrestart=/etc/needrestart/conf.d/cascadefs.conf
 
 install -D -s "$binary" "$root/usr/bin/cascadefs"
-install -D -m 644 -t "$root/usr/lib/systemd/system" "$source/packaging/cascadefs@.service"
+install -D -m 644 -t "$root/usr/lib/systemd/system" "$source"/packaging/*.service
+install -D -t "$root/usr/lib/systemd/system-generators" "$source/packaging/cascadefs-generator"
+install -D -m 644 "$source/packaging/debian/needrestart.conf" "$root$needrestart"
 install -D -m 644 -t "$doc/examples" "$source/packaging/cascadefs.toml"
 install -m 644 -t "$doc" "$source"/docs/*.*
 
@@ -46,7 +49,13 @@ completion fish fish/vendor_completions.d/cascadefs.fish
     echo "Apache License 2.0, which is in /usr/share/common-licenses/Apache-2.0."
     echo
     cat "$source/LICENSE-MIT"
+    echo
+    echo "The binary includes Rust's standard library (MIT OR Apache-2.0) and the crates below."
+    echo "Their notices and licences are in /usr/share/doc/cascadefs/crate-licences.gz."
+    echo
+    "$source/packaging/crate-licences.sh" "$work/crate-licences"
 } >"$doc/copyright"
+gzip -9n <"$work/crate-licences" >"$doc/crate-licences.gz"
 gzip -9n >"$doc/changelog.gz" <<END
 cascadefs ($version) unstable; urgency=medium
 
@@ -74,6 +83,8 @@ Description: filesystem that pools disks and survives losing some of them
  a regenerating erasure code. It checks every byte that it reads, heals what is
  damaged, and rebuilds a lost disk from less reading than Reed-Solomon needs.
 END
+install -t "$root/DEBIAN" "$source"/packaging/debian/postinst "$source"/packaging/debian/p*rm
+echo "$needrestart" >"$root/DEBIAN/conffiles"
 (cd "$root" && find usr -type f -exec md5sum {} + | sort -k 2) >"$root/DEBIAN/md5sums"
 
 package=$target/debian/cascadefs_${version}_$architecture.deb
