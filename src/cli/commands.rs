@@ -9,10 +9,10 @@ use super::control::{Outcome, Request};
 use super::events::Hook;
 use super::reach::{Answer, Target};
 use super::show::{self, Place};
-use super::{Exit, Result, fail, paths};
+use super::{Exit, Result, dead_mounts, fail, paths};
 use crate::code::Choice;
 use crate::text::escape;
-use crate::upkeep::{Event, EventKind, Layout, ReshapePlan, Status};
+use crate::upkeep::{Advice, Event, EventKind, Health, Layout, Outage, OutageKind, ReshapePlan, Status};
 
 /// A report as JSON, with the mount point beside its own keys.
 #[derive(Serialize)]
@@ -30,6 +30,21 @@ fn ask(config: &Config, name: &'static str, request: &Request) -> Result<Answer>
     Target::of(config)?.perform(name, request)
 }
 
+/// Adds what only a command can see, and lets an outage count against the health, so that scripts
+/// which know only the health hear of it. Returns the exit code for the stored data alone.
+fn complete(status: &mut Status, place: &Place<'_>) -> Exit {
+    for dir in dead_mounts::find(place.config, &status.pool, place.mount_point.as_deref()) {
+        let message = format!("the daemon has died, and left a dead mount at {}", escape(dir));
+        status.outages.push(Outage { kind: OutageKind::DeadMount, message });
+        status.advice = Advice::Remount;
+    }
+    let exit = status.health.into();
+    if !status.outages.is_empty() {
+        status.health = status.health.max(Health::Degraded);
+    }
+    exit
+}
+
 /// Prints `report` as JSON, or else `summary` and then the pool's status.
 fn print(
     report: &impl Serialize,
@@ -37,13 +52,12 @@ fn print(
     status: &Status,
     place: &Place<'_>,
     json: bool,
-) -> Result<Exit> {
+) -> Result<()> {
     if json {
-        show::json(&Located { report, mount_point: place.mount_point.as_ref().map(escape) })?;
+        show::json(&Located { report, mount_point: place.mount_point.as_ref().map(escape) })
     } else {
-        show::print(&format!("{summary}{}", show::status(status, place)))?;
+        show::print(&format!("{summary}{}", show::status(status, place)))
     }
-    Ok(status.health.into())
 }
 
 pub(super) fn status(config: &Config, json: bool, prometheus: bool) -> Result<Exit> {
@@ -51,29 +65,34 @@ pub(super) fn status(config: &Config, json: bool, prometheus: bool) -> Result<Ex
     if prometheus && answer.is_err() {
         show::print(&show::metrics(&config.path, None))?;
     }
-    let Answer { outcome: Outcome::Status(status), mount_point } = answer? else {
+    let Answer { outcome: Outcome::Status(mut status), mount_point } = answer? else {
         return out_of_turn();
     };
+    let place = Place { config: &config.path, mount_point };
+    complete(&mut status, &place);
     if prometheus {
-        show::print(&show::metrics(&config.path, Some((&status, mount_point.is_some()))))?;
-        return Ok(status.health.into());
+        show::print(&show::metrics(&config.path, Some((&status, place.mount_point.is_some()))))?;
+    } else {
+        print(&status, "", &status, &place, json)?;
     }
-    print(&status, "", &status, &Place { config: &config.path, mount_point }, json)
+    Ok(status.health.into())
 }
 
 pub(super) fn rebuild(config: &Config, json: bool, force: bool) -> Result<Exit> {
     let request = Request::Rebuild { layout: (&config.layout).into(), force };
-    let Answer { outcome: Outcome::Rebuilt(done), mount_point } = ask(config, "rebuild", &request)?
+    let Answer { outcome: Outcome::Rebuilt(mut done), mount_point } = ask(config, "rebuild", &request)?
     else {
         return out_of_turn();
     };
     done.problems.iter().for_each(|problem| show::warning(problem));
     let place = Place { config: &config.path, mount_point };
-    print(&done, &show::rebuilt(&done), &done.status, &place, json)
+    let exit = complete(&mut done.status, &place);
+    print(&done, &show::rebuilt(&done), &done.status, &place, json)?;
+    Ok(exit)
 }
 
 pub(super) fn scrub(config: &Config, json: bool) -> Result<Exit> {
-    let Answer { outcome: Outcome::Scrubbed(done), mount_point } =
+    let Answer { outcome: Outcome::Scrubbed(mut done), mount_point } =
         ask(config, "scrub", &Request::Scrub)?
     else {
         return out_of_turn();
@@ -84,12 +103,18 @@ pub(super) fn scrub(config: &Config, json: bool) -> Result<Exit> {
         && done.errors_found > 0
         && let Some(hook) = Hook::new(config, &done.status.pool, None)
     {
-        let (health, message) = (done.status.health, summary.trim().to_owned());
+        let disks = done.status.disks.iter();
+        let erring = disks.filter(|disk| disk.read_errors > 0 || disk.checksum_errors > 0);
+        let erring: String = erring.map(|disk| format!(" {} has errors.", disk.path)).collect();
+        let (health, message) = (done.status.health, summary.trim().to_owned() + &erring);
         if let Err(problem) = hook.run(&Event { kind: EventKind::DamageFound, health, message }) {
             show::warning(&problem);
         }
     }
-    print(&done, &summary, &done.status, &Place { config: &config.path, mount_point }, json)
+    let place = Place { config: &config.path, mount_point };
+    let exit = complete(&mut done.status, &place);
+    print(&done, &summary, &done.status, &place, json)?;
+    Ok(exit)
 }
 
 pub(super) fn reshape(config: &Config, dry_run: bool, yes: bool, json: bool) -> Result<Exit> {
@@ -118,13 +143,14 @@ pub(super) fn reshape(config: &Config, dry_run: bool, yes: bool, json: bool) -> 
         ));
     }
     let request = Request::Reshape((&config.layout).into());
-    let Answer { outcome: Outcome::Status(status), mount_point } =
+    let Answer { outcome: Outcome::Status(mut status), mount_point } =
         ask(config, "reshape", &request)?
     else {
         return out_of_turn();
     };
-    let report = Report { plan: &plan, status: Some(&status) };
-    print(&report, "\n", &status, &Place { config: &config.path, mount_point }, json)?;
+    let place = Place { config: &config.path, mount_point };
+    complete(&mut status, &place);
+    print(&Report { plan: &plan, status: Some(&status) }, "\n", &status, &place, json)?;
     Ok(Exit::Done)
 }
 

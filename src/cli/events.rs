@@ -1,6 +1,6 @@
 //! Runs the operator's `on_event` command.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -12,7 +12,8 @@ use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::config::Config;
 use super::{daemon, show};
-use crate::upkeep::{Event, EventKind};
+use crate::text::escape;
+use crate::upkeep::{Event, EventKind, Health};
 
 /// How long a command may run before it is killed, so that later events get their turn.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -40,17 +41,12 @@ impl Hook {
         })
     }
 
-    /// Runs the command to its end. The details go in its environment, never into its text.
-    pub fn run(&self, event: &Event) -> Result<(), String> {
-        let kind = match event.kind {
-            EventKind::RedundancyLost => "redundancy_lost",
-            EventKind::RedundancyRestored => "redundancy_restored",
-            EventKind::DamageFound => "damage_found",
-        };
-        let child = Command::new("/bin/sh")
-            .args(["-c", &self.command])
-            .current_dir(&self.folder)
-            .env("CASCADEFS_EVENT", kind)
+    /// A shell that runs `script`. The details go in its environment, never into its text.
+    fn shell(&self, script: &str, event: &Event) -> Command {
+        let mut shell = Command::new("/bin/sh");
+        shell
+            .args(["-c", script])
+            .env("CASCADEFS_EVENT", show::name(&event.kind))
             .env("CASCADEFS_HEALTH", show::name(&event.health))
             .env("CASCADEFS_MESSAGE", &event.message)
             .env("CASCADEFS_POOL", &self.pool)
@@ -58,14 +54,57 @@ impl Hook {
             .env("CASCADEFS_MOUNT_POINT", &self.mount_point)
             .env_remove(daemon::MARK)
             .env_remove("NOTIFY_SOCKET")
+            .process_group(0);
+        shell
+    }
+
+    /// Runs the command to its end.
+    pub fn run(&self, event: &Event) -> Result<(), String> {
+        let kind = show::name(&event.kind);
+        let child = self
+            .shell(&self.command, event)
+            .current_dir(&self.folder)
             .stdin(Stdio::null())
             .stdout(io::stderr())
-            .process_group(0)
             .spawn();
         match child.and_then(|child| wait_or_kill(child, TIME_LIMIT)) {
             Ok(status) if status.success() => Ok(()),
             Ok(status) => Err(format!("on_event failed for {kind} ({status})")),
             Err(error) => Err(format!("on_event failed for {kind}: {error}")),
+        }
+    }
+}
+
+/// A daemon that is killed cannot tell of it. So a shell waits on a pipe from the daemon, and runs
+/// the hook if the pipe closes before the line that dismisses it.
+struct Sentinel(Child);
+
+impl Sentinel {
+    /// It ignores the signals with which systemd clears up after a dead service.
+    const SCRIPT: &str = r#"trap '' HUP INT TERM; read -r _ && exit
+        cd "$CASCADEFS_FOLDER" && exec timeout -s KILL "$1" /bin/sh -c "$CASCADEFS_HOOK""#;
+
+    fn post(hook: &Hook) -> io::Result<Self> {
+        let dir = escape(&hook.mount_point);
+        let message = format!("the daemon has died; {dir} is unusable until it is mounted again");
+        let event = Event { kind: EventKind::DaemonDied, health: Health::Degraded, message };
+        hook.shell(Self::SCRIPT, &event)
+            .args(["on_event", &TIME_LIMIT.as_secs().to_string()])
+            .env("CASCADEFS_FOLDER", &hook.folder)
+            .env("CASCADEFS_HOOK", &hook.command)
+            .current_dir("/")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .map(Self)
+    }
+}
+
+impl Drop for Sentinel {
+    fn drop(&mut self) {
+        if let Some(mut pipe) = self.0.stdin.take().filter(|_| !thread::panicking()) {
+            let _ = pipe.write_all(b"\n").and_then(|()| self.0.wait());
         }
     }
 }
@@ -76,12 +115,17 @@ pub(super) struct Queue {
     events: SyncSender<Option<Event>>,
     /// Disconnects when the last command has run.
     finished: Receiver<()>,
+    _sentinel: Option<Sentinel>,
 }
 
 impl Queue {
     pub fn start(hook: Option<Hook>) -> io::Result<Self> {
         let (events, waiting) = mpsc::sync_channel(MAX_WAITING);
         let (running, finished) = mpsc::channel();
+        let sentinel = hook.as_ref().map(Sentinel::post).transpose().unwrap_or_else(|error| {
+            log::error!("on_event will not hear if the daemon dies: {error}");
+            None
+        });
         thread::Builder::new().name("on_event".into()).spawn(move || {
             let _running = running;
             while let Ok(Some(event)) = waiting.recv() {
@@ -90,7 +134,7 @@ impl Queue {
                 }
             }
         })?;
-        Ok(Self { events, finished })
+        Ok(Self { events, finished, _sentinel: sentinel })
     }
 
     pub fn listener(&self) -> Box<dyn Fn(Event) + Send + Sync> {
@@ -127,7 +171,6 @@ pub(super) fn wait_or_kill(mut child: Child, limit: Duration) -> io::Result<Exit
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::upkeep::Health;
 
     #[test]
     fn details_reach_the_command_as_data() {

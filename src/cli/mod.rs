@@ -5,6 +5,7 @@ mod commands;
 pub(crate) mod config;
 pub(crate) mod control;
 mod daemon;
+mod dead_mounts;
 mod events;
 mod helper;
 mod job;

@@ -3,10 +3,13 @@
 //! A [`Host`] opens a [`Disk`], which opens [`File`]s. The product uses directories; the simulator
 //! supplies its own. Names are relative to the disk and use `/`; the empty name is the disk itself.
 
+mod backing;
 mod buffer;
 mod dir;
+mod drives;
 pub(crate) mod frame;
 pub(crate) mod label;
+mod mounts;
 mod site;
 
 use std::io;
@@ -20,6 +23,7 @@ use bytes::Bytes;
 pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
+pub(crate) use mounts::Mount;
 pub(crate) use site::Site;
 
 /// The unit of checksums, metadata pages and alignment.

@@ -1,23 +1,34 @@
 //! Where a directory lies on this machine.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 
-use super::DiskSpace;
 use super::dir::space_of;
+use super::{DiskSpace, Mount, drives};
 
 /// Where a directory lies.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Site {
+    /// The same for all directories that draw on the same free space.
     pub device: u64,
     /// The path with its links resolved.
     pub real_path: PathBuf,
+    /// The top of its mount, or of its btrfs subvolume.
     pub mount_point: PathBuf,
+    pub mount: Mount,
+    /// The names of the drives that hold it.
+    pub drives: BTreeSet<String>,
     pub space: DiskSpace,
+    /// The uppermost directory of the path that does not exist, if there is one.
+    pub absent_from: Option<PathBuf>,
+    /// The uppermost directory of the path that this process had to create.
+    pub created_from: OnceLock<PathBuf>,
 }
 
 impl Site {
@@ -25,25 +36,39 @@ impl Site {
     pub(super) fn of(path: &Path) -> io::Result<Site> {
         let existing = path.ancestors().find(|dir| dir.exists()).ok_or(Errno::NOENT)?;
         let real = existing.canonicalize()?;
-        let mount = mount_of(&real)?;
-        let on_mount = real.ancestors().take_while(|dir| mount_of(dir).is_ok_and(|m| m == mount));
+        let place @ (volume, mount_id) = mount_of(&real)?;
+        let on_mount = real.ancestors().take_while(|dir| mount_of(dir).is_ok_and(|m| m == place));
+        let mount_point = on_mount.last().unwrap_or(&real).to_owned();
+        let mount = Mount::all()
+            .into_iter()
+            .filter(|mount| mount_id.map_or(real.starts_with(&mount.point), |id| id == mount.id))
+            .max_by_key(|mount| mount.point.as_os_str().len())
+            .unwrap_or(Mount { device: volume, point: mount_point.clone(), ..Mount::default() });
         Ok(Site {
-            device: mount.0,
-            mount_point: on_mount.last().unwrap_or(&real).to_owned(),
+            // Each subvolume has a number of its own, and yet they all share their room.
+            device: if mount.kind == "btrfs" { mount.device } else { volume },
+            mount_point,
+            drives: drives::under(&mount),
+            mount,
             space: space_of(&rustix::fs::statvfs(&real)?),
             real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),
+            absent_from: path.ancestors().take_while(|dir| *dir != existing).last().map(Into::into),
+            created_from: OnceLock::new(),
         })
     }
 
     /// A directory on a drive of its own, for a simulated machine.
     #[cfg(test)]
     pub(crate) fn simulated(device: u64, mount: PathBuf, path: &Path, space: DiskSpace) -> Site {
-        Site { device, mount_point: mount, real_path: path.into(), space }
+        let drives = [crate::text::escape(path)].into();
+        let real_path = path.into();
+        Site { device, mount_point: mount, real_path, drives, space, ..Site::default() }
     }
 }
 
 /// A directory's device, and its mount id where the kernel gives one, which tells bind mounts apart.
-fn mount_of(dir: &Path) -> io::Result<(u64, u64)> {
-    let id = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID);
-    Ok((dir.metadata()?.dev(), id.map_or(0, |stat| stat.stx_mnt_id)))
+fn mount_of(dir: &Path) -> io::Result<(u64, Option<u64>)> {
+    let stat = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID).ok();
+    let stat = stat.filter(|stat| stat.stx_mask & StatxFlags::MNT_ID.bits() != 0);
+    Ok((dir.metadata()?.dev(), stat.map(|stat| stat.stx_mnt_id)))
 }

@@ -51,8 +51,14 @@ pub(super) fn create(
 pub(super) fn label(env: &Env, pool: PoolId, bay: &Arc<Bay>) -> Result<Arc<crate::pool::Member>> {
     let over = bay.found().member().map(|member| member.label);
     let label = Label { pool, disk: DiskId(env.host.random()) };
-    bay.format(env, label, over)
-        .map_err(|error| Error::Refused(format!("cannot use {}: {error}", escape(&bay.path))))
+    let absent_from = bay.found().site().and_then(|site| site.absent_from.clone());
+    let member = bay
+        .format(env, label, over)
+        .map_err(|error| Error::Refused(format!("cannot use {}: {error}", escape(&bay.path))))?;
+    if let Some(top) = absent_from {
+        member.site.created_from.get_or_init(|| top);
+    }
+    Ok(member)
 }
 
 /// Refuses paths that links lead to the same directory, or to one inside another.

@@ -7,8 +7,19 @@ use super::{Health, Service};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::fs::{Counter, Ino, Visit};
-use crate::pack::{Pack, ShardIndex, ShardState};
+use crate::pack::{Pack, PackKey, Shard, ShardIndex, ShardState};
 use crate::text::escape;
+
+const PACKS_AT_ONCE: usize = 256;
+
+/// What the totals say of the shards, without a look at any pack.
+#[derive(PartialEq, Eq)]
+pub(super) struct Weakness {
+    /// The disks that are lost or have bad shards, each with the number known to be bad.
+    pub bad_shards: BTreeMap<DiskId, u64>,
+    /// Whether they are more than some code can bear. If not, every file is readable.
+    pub may_lose_data: bool,
+}
 
 pub(super) struct Damage {
     pub health: Health,
@@ -58,13 +69,84 @@ impl Service {
         self.mirrors_are_whole() && !self.unsaved_repairs.load(SeqCst)
     }
 
+    /// The members that can be read. One that was set aside for want of room still can.
+    fn readable(&self) -> BTreeSet<DiskId> {
+        self.fs.pool.roster().voters().into_iter().filter(|&id| !self.is_lost(id)).collect()
+    }
+
+    /// Whether the member is absent or has failed. To be full is neither.
+    pub(super) fn is_lost(&self, id: DiskId) -> bool {
+        let member = self.fs.pool.disk(id);
+        member.is_none_or(|member| member.fault().is_some() && self.lack_of_room(&member).is_none())
+    }
+
+    pub(super) fn weakness(&self) -> Result<Weakness> {
+        let (view, readable) = (self.fs.meta.view(), self.readable());
+        let mut bad_shards = BTreeMap::new();
+        for (disk, _) in view.holders()? {
+            let lacking = view.counter(Counter::Lacking(disk))?;
+            if lacking > 0 || !readable.contains(&disk) {
+                bad_shards.insert(disk, lacking);
+            }
+        }
+        for suspect in self.fs.packs.suspects().values() {
+            *bad_shards.entry(suspect.disk).or_default() += 1;
+        }
+        let may_lose_data = self.metadata_damaged.load(Relaxed)
+            || view.codes()?.iter().any(|code| bad_shards.len() > code.n() - code.k());
+        Ok(Weakness { bad_shards, may_lose_data })
+    }
+
+    /// The health, at less cost than `damage`: it walks packs only if data may be lost, and never
+    /// the tree.
     pub(super) fn health(&self) -> Result<Health> {
-        Ok(self.damage()?.health)
+        let weakness = self.weakness()?;
+        Ok(if weakness.may_lose_data && self.first_loss()?.is_some() {
+            Health::Damaged
+        } else if weakness.bad_shards.is_empty() && self.records_are_whole() {
+            Health::Healthy
+        } else {
+            Health::Degraded
+        })
+    }
+
+    /// Why some data is unreadable, if any is. It stops at the first such pack.
+    pub(super) fn first_loss(&self) -> Result<Option<String>> {
+        if self.metadata_damaged.load(Relaxed) {
+            return Ok(Some("a page of metadata is bad on every disk".into()));
+        }
+        let (suspects, readable) = (self.fs.packs.suspects(), self.readable());
+        let is_bad =
+            |shard: &&Shard| shard.state != ShardState::Whole || !readable.contains(&shard.disk);
+        let (mut next, mut inodes) = (PackKey(0), BTreeSet::new());
+        loop {
+            let packs = self.fs.meta.view().packs(next, PACKS_AT_ONCE)?;
+            let Some(last) = packs.last() else { return Ok(None) };
+            next = PackKey(last.key.0 + 1);
+            for mut pack in packs {
+                let own = (pack.key, ShardIndex(0))..=(pack.key, ShardIndex(u8::MAX));
+                for ((_, index), suspect) in suspects.range(own) {
+                    suspect.apply(&mut pack, *index);
+                }
+                let bad: Vec<_> = pack.shards.iter().filter(is_bad).collect();
+                if pack.shards.len() - bad.len() < pack.code.k() {
+                    self.find_unreadable(&pack, &mut inodes)?;
+                }
+                if !inodes.is_empty() {
+                    let roster = self.fs.pool.roster();
+                    let name = |shard: &&Shard| {
+                        roster.seat(shard.disk).map_or("a replaced disk".into(), |seat| seat.name())
+                    };
+                    let names = bad.iter().map(name).collect::<Vec<_>>().join(", ");
+                    return Ok(Some(format!("their shards are lost or bad on {names}")));
+                }
+            }
+        }
     }
 
     pub(super) fn damage(&self) -> Result<Damage> {
-        let (view, suspects, working) =
-            (self.fs.meta.view(), self.fs.packs.suspects(), self.working());
+        let (view, suspects, readable) =
+            (self.fs.meta.view(), self.fs.packs.suspects(), self.readable());
         let codes = view.codes()?.into_iter().chain([self.fs.pool.code()]);
         let by_design = codes.map(|code| code.n() - code.k()).min().unwrap_or(0);
         let mut losses_survived = by_design.min(self.fs.meta.in_sync().len().saturating_sub(1));
@@ -86,7 +168,7 @@ impl Service {
                 let mut heirs = seats.iter().copied().filter(|&id| !pack.is_on(id));
                 let mut sound = pack.shards.len();
                 for shard in pack.shards.iter().filter(|shard| {
-                    shard.state != ShardState::Whole || !working.contains(&shard.disk)
+                    shard.state != ShardState::Whole || !readable.contains(&shard.disk)
                 }) {
                     let owner = Some(shard.disk)
                         .filter(|disk| seats.contains(disk))

@@ -26,6 +26,8 @@ pub(crate) enum DiskState {
     Behind,
     /// A member that `reshape` is emptying.
     Draining,
+    /// A sound member that has no room. It is used again once it has some.
+    Full,
     /// A member that failed a write or hung. It is tried again by itself.
     Faulted,
     /// A member that was not found.
@@ -93,6 +95,51 @@ pub(crate) enum Advice {
     Reshape,
     /// The mount is older than a disk that has turned up, or is read-only for want of disks that are back.
     Remount,
+    /// The pool or one of its disks is full.
+    FreeRoom,
+    /// Another process writes to the pool, so this mount is of no more use.
+    Unmount,
+    /// The end of the log cannot be read: mend the disks, or give it up with `-o degraded`.
+    RecoverLog,
+    /// Commits fail though no disk is lost, and only the log can say more.
+    ReadLog,
+    /// All is in place, but reads from some disk have failed or given bad bytes.
+    CheckDisks,
+}
+
+/// Something that stops programs from using the pool, though no stored data need be lost.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Outage {
+    pub kind: OutageKind,
+    /// The cause in words, with the disks that have a part in it.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum OutageKind {
+    /// The daemon has died and left its mount behind.
+    DeadMount,
+    /// Another process has opened the pool for writing.
+    Superseded,
+    UnreadableLog,
+    /// The pool was to be mounted for writing, and could not be.
+    ReadOnly,
+    NoQuorum,
+    CommitFailed,
+    Full,
+}
+
+impl OutageKind {
+    pub(crate) const ALL: [OutageKind; 7] = [
+        OutageKind::DeadMount,
+        OutageKind::Superseded,
+        OutageKind::UnreadableLog,
+        OutageKind::ReadOnly,
+        OutageKind::NoQuorum,
+        OutageKind::CommitFailed,
+        OutageKind::Full,
+    ];
 }
 
 /// The state of a pool.
@@ -104,8 +151,13 @@ pub(crate) struct Status {
     pub code: Params,
     /// Other codes that packs still use, until a reshape ends.
     pub older_codes: Vec<Params>,
-    /// How many more disks the weakest pack can lose.
+    /// How many more disks the weakest pack can lose. Those on one drive are lost together, unless
+    /// all are plain folders of one filesystem.
     pub losses_survived: usize,
+    /// How many more drives it can lose. A daemon of an earlier version does not say.
+    pub drive_losses_survived: Option<usize>,
+    #[serde(default)]
+    pub outages: Vec<Outage>,
     /// Whether enough disks are present to write.
     pub has_quorum: bool,
     pub disks: Vec<DiskStatus>,
@@ -173,9 +225,15 @@ pub(crate) struct Event {
     pub message: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum EventKind {
     RedundancyLost,
     RedundancyRestored,
     DamageFound,
+    FilesUnreadable,
+    PoolFull,
+    SavingStopped,
+    SavingResumed,
+    DaemonDied,
 }

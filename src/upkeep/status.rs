@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reshape_plan::Difference;
-use super::{Advice, DiskState, DiskStatus, Health, Layout, Service, Space, Status};
+use super::{Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, siting};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::fs::Counter;
@@ -34,9 +34,11 @@ impl Service {
         let is_blank = |found: Found| !matches!(found, Found::Nothing(_));
         let has = |state| disks.iter().any(|disk| disk.state == state);
         let is_lost = !self.fs.pool.is_complete()
-            && !roster.seats.iter().all(|seat| seat.leaving || self.is_working(seat.id));
-        let fell_back =
-            self.threads.is_started() && self.access.may_write() && self.read_only.is_some();
+            && !roster.seats.iter().all(|seat| seat.leaving || !self.is_lost(seat.id));
+        let outages = self.outages()?;
+        let is_out = |kind| outages.iter().any(|outage| outage.kind == kind);
+        let erring = disks.iter().filter(|disk| disk.read_errors > 0 || disk.checksum_errors > 0);
+        let erring = erring.map(|disk| &*disk.path).collect::<Vec<_>>().join(", ");
         let working: Vec<DiskId> =
             roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
         let has_quorum = self.fs.meta.are_enough(&working);
@@ -44,33 +46,47 @@ impl Service {
         let is_stalled = !has_quorum && working.len() >= roster.quorum();
         let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
         {
+            _ if is_out(OutageKind::Superseded) => Advice::Unmount,
+            _ if is_out(OutageKind::UnreadableLog) => Advice::RecoverLog,
             _ if newer_disk.is_some() || is_stalled => Advice::Remount,
             Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
             Some(_) => Advice::Rebuild,
             None if is_lost => Advice::ReplaceDisk,
             None if damage.health == Health::Damaged => Advice::RestoreFiles,
+            None if is_out(OutageKind::Full) || has(DiskState::Full) => Advice::FreeRoom,
             None if has(DiskState::Draining) => Advice::Reshape,
             None if damage.health == Health::Degraded => Advice::Rebuild,
-            None if fell_back => Advice::Remount,
+            None if is_out(OutageKind::ReadOnly) => Advice::Remount,
+            None if !outages.is_empty() => Advice::ReadLog,
             None if roster.reshaping || matches!(difference, Ok(Some(_))) => Advice::Reshape,
+            None if !erring.is_empty() => Advice::CheckDisks,
             None => Advice::Nothing,
         };
-        let mut notes: Vec<String> =
-            self.sharing_note().into_iter().chain(in_words(difference)).collect();
-        notes.extend(fell_back.then(|| "the mount is read-only, for it lacked a majority".into()));
+        let mut notes = siting::notes(&self.fs.pool.members());
+        notes.extend(in_words(difference));
         notes.extend(newer_disk);
-        notes.extend(self.fs.commit_failure().map(|why| format!("changes cannot be saved: {why}")));
+        if !erring.is_empty() {
+            notes.push(format!("reads have failed or met bad checksums on {erring}"));
+        }
         if self.metadata_damaged.load(Relaxed) {
             let way_out = "copy the files out with `cascadefs extract`";
             notes.push(format!("a page of metadata is bad on every disk; {way_out}"));
         }
+        let mut members = self.fs.pool.members();
+        members.retain(|member| !self.is_lost(member.id()));
+        let drive_losses = siting::drive_losses(&members, damage.losses_survived);
         let view = self.fs.meta.view();
         Ok(Status {
             pool: self.pool_id(),
             health: damage.health,
             code: roster.code,
             older_codes: view.codes()?.into_iter().filter(|&code| code != roster.code).collect(),
-            losses_survived: damage.losses_survived,
+            losses_survived: match siting::are_plain_folders(&members) {
+                true => damage.losses_survived,
+                false => drive_losses,
+            },
+            drive_losses_survived: Some(drive_losses),
+            outages,
             has_quorum,
             disks,
             space: Space {
@@ -89,36 +105,29 @@ impl Service {
 
     /// The warnings for `mount` to print.
     pub(crate) fn notes(&self) -> Vec<String> {
-        let notes = self.disk_notes().into_iter().chain(self.sharing_note());
-        notes.chain(in_words(self.config_note(&self.bays.layout()))).collect()
+        let (mut notes, members) = (self.disk_notes(&BTreeMap::new()), self.fs.pool.members());
+        notes.extend(siting::creation_note(&members));
+        notes.extend(siting::notes(&members));
+        notes.extend(in_words(self.config_note(&self.bays.layout())));
+        notes
     }
 
-    pub(super) fn disk_notes(&self) -> Vec<String> {
+    /// What is amiss with each disk. `missing` has those that lack shards.
+    pub(super) fn disk_notes(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<String> {
         let note = |disk: DiskStatus| {
             let word = match disk.state {
                 DiskState::Missing => "missing: ",
+                DiskState::Full => "full: ",
                 DiskState::Blank => "not yet in use: ",
                 _ => "",
             };
             Some(format!("{word}{} ({})", disk.path, disk.detail?))
         };
-        self.disk_rows(&BTreeMap::new()).into_iter().filter_map(note).collect()
+        self.disk_rows(missing).into_iter().filter_map(note).collect()
     }
 
     fn is_working(&self, id: DiskId) -> bool {
         self.fs.pool.disk(id).is_some_and(|member| member.fault().is_none())
-    }
-
-    fn sharing_note(&self) -> Option<String> {
-        let members = self.fs.pool.members();
-        let sharers = |device| members.iter().filter(|member| member.site.device == device).count();
-        let names: Vec<_> = members
-            .iter()
-            .filter(|member| sharers(member.site.device) > 1)
-            .map(|member| member.name())
-            .collect();
-        (!names.is_empty())
-            .then(|| format!("disks that share a device are lost together: {}", names.join(", ")))
     }
 
     /// How the config differs from the pool, if it does. An error if no reshape could follow it.
@@ -156,7 +165,7 @@ impl Service {
                 shard_bytes: held(seat.id),
                 free_bytes: rooms
                     .iter()
-                    .find(|room| room.id == seat.id && self.is_working(seat.id))
+                    .find(|room| room.id == seat.id && !self.is_lost(seat.id))
                     .map_or(0, |room| room.free),
                 missing_shards: missing.get(&seat.id).copied().unwrap_or(0),
                 read_errors: seat.errors.read,
@@ -175,7 +184,9 @@ impl Service {
                 .and_then(|member| Some((member, take(&|seat| seat.id == member.id())?)))
             {
                 let is_behind = !in_sync.contains(&seat.id) || missing.contains_key(&seat.id);
+                let lack_of_room = self.lack_of_room(member);
                 let (state, detail) = match member.fault() {
+                    _ if lack_of_room.is_some() => (DiskState::Full, lack_of_room),
                     Some(fault) => (DiskState::Faulted, Some(fault.to_owned())),
                     None if seat.leaving => (DiskState::Draining, None),
                     None if is_behind => (DiskState::Behind, Some("has to catch up".into())),

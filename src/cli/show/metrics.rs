@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::name;
 use crate::text::escape;
-use crate::upkeep::{DiskState, DiskStatus, Health, Status};
+use crate::upkeep::{DiskState, DiskStatus, Health, OutageKind, Status};
 
 /// The metrics of the pool of `config`: its status and whether it is mounted, if it was reached.
 pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> String {
@@ -20,6 +20,14 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     page.family("health", "1 for the pool's present health.", healths);
     let losses = status.losses_survived as u64;
     page.single("losses_survived", "How many more disks the weakest pack can lose.", losses);
+    if let Some(drives) = status.drive_losses_survived {
+        page.single("drive_losses_survived", "How many more drives it can lose.", drives as u64);
+    }
+    let outages = OutageKind::ALL.map(|kind| {
+        let is_out = status.outages.iter().any(|outage| outage.kind == kind);
+        (label("kind", &name(&kind)), is_out.into())
+    });
+    page.family("outage", "1 for each thing that stops programs from reading or saving.", outages);
     page.single(
         "has_quorum",
         "Whether enough disks are present to write.",

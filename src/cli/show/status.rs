@@ -11,7 +11,7 @@ use super::{count, field, name, shell_word, size, table};
 use crate::cli::config::Config;
 use crate::code::Params;
 use crate::text::escape;
-use crate::upkeep::{Advice, DiskState, DiskStatus, Health, Status, Task};
+use crate::upkeep::{Advice, DiskState, DiskStatus, Health, OutageKind, Status, Task};
 
 /// Where a pool is described, and where it is mounted.
 pub(in crate::cli) struct Place<'a> {
@@ -26,6 +26,9 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
     };
     let mut text = field("pool", format!("{}, {mounted}", status.pool));
     text += &field("health", health(status));
+    for outage in &status.outages {
+        text += &field("stopped", style(&outage.message).red().to_string());
+    }
     text += &field("code", code(status.code));
     for older in &status.older_codes {
         text += &field("older", code(*older));
@@ -61,7 +64,17 @@ pub(super) fn code(code: Params) -> String {
 fn health(status: &Status) -> String {
     let word = style(name(&status.health)).bold();
     let losses = status.losses_survived as u64;
-    let text = match status.health {
+    let mut text = match status.health {
+        Health::Degraded if !status.outages.is_empty() => {
+            let is_dead = status.outages.iter().any(|outage| outage.kind == OutageKind::DeadMount);
+            let what = if is_dead { "read or save" } else { "save" };
+            let margin = match losses {
+                0 => "it cannot lose another disk".to_owned(),
+                _ => format!("it can lose {}", count(losses, "disk")),
+            };
+            format!("{}; programs cannot {what}; what is stored is intact, and {margin}", word.red())
+        }
+        Health::Healthy if losses == 0 => format!("{}, but it cannot lose a drive", word.yellow()),
         Health::Healthy => format!("{}; it can lose {}", word.green(), count(losses, "disk")),
         Health::Degraded if losses == 0 => {
             format!("{}; everything is readable, but it cannot lose another disk", word.yellow())
@@ -76,14 +89,21 @@ fn health(status: &Status) -> String {
             format!("{}; {files} cannot be read in full", word.red())
         }
     };
-    if status.has_quorum { text } else { text + "\ntoo few disks are present to write" }
+    if status.drive_losses_survived.is_some_and(|drives| drives < status.losses_survived) {
+        text += "\nits disks are folders of one filesystem, so it cannot lose a drive";
+    }
+    if !status.has_quorum {
+        let is_full = status.disks.iter().any(|disk| disk.state == DiskState::Full);
+        text += &format!("\ntoo few disks {} to write", if is_full { "have room" } else { "are present" });
+    }
+    text
 }
 
 fn disk(disk: &DiskStatus) -> Vec<String> {
     let state = style(name(&disk.state));
     let (state, answers) = match disk.state {
         DiskState::Online => (state.green(), true),
-        DiskState::Behind | DiskState::Draining => (state.yellow(), true),
+        DiskState::Behind | DiskState::Draining | DiskState::Full => (state.yellow(), true),
         DiskState::Blank => (state.yellow(), false),
         DiskState::Faulted | DiskState::Missing | DiskState::Foreign => (state.red(), false),
     };
@@ -129,6 +149,23 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
         }
         (Advice::Reshape, _) => format!("run {} to make the pool match its config", run("reshape")),
         (Advice::Remount, _) => "unmount the pool, and mount it again".to_owned(),
+        (Advice::FreeRoom, _) => format!(
+            "free some room: delete files from the pool, or other files from the full disks, or \
+             add a disk with {}; a full disk is sound, and is used again by itself",
+            run("reshape")
+        ),
+        (Advice::Unmount, _) => {
+            "unmount the pool here, since another process has taken it over".to_owned()
+        }
+        (Advice::RecoverLog, _) => "check the disks and their cables, and mount again; failing \
+                                    that, `-o degraded` gives up the last changes"
+            .to_owned(),
+        (Advice::ReadLog, _) => "look in the log for why changes cannot be saved".to_owned(),
+        (Advice::CheckDisks, _) => format!(
+            "check each disk that has errors, and replace it if they keep rising; {} finds and \
+             heals any further damage",
+            run("scrub")
+        ),
     }
 }
 

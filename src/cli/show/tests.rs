@@ -32,6 +32,8 @@ fn degraded() -> Status {
         code: Params::new(2, 1, 1, 1).unwrap(),
         older_codes: Vec::new(),
         losses_survived: 0,
+        drive_losses_survived: Some(0),
+        outages: Vec::new(),
         has_quorum: false,
         disks: vec![online, missing],
         space: Space { total_bytes: 1 << 40, used_bytes: 3 << 30, free_bytes: 1021 << 30 },
