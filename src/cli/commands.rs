@@ -1,18 +1,16 @@
 //! The commands that ask something of a pool and print the answer.
 
-use std::path::{Path, PathBuf};
-
 use serde::Serialize;
 
-use super::config::{Config, MAX_DISKS, Note};
+use super::config::{Config, Note};
 use super::control::{Outcome, Request};
 use super::events::Hook;
+pub(super) use super::extract::extract;
 use super::reach::{Answer, Target};
 use super::show::{self, Place};
 use super::{Exit, Result, dead_mounts, fail, paths};
-use crate::code::Choice;
 use crate::text::escape;
-use crate::upkeep::{Advice, Event, EventKind, Health, Layout, Outage, OutageKind, ReshapePlan, Status};
+use crate::upkeep::{Advice, Event, EventKind, Health, Outage, OutageKind, ReshapePlan, Status};
 
 /// A report as JSON, with the mount point beside its own keys.
 #[derive(Serialize)]
@@ -167,29 +165,6 @@ fn plan_reshape(config: &Config) -> Result<ReshapePlan> {
             Err(failure)
         }
     }
-}
-
-pub(super) fn extract(disks: &[PathBuf], to: &Path) -> Result<Exit> {
-    let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
-    if disks.len() > MAX_DISKS {
-        return fail(format!("{} disks are listed, and the limit is {MAX_DISKS}", disks.len()));
-    }
-    let to = paths::real(&paths::absolute(to)?);
-    let mut disks = paths::all_real(&disks);
-    disks.sort();
-    disks.dedup();
-    if let Some(disk) = disks.iter().find(|disk| to.starts_with(disk)) {
-        return fail(format!("{} is on the disk {}; extract elsewhere", escape(&to), escape(disk)));
-    }
-    let layout = Layout { disks, code: Choice::default() };
-    let request = Request::Extract { to: to.clone().into() };
-    let answer = Target::without_config(&layout).perform("extract", &request)?;
-    let Outcome::Extracted { files, bytes, unreadable, warnings } = answer.outcome else {
-        return out_of_turn();
-    };
-    warnings.iter().for_each(|warning| show::warning(warning));
-    show::print(&show::extracted(files, bytes, &to, &unreadable))?;
-    Ok(if unreadable.is_empty() { Exit::Done } else { Exit::Damaged })
 }
 
 pub(super) fn check(config: &Config) -> Result<Exit> {

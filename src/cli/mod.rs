@@ -7,6 +7,7 @@ pub(crate) mod control;
 mod daemon;
 mod dead_mounts;
 mod events;
+mod extract;
 mod helper;
 mod job;
 mod logging;

@@ -10,6 +10,7 @@ mod drives;
 pub(crate) mod frame;
 pub(crate) mod label;
 mod mounts;
+mod onlooker;
 mod site;
 
 use std::io;
@@ -24,6 +25,7 @@ pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
 pub(crate) use mounts::Mount;
+pub(crate) use onlooker::Onlooker;
 pub(crate) use site::Site;
 
 /// The unit of checksums, metadata pages and alignment.

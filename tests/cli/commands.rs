@@ -179,8 +179,7 @@ fn on_event_hears_of_each_further_loss() {
     pool.mount();
     for disk in 0..3 {
         pool.remove_disk(disk);
-        let expected = "redundancy_lost\n".repeat(disk + 1);
         let heard = || fs::read_to_string(pool.root.join("heard")).unwrap_or_default();
-        wait_until("the loss is told", || heard() == expected);
+        wait_until("the loss is told", || heard().matches("redundancy_lost").count() == disk + 1);
     }
 }

@@ -2,12 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::fs::{Mode, OFlags, XattrFlags};
+
 use crate::common::{BINARY, Pool, Run, Tree, noise, run, walk};
-use crate::disks::{fingerprint, ruin, tmpfs};
+use crate::disks::{Ext4, copy, fingerprint, ruin, tmpfs};
 
 fn extract(pool: &Pool, disks: &[PathBuf], to: &str) -> Run {
     run(Command::new(BINARY)
@@ -134,4 +138,95 @@ fn extract_uses_shards_that_were_once_missed_and_are_back() {
     (0..6).for_each(|disk| fs::rename(aside(disk), place(disk)).unwrap());
     extract(&pool, &pool.disks, "out").exits(0);
     tree.assert_at(&pool.root.join("out"));
+}
+
+#[test]
+fn extract_reads_only_the_disks_it_is_given_while_the_pool_is_mounted() {
+    let (pool, mut tree) = Pool::filled();
+    pool.mount();
+    tree.add(&pool.mnt, "just written", b"and not synced");
+    extract(&pool, &pool.disks[..1], "one").exits(4).says("only the disks that were named");
+    for (disks, to) in [(&pool.disks[2..], "four"), (&pool.disks[..], "all")] {
+        extract(&pool, disks, to).exits(0);
+        tree.assert_at(&pool.root.join(to));
+    }
+}
+
+/// Goes down `depth` directories that are all called `name`, calling `before` ahead of each step.
+fn descend(top: &Path, name: &str, depth: usize, before: impl Fn(&fs::File)) -> fs::File {
+    (0..depth).fold(fs::File::open(top).unwrap(), |dir, _| {
+        before(&dir);
+        rustix::fs::openat(&dir, name, OFlags::CLOEXEC, Mode::empty()).unwrap().into()
+    })
+}
+
+#[test]
+fn extract_saves_a_tree_deeper_than_a_path_and_the_limit_on_open_files() {
+    let (pool, name, depth) = (Pool::new(), "d".repeat(30), 300);
+    let within = |dir: &fs::File, name: &str| {
+        PathBuf::from(format!("/proc/self/fd/{}/{name}", dir.as_raw_fd()))
+    };
+    pool.mount();
+    let make = |dir: &fs::File| fs::create_dir(within(dir, &name)).unwrap();
+    let bottom = descend(&pool.mnt, &name, depth, make);
+    fs::write(within(&bottom, "file"), "deep").unwrap();
+    rustix::fs::setxattr(within(&bottom, "file"), "user.a", b"b", XattrFlags::empty()).unwrap();
+    fs::hard_link(within(&bottom, "file"), pool.mnt.join("twin")).unwrap();
+    drop(bottom);
+    pool.unmount();
+
+    let mut limited = Command::new("prlimit");
+    limited.args(["--nofile=200", BINARY, "extract", "--to", "out"]).args(&pool.disks);
+    run(limited.current_dir(&pool.root)).exits(0);
+    let out = pool.root.join("out");
+    let bottom = descend(&out, &name, depth, |_| ());
+    assert_eq!(fs::read(within(&bottom, "file")).unwrap(), b"deep");
+    assert_eq!(rustix::fs::getxattr(within(&bottom, "file"), "user.a", &mut [0; 8]), Ok(1));
+    assert_eq!(out.join("twin").metadata().unwrap().nlink(), 2);
+    assert_eq!(out.read_dir().unwrap().count(), 2);
+}
+
+#[test]
+fn what_the_target_cannot_hold_is_reported_and_the_rest_is_saved() {
+    const SCRIPT: &str = "
+        echo mine > lost+found; echo t > future; touch -d @99999999999 future
+        echo x > tagged; setfattr -n user.big -v $(printf %060000d 0) tagged
+        setfattr -n user.small -v kept tagged
+        echo start > huge; truncate -s 1P huge; echo end >> huge";
+    let pool = Pool::new();
+    pool.mount();
+    run(Command::new("sh").args(["-ec", SCRIPT]).current_dir(&pool.mnt)).exits(0);
+    let renamed = format!("inode-{}.renamed", pool.mnt.join("lost+found").metadata().unwrap().ino());
+    pool.unmount();
+    let out = pool.root.join("out");
+    Ext4::new(&out);
+
+    let said = extract(&pool, &pool.disks, "out").exits(4).says("1 file could not").says("/huge\n");
+    said.says("future: cannot keep its times").says("attribute user.big").says(&renamed);
+    assert_eq!(fs::read(out.join(renamed)).unwrap(), b"mine\n");
+    assert_eq!(rustix::fs::getxattr(out.join("tagged"), "user.small", &mut [0; 8]), Ok(4));
+    assert!(fs::read(out.join("huge.damaged")).unwrap().starts_with(b"start\n"));
+    assert_eq!(fs::read(out.join(format!("huge.from-{}", 1_u64 << 50))).unwrap(), b"end\n");
+}
+
+#[test]
+fn a_user_extracts_what_lies_behind_modes_that_shut_the_owner_out() {
+    const SCRIPT: &str = "
+        mkdir shut open; echo a > shut/first; ln shut/first open/second
+        setfattr -n user.a -v b shut/first; setfacl -m u:99:r shut/first
+        chown -R 65534:65534 .; chmod 0440 shut/first; chmod 0 shut; chmod 0100 .";
+    let pool = Pool::new();
+    pool.mount();
+    run(Command::new("sh").args(["-ec", SCRIPT]).current_dir(&pool.mnt)).exits(0);
+    let expected = attributes(&pool.mnt);
+    pool.unmount();
+    let binary = pool.root.join("cascadefs");
+    // A copy made by this process could still be open in a child that another test is starting.
+    copy(Path::new(BINARY), &binary);
+    run(Command::new("chown").args(["-R", "65534:65534"]).arg(&pool.root)).exits(0);
+
+    let mut user = Command::new(binary);
+    user.args(["extract", "--to", "out"]).args(&pool.disks).uid(65534).gid(65534);
+    assert_eq!(run(user.current_dir(&pool.root)).exits(0).stderr.matches("warning").count(), 0);
+    assert_eq!(attributes(&pool.root.join("out")), expected);
 }

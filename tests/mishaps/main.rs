@@ -13,6 +13,8 @@ mod ledger;
 mod power;
 mod rebuild;
 mod reshape;
+mod sites;
+mod told;
 
 use std::path::PathBuf;
 
