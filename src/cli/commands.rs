@@ -78,7 +78,8 @@ pub(super) fn status(config: &Config, json: bool, prometheus: bool) -> Result<Ex
 
 pub(super) fn rebuild(config: &Config, json: bool, force: bool) -> Result<Exit> {
     let request = Request::Rebuild { layout: (&config.layout).into(), force };
-    let Answer { outcome: Outcome::Rebuilt(mut done), mount_point } = ask(config, "rebuild", &request)?
+    let Answer { outcome: Outcome::Rebuilt(mut done), mount_point } =
+        ask(config, "rebuild", &request)?
     else {
         return out_of_turn();
     };

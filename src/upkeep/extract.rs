@@ -184,7 +184,7 @@ impl Extraction<'_> {
             }
             Visit::Entry(ino, _) => self.go_on().and_then(|()| self.copy(ino, name)),
             Visit::Leave(ino) => self.leave(ino),
-            Visit::Failed(_) => Err(Failure::Source),
+            Visit::Failed(error) => Err(error.into()),
         };
         match outcome {
             Ok(()) => return Ok(()),
@@ -211,10 +211,11 @@ impl Extraction<'_> {
 
     fn enter(&mut self, ino: Ino, name: &OsStr) -> Result<(), Failure> {
         let may_exist = self.inside.len() == 1 && name == LOST_AND_FOUND;
-        let (name, dir) = self.create(ino, name, |dir, name| match mkdirat(dir, name, Mode::RWXU) {
-            Err(Errno::EXIST) if may_exist => open_dir(dir, name).map_err(|_| Errno::EXIST),
-            made => made.and_then(|()| open_dir(dir, name)),
-        })?;
+        let (name, dir) =
+            self.create(ino, name, |dir, name| match mkdirat(dir, name, Mode::RWXU) {
+                Err(Errno::EXIST) if may_exist => open_dir(dir, name).map_err(|_| Errno::EXIST),
+                made => made.and_then(|()| open_dir(dir, name)),
+            })?;
         self.dir = dir;
         self.path.push(name);
         self.inside.push(ino);
@@ -450,7 +451,8 @@ impl Extraction<'_> {
         };
         let flags = AtFlags::SYMLINK_NOFOLLOW;
         // The kernel moves a time into the filesystem's range without a word.
-        match utimensat(&self.dir, name, &times, flags).and_then(|()| statat(&self.dir, name, flags))
+        match utimensat(&self.dir, name, &times, flags)
+            .and_then(|()| statat(&self.dir, name, flags))
         {
             Ok(kept) if inode.modified.0.abs_diff(kept.st_mtime as _) <= COARSEST_TIME => {}
             Ok(_) => {
@@ -468,7 +470,7 @@ impl Extraction<'_> {
             false => Path::new(&format!("/proc/self/fd/{}", self.dir.as_raw_fd())).join(name),
         };
         let mut keys = self.fs.xattr_names(ino)?;
-        // An ACL sets the mode too, which could keep us from setting the others.
+        // An ACL sets the mode too, which could keep anyone but root from setting the others.
         let is_root = rustix::process::geteuid().is_root();
         keys.sort_by_key(|key| !is_root && key.starts_with(b"system."));
         for key in keys {

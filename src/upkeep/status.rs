@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::reshape_plan::Difference;
-use super::{Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, siting};
+use super::{
+    Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, siting,
+};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::fs::Counter;

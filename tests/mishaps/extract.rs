@@ -196,7 +196,8 @@ fn what_the_target_cannot_hold_is_reported_and_the_rest_is_saved() {
     let pool = Pool::new();
     pool.mount();
     run(Command::new("sh").args(["-ec", SCRIPT]).current_dir(&pool.mnt)).exits(0);
-    let renamed = format!("inode-{}.renamed", pool.mnt.join("lost+found").metadata().unwrap().ino());
+    let renamed =
+        format!("inode-{}.renamed", pool.mnt.join("lost+found").metadata().unwrap().ino());
     pool.unmount();
     let out = pool.root.join("out");
     Ext4::new(&out);

@@ -43,7 +43,10 @@ fn partitions_of_one_drive_are_lost_together() {
     pool.mount().says(&sharers);
     pool.run(&["status"]).exits(0).says("cannot lose a drive").says(&sharers);
     let status = pool.status();
-    assert_eq!(["losses_survived", "drive_losses_survived"].map(|key| number(&status, key)), [0, 0]);
+    assert_eq!(
+        ["losses_survived", "drive_losses_survived"].map(|key| number(&status, key)),
+        [0, 0]
+    );
 }
 
 #[test]
@@ -67,7 +70,10 @@ fn folders_of_one_filesystem_count_as_disks_but_not_as_drives() {
     assert!(!pool.mount().stderr.contains("NOT ON A DISK"));
     pool.run(&["status"]).exits(0).says("can lose 2 disks").says("cannot lose a drive");
     let status = pool.status();
-    assert_eq!(["losses_survived", "drive_losses_survived"].map(|key| number(&status, key)), [2, 0]);
+    assert_eq!(
+        ["losses_survived", "drive_losses_survived"].map(|key| number(&status, key)),
+        [2, 0]
+    );
 }
 
 #[test]

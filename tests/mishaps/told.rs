@@ -93,7 +93,7 @@ fn a_mount_that_fell_back_to_reading_is_not_healthy_when_its_disks_return() {
     pool.mount().says("read-only");
     assert!(await_event(&pool, "saving_stopped").contains(pool.name(1)));
     (0..2).for_each(|disk| pool.return_disk(disk));
-    wait_until("the disks are back", || pool.status()["advice"] == "remount");
+    pool.run(&["rebuild"]).exits(0);
     assert_outage(&pool, "read_only", "remount");
 }
 

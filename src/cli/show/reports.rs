@@ -64,7 +64,10 @@ pub(in crate::cli) fn extracted(
     let mut text =
         format!("Extracted {} ({}) to {}.\n", count(files, "file"), size(bytes), escape(to));
     if !unreadable.is_empty() {
-        text += &format!("{} could not be read or saved in full:\n", count(unreadable.len() as u64, "file"));
+        text += &format!(
+            "{} could not be read or saved in full:\n",
+            count(unreadable.len() as u64, "file")
+        );
         text.extend(unreadable.iter().map(|path| format!("  {path}\n")));
     }
     text

@@ -72,7 +72,10 @@ fn health(status: &Status) -> String {
                 0 => "it cannot lose another disk".to_owned(),
                 _ => format!("it can lose {}", count(losses, "disk")),
             };
-            format!("{}; programs cannot {what}; what is stored is intact, and {margin}", word.red())
+            format!(
+                "{}; programs cannot {what}; what is stored is intact, and {margin}",
+                word.red()
+            )
         }
         Health::Healthy if losses == 0 => format!("{}, but it cannot lose a drive", word.yellow()),
         Health::Healthy => format!("{}; it can lose {}", word.green(), count(losses, "disk")),
@@ -94,7 +97,10 @@ fn health(status: &Status) -> String {
     }
     if !status.has_quorum {
         let is_full = status.disks.iter().any(|disk| disk.state == DiskState::Full);
-        text += &format!("\ntoo few disks {} to write", if is_full { "have room" } else { "are present" });
+        text += &format!(
+            "\ntoo few disks {} to write",
+            if is_full { "have room" } else { "are present" }
+        );
     }
     text
 }
