@@ -109,7 +109,7 @@ impl Service {
     /// Announces the loss of full redundancy, each further disk lost, and the end of it.
     fn tell_of_redundancy(&self, alerts: &mut Alerts) -> Result<()> {
         // What the disks hold is now the other process's to tell.
-        if self.superseded().is_some() {
+        if self.fs.meta.superseded().is_some() {
             return Ok(());
         }
         let working = self.working().len();
@@ -173,7 +173,7 @@ impl Service {
 
     fn tell_of_unreadable_files(&self, alerts: &mut Alerts) -> Result<()> {
         let (round, state, weakness) = (alerts.round, &mut alerts.unreadable, self.weakness()?);
-        if !weakness.may_lose_data || self.superseded().is_some() {
+        if !weakness.may_lose_data || self.fs.meta.superseded().is_some() {
             (state.possible_for, state.searched, state.is_told) = (0, None, false);
             return Ok(());
         }

@@ -74,10 +74,14 @@ impl Service {
         self.fs.pool.roster().voters().into_iter().filter(|&id| !self.is_lost(id)).collect()
     }
 
-    /// Whether the member is absent or has failed. To be full is neither.
+    /// Whether the member is absent or has failed. It has not if it is only full, or if this process
+    /// has stopped writing to it because another has begun.
     pub(super) fn is_lost(&self, id: DiskId) -> bool {
-        let member = self.fs.pool.disk(id);
-        member.is_none_or(|member| member.fault().is_some() && self.lack_of_room(&member).is_none())
+        self.fs.pool.disk(id).is_none_or(|member| {
+            member.fault().is_some()
+                && self.fs.pool.lack_of_room(&member).is_none()
+                && self.fs.meta.superseded().is_none()
+        })
     }
 
     pub(super) fn weakness(&self) -> Result<Weakness> {

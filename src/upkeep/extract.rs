@@ -110,7 +110,8 @@ fn is_too_large(error: &io::Error) -> bool {
 impl Service {
     /// Opens the disks of `layout` for salvage, though another process may be writing to them.
     pub(crate) fn open_unlocked(layout: &Layout) -> Result<Arc<Service>> {
-        let env = Env { host: Arc::new(Onlooker), ..Env::default() };
+        let mut env = Env::default();
+        env.host = Arc::new(Onlooker);
         let opening = Opening { access: Access::Salvage, create: false, expect: None };
         Service::open_on(env, layout, Policy::default(), opening)
     }

@@ -2,7 +2,6 @@
 
 use super::{Outage, OutageKind, Service};
 use crate::error::Result;
-use crate::pool::Member;
 
 /// The most that the kernel writes in one request, which fails whole if it does not fit.
 const LARGEST_WRITE: u64 = 1 << 20;
@@ -12,10 +11,10 @@ impl Service {
     pub(super) fn outages(&self) -> Result<Vec<Outage>> {
         let meta = &self.fs.meta;
         let only = |kind, message| Ok(vec![Outage { kind, message }]);
-        if let Some(why) = self.superseded() {
-            return only(OutageKind::Superseded, format!("this mount saves nothing more: {why}"));
+        if let Some(why) = meta.superseded() {
+            return only(OutageKind::Superseded, why);
         }
-        if let Some(why) = self.unreadable_log() {
+        if let Some(why) = meta.unreadable_log() {
             return only(OutageKind::UnreadableLog, format!("the pool is read-only: {why}"));
         }
         // No program expects to save to a pool that is not mounted for writing.
@@ -38,34 +37,20 @@ impl Service {
         Ok(full.into_iter().chain(unsaved).collect())
     }
 
-    /// Why this process has stopped writing, if another has opened the pool for writing.
-    pub(super) fn superseded(&self) -> Option<String> {
-        None
-    }
-
-    /// Why the pool is read-only, if the end of its log could not be read.
-    fn unreadable_log(&self) -> Option<String> {
-        None
-    }
-
-    /// Why `member` has no room, if it is full and not faulty.
-    pub(super) fn lack_of_room(&self, _member: &Member) -> Option<String> {
-        None
-    }
-
     /// Says that the pool is full, and which disks make it so.
     fn fullness(&self) -> Result<Option<String>> {
         let least = LARGEST_WRITE + self.fs.pack_unit() as u64;
         let (members, rooms) = (self.fs.pool.members(), self.rooms());
         let is_stuck = self.fs.meta.check_quorum().is_err() || self.fs.commit_failure().is_some();
-        let lacks_room = members.iter().any(|member| self.lack_of_room(member).is_some());
+        let lacks_room = members.iter().any(|member| self.fs.pool.lack_of_room(member).is_some());
         if self.fs.usage()?.free() >= least && !(is_stuck && lacks_room) {
             return Ok(None);
         }
         let causes = members.iter().filter_map(|member| {
             let is_tight =
                 rooms.iter().any(|room| room.id == member.id() && room.available() < least);
-            let cause = self.lack_of_room(member).or(is_tight.then(|| "no room is left".into()))?;
+            let cause =
+                self.fs.pool.lack_of_room(member).or(is_tight.then(|| "no room is left".into()))?;
             Some(format!("; {}: {cause}", member.name()))
         });
         Ok(Some(format!("the pool is full{}", causes.collect::<String>())))

@@ -186,8 +186,9 @@ impl Service {
                 .and_then(|member| Some((member, take(&|seat| seat.id == member.id())?)))
             {
                 let is_behind = !in_sync.contains(&seat.id) || missing.contains_key(&seat.id);
-                let lack_of_room = self.lack_of_room(member);
+                let lack_of_room = self.fs.pool.lack_of_room(member);
                 let (state, detail) = match member.fault() {
+                    _ if self.fs.meta.superseded().is_some() => (DiskState::Online, None),
                     _ if lack_of_room.is_some() => (DiskState::Full, lack_of_room),
                     Some(fault) => (DiskState::Faulted, Some(fault.to_owned())),
                     None if seat.leaving => (DiskState::Draining, None),

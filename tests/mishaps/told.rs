@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::process::Command;
 
 use rustix::process::Signal;
 
 use crate::MIB;
-use crate::common::{Pool, noise, wait_until};
+use crate::common::{Pool, noise, run, start, wait_until};
 use crate::disks::{ruin, tmpfs};
 
 const HOOK: &str =
@@ -110,4 +111,47 @@ fn reads_that_meet_rot_name_the_disk_once() {
     pool.await_health();
     assert_eq!(pool.run(&["status", "--json"]).exits(0).json()["advice"], "check_disks");
     assert_eq!(heard(&pool, "damage_found").len(), 1);
+}
+
+#[test]
+fn a_disk_without_inodes_is_shown_as_full_and_not_as_faulty() {
+    let pool = Pool::with(3, HOOK);
+    for disk in &pool.disks {
+        fs::create_dir(disk).unwrap();
+        let options = ["-t", "tmpfs", "-o", "size=64m,nr_inodes=50", "disk"];
+        run(Command::new("mount").args(options).arg(disk)).exits(0);
+    }
+    pool.mount();
+    let other = pool.disks[1].join("other");
+    fs::create_dir(&other).unwrap();
+    assert!((0..50).any(|n| fs::write(other.join(n.to_string()), "").is_err()));
+    let event = await_event(&pool, "pool_full");
+    assert!(event.contains(pool.name(1)) && event.contains("no free inodes"), "{event}");
+    assert_outage(&pool, "full", "free_room");
+    assert_eq!(pool.disk_state(1), "full");
+
+    fs::remove_dir_all(other).unwrap();
+    await_event(&pool, "saving_resumed");
+    pool.await_health();
+}
+
+#[test]
+fn a_mount_that_another_host_has_taken_over_blames_no_disk() {
+    let (pool, mut other) = (Pool::with(3, HOOK), Pool::with(3, ""));
+    pool.fill();
+    // Locks do not pass through bindfs, so the disks look as they would from another host.
+    let view = other.root.join("view");
+    fs::create_dir(&view).unwrap();
+    let _bindfs = start(Command::new("bindfs").arg("-f").arg(&pool.root).arg(&view));
+    wait_until("bindfs serves", || view.join("disk0").exists());
+    other.configure((0..3).map(|disk| view.join(format!("disk{disk}"))).collect(), "");
+    pool.mount();
+    other.mount();
+    let late = File::create(pool.mnt.join("late")).and_then(|file| file.sync_all());
+    assert!(late.is_err());
+
+    assert!(await_event(&pool, "saving_stopped").contains("another cascadefs process"));
+    assert_outage(&pool, "superseded", "unmount");
+    assert!((0..3).all(|disk| pool.disk_state(disk) == "online"));
+    assert_eq!(heard(&pool, "").len(), 1, "{:?}", heard(&pool, ""));
 }

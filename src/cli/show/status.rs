@@ -64,18 +64,19 @@ pub(super) fn code(code: Params) -> String {
 fn health(status: &Status) -> String {
     let word = style(name(&status.health)).bold();
     let losses = status.losses_survived as u64;
+    let is_out = |kind| status.outages.iter().any(|outage| outage.kind == kind);
     let mut text = match status.health {
+        // This process no longer knows how the disks stand.
+        Health::Degraded if is_out(OutageKind::Superseded) => {
+            return format!("{}; programs cannot save through this mount", word.red());
+        }
         Health::Degraded if !status.outages.is_empty() => {
-            let is_dead = status.outages.iter().any(|outage| outage.kind == OutageKind::DeadMount);
-            let what = if is_dead { "read or save" } else { "save" };
+            let what = if is_out(OutageKind::DeadMount) { "read or save" } else { "save" };
             let margin = match losses {
                 0 => "it cannot lose another disk".to_owned(),
                 _ => format!("it can lose {}", count(losses, "disk")),
             };
-            format!(
-                "{}; programs cannot {what}; what is stored is intact, and {margin}",
-                word.red()
-            )
+            format!("{}; programs cannot {what}; {margin}", word.red())
         }
         Health::Healthy if losses == 0 => format!("{}, but it cannot lose a drive", word.yellow()),
         Health::Healthy => format!("{}; it can lose {}", word.green(), count(losses, "disk")),
