@@ -106,7 +106,7 @@ fn deleting_the_data_that_no_disk_has_room_for_lets_commits_go_on() {
         run.host.world().ports.iter_mut().for_each(|port| port.fault = Some(full));
     };
     refuse(&run);
-    assert!(run.sync(&fs, Depth::Quick).is_err());
+    assert!(run.sync(&fs, Depth::Everything).is_err());
     fs.remove(Ino::ROOT, b"f1", false).unwrap();
     run.model.change(|tree| drop(tree.remove("/f1")));
     refuse(&run);
