@@ -215,6 +215,6 @@ fn access_for(request: &Request) -> Access {
         Request::Status(_) | Request::PlanReshape(_) | Request::AwaitRelease => Access::ReadOnly,
         Request::Extract { .. } => Access::Salvage,
         Request::Scrub | Request::Reshape(_) => Access::Write,
-        Request::Rebuild { .. } => Access::Degraded,
+        Request::Rebuild { .. } => Access::Rebuild,
     }
 }

@@ -273,8 +273,11 @@ impl File for DirFile {
     }
 
     fn lock_across_hosts(&self) -> bool {
-        let locked = rustix::fs::fcntl_lock(&self.file, FlockOperation::NonBlockingLockExclusive);
-        !matches!(locked, Err(Errno::AGAIN | Errno::ACCESS))
+        // One byte far past the end, since SMB's locks also bar reads and writes of their range.
+        let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
+        let byte = libc::flock { l_type, l_whence, l_start: 1 << 62, l_len: 1, l_pid: 0 };
+        let locked = nix::fcntl::fcntl(&self.file, nix::fcntl::FcntlArg::F_SETLK(&byte));
+        !matches!(locked, Err(nix::Error::EAGAIN | nix::Error::EACCES))
     }
 
     fn linked(&self) -> io::Result<bool> {

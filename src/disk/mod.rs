@@ -93,8 +93,8 @@ pub(crate) trait File: Send + Sync {
     fn discard(&self, _: Range<u64>) {}
     /// Asks that an empty file never be copied on write, where the medium can.
     fn overwrite_in_place(&self) {}
-    /// Takes a lock that network filesystems pass on to their server, until the file is closed.
-    /// False only if another process is known to have it.
+    /// Takes a lock that network filesystems pass on to their server, until this process closes
+    /// any handle of the file. False only if another process is known to have it.
     fn lock_across_hosts(&self) -> bool {
         true
     }

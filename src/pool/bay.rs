@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::batch::{Batch, Lanes, Patience};
-use super::member::{LOCK, MIRROR, PACKS};
+use super::member::{MIRROR, PACKS};
 use super::monitored::MonitoredDisk;
 use super::{Env, Member};
 use crate::disk::frame::BadFrame;
@@ -220,9 +220,8 @@ impl Bay {
 
 /// Label files that hold no label are what a power cut leaves of labelling.
 fn is_blank(disk: &dyn Disk) -> io::Result<bool> {
-    let ignored =
-        |name: &String| [["lost+found", LOCK], label::FILES].as_flattened().contains(&&**name);
-    Ok(disk.list("", 5)?.iter().all(ignored))
+    let ignored = |name: &String| name == "lost+found" || label::FILES.contains(&name.as_str());
+    Ok(disk.list("", 4)?.iter().all(ignored))
 }
 
 fn has_shards(disk: &dyn Disk) -> io::Result<bool> {

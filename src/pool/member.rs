@@ -25,8 +25,6 @@ pub(crate) const MIRROR: &str = "mirror";
 /// The folder with the disk's shards.
 pub(crate) const PACKS: &str = "packs";
 
-/// An empty file that the writer locks, since network filesystems keep the lock on a directory local.
-pub(super) const LOCK: &str = "lock";
 /// A file that only takes room, on a filesystem that copies on write. If something else fills the
 /// disk, deleting it leaves the mirror the room to record deletions.
 const BALLAST: &str = "ballast";
@@ -43,7 +41,6 @@ pub(crate) struct Member {
     /// The same, for closing it.
     handle: Arc<MonitoredDisk>,
     pub(super) lanes: Lanes,
-    lock: Mutex<Option<Arc<dyn File>>>,
     mirror: Mutex<Option<Arc<dyn File>>>,
     files: Mutex<LruCache<String, Arc<dyn File>>>,
     pub(super) most_files: AtomicUsize,
@@ -71,7 +68,6 @@ impl Member {
             disk: disk.clone(),
             handle: disk,
             lanes,
-            lock: Mutex::default(),
             mirror: Mutex::default(),
             files: Mutex::new(LruCache::unbounded()),
             most_files: AtomicUsize::new(OPEN_FILES),
@@ -151,10 +147,10 @@ impl Member {
 
     fn drop_handles(&self, disk: Option<Arc<dyn Disk>>) {
         let files = std::mem::replace(&mut *self.files.lock(), LruCache::unbounded());
-        let (lock, mirror) = (self.lock.lock().take(), self.mirror.lock().take());
+        let mirror = self.mirror.lock().take();
         if disk.is_some() || mirror.is_some() || !files.is_empty() {
             // Closing a file on a hung disk hangs.
-            self.lanes.writes.submit(move || drop((lock, files, mirror, disk)));
+            self.lanes.writes.submit(move || drop((files, mirror, disk)));
         }
     }
 
@@ -163,24 +159,20 @@ impl Member {
     /// Creates what a member's directory holds, where it is absent, and opens it for writing.
     /// Returns how many copies of the label it healed.
     pub(super) fn prepare(&self) -> io::Result<u64> {
-        // A disk with no room for the lock still has the check of the epoch.
-        if self.lock.lock().is_none()
-            && let Ok(lock) = self.disk.open(LOCK, Open::Create)
-        {
-            if !lock.lock_across_hosts() {
-                return Err(rival_writer());
-            }
-            *self.lock.lock() = Some(lock);
+        let mirror = self.disk.open(MIRROR, Open::Create)?;
+        let read_only = self.mirror.lock().replace(mirror.clone());
+        drop(read_only);
+        // Network filesystems keep the lock on the directory to this machine.
+        if !mirror.lock_across_hosts() {
+            return Err(rival_writer());
         }
         self.disk.make_dir(PACKS)?;
-        let mirror = self.disk.open(MIRROR, Open::Create)?;
         if self.disk.overwrites_need_room() {
             mirror.overwrite_in_place();
             self.lacks_ballast.store(true, Relaxed);
             self.keep_ballast(self.disk.space()?);
         }
         self.disk.sync_dir("")?;
-        let _read_only = self.mirror.lock().replace(mirror);
         self.ready.store(true, Relaxed);
         self.heal_label()
     }
