@@ -5,6 +5,7 @@
 //! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory` and `scale`; the
 //! default is the first two. The disks are folders under `TMPDIR`.
 
+mod drive;
 mod floor;
 mod parallel;
 mod rebuild;

@@ -1,29 +1,30 @@
-//! A disk with a delay: ext4 on a loop device, whose image is served one request at a time.
+//! A slow disk: ext4 on a loop device, whose image is served with the timing of a spinning drive.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fuser::{
-    BackgroundSession, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo, LockOwner, OpenFlags,
-    ReplyAttr, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite, Request, WriteFlags,
+    BackgroundSession, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEmpty, ReplyOpen, ReplyWrite,
+    Request, WriteFlags,
 };
 use tempfile::TempDir;
 
+use crate::drive::Drive;
 use crate::targets::run;
 
 /// mergerfs writes nothing to a disk with less than 4 GiB free.
 const SIZE: u64 = 8 << 30;
-/// Each request takes as long as its bytes do, and a seek unless it follows the last.
-const SEEK: Duration = Duration::from_millis(4);
+/// How many requests the drive accepts at once.
+const QUEUE_DEPTH: usize = 8;
 
 pub struct SlowDisk {
     pub root: PathBuf,
-    busy_nanos: Arc<AtomicU64>,
+    drive: Arc<Mutex<Drive>>,
     _session: BackgroundSession,
     _folder: TempDir,
 }
@@ -39,18 +40,23 @@ impl SlowDisk {
             .args(["-q", "-E", "lazy_itable_init=0,lazy_journal_init=0"])
             .arg(image));
         File::create(&served).and_then(|_| fs::create_dir(&root)).unwrap();
-        let busy_nanos = Arc::<AtomicU64>::default();
-        let per_byte = Duration::from_nanos(1000 / megabytes_a_second);
-        let server =
-            Server { file, per_byte, head: AtomicU64::new(0), busy_nanos: busy_nanos.clone() };
-        let session = fuser::spawn_mount(server, &served, &fuser::Config::default()).unwrap();
-        run(Command::new("mount").args(["-o", "loop"]).arg(served).arg(&root));
-        SlowDisk { root, busy_nanos, _session: session, _folder: folder }
+        let drive = Arc::new(Mutex::new(Drive::new(megabytes_a_second)));
+        let (server, mut config) =
+            (Server { file, drive: drive.clone() }, fuser::Config::default());
+        config.n_threads = Some(QUEUE_DEPTH);
+        let session = fuser::spawn_mount(server, &served, &config).unwrap();
+        // Without direct I/O, the loop device would pass on one request at a time.
+        let mut attach = Command::new("losetup");
+        let device = run(attach.args(["--direct-io=on", "--find", "--show"]).arg(served));
+        run(Command::new("mount").args(["-o", "noatime", device.trim()]).arg(&root));
+        // A device that is in use goes away at the unmount.
+        run(Command::new("losetup").args(["--detach", device.trim()]));
+        SlowDisk { root, drive, _session: session, _folder: folder }
     }
 
     /// The seconds that it has spent on requests.
     pub fn busy(&self) -> f64 {
-        self.busy_nanos.load(Relaxed) as f64 / 1e9
+        self.drive.lock().unwrap().busy.as_secs_f64()
     }
 }
 
@@ -62,31 +68,20 @@ impl Drop for SlowDisk {
 
 struct Server {
     file: File,
-    per_byte: Duration,
-    /// Where the last request ended.
-    head: AtomicU64,
-    busy_nanos: Arc<AtomicU64>,
+    drive: Arc<Mutex<Drive>>,
 }
 
-impl Server {
-    fn serve(
-        &self,
-        offset: u64,
-        bytes: usize,
-        transfer: impl FnOnce(&File) -> std::io::Result<()>,
-    ) {
-        let began = Instant::now();
-        transfer(&self.file).unwrap();
-        let skipped = offset.wrapping_sub(self.head.swap(offset + bytes as u64, Relaxed));
-        // A short way on, it is quicker to let the platter pass.
-        let travel = SEEK.min(self.per_byte * u32::try_from(skipped).unwrap_or(u32::MAX));
-        std::thread::sleep((travel + self.per_byte * bytes as u32).saturating_sub(began.elapsed()));
-        self.busy_nanos.fetch_add(began.elapsed().as_nanos() as u64, Relaxed);
-    }
+fn sleep_until(time: Instant) {
+    std::thread::sleep(time.saturating_duration_since(Instant::now()));
 }
 
 #[rustfmt::skip]
 impl Filesystem for Server {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).expect("the kernel queues direct I/O");
+        Ok(())
+    }
+
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let attr = FileAttr::try_from(&self.file.metadata().unwrap()).unwrap();
         reply.attr(&Duration::from_secs(3600), &FileAttr { ino, ..attr });
@@ -101,7 +96,9 @@ impl Filesystem for Server {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let mut bytes = vec![0; SIZE.saturating_sub(offset).min(size.into()) as usize];
-        self.serve(offset, bytes.len(), |file| file.read_exact_at(&mut bytes, offset));
+        let done = self.drive.lock().unwrap().read(Instant::now(), offset, bytes.len());
+        self.file.read_exact_at(&mut bytes, offset).unwrap();
+        sleep_until(done);
         reply.data(&bytes);
     }
 
@@ -109,11 +106,15 @@ impl Filesystem for Server {
         &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.serve(offset, data.len(), |file| file.write_all_at(data, offset));
+        let done = self.drive.lock().unwrap().write(Instant::now(), offset, data.len());
+        self.file.write_all_at(data, offset).unwrap();
+        sleep_until(done);
         reply.written(data.len() as u32);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let done = self.drive.lock().unwrap().flush();
+        sleep_until(done);
         reply.ok();
     }
 }
