@@ -10,7 +10,7 @@ use std::time::Duration;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::{Result, daemon, events};
+use super::{Context, Result, daemon, events};
 use crate::fuse::mount_table;
 use crate::fuse::session::{self, Session};
 use crate::text::escape;
@@ -47,22 +47,23 @@ fn is_under_nohup() -> bool {
     ignored.is_some_and(|mask| mask & (1 << (SIGHUP - 1)) != 0)
 }
 
-/// Takes the mount away, even from programs that still use it.
+/// Takes the mount away, even from programs that still use it. It fails if what they had stored in
+/// mappings could not all be fetched from the kernel.
 pub(super) fn withdraw(session: &Session, dir: &Path, end: &Receiver<End>) -> Result<()> {
-    if session.is_connected()
-        && mount_table::find(dir).is_some()
-        && session::unmount(dir, false).is_err()
-    {
-        // Files are open, so the kernel may hold writes of theirs. Another process asks for them:
-        // one that waits on its own filesystem cannot be killed.
+    let writeback = session.last_writeback();
+    if session.is_connected() && mount_table::find(dir).is_some() {
+        // This is the quick way to fetch most pages. Another process asks for them, since one that
+        // waits on its own filesystem cannot be killed.
         let flush = Command::new("sync").arg("-f").arg(dir).stdin(Stdio::null()).spawn();
         if let Err(error) = flush.and_then(|child| events::wait_or_kill(child, FLUSH_PATIENCE)) {
-            log::warn!("writes that the kernel had cached may be lost: {error}");
+            log::debug!("`sync -f` did not finish: {error}");
         }
-        if let Err(error) = session::unmount(dir, true) {
+        if let Err(error) = session::unmount(dir, false).or_else(|_| session::unmount(dir, true)) {
             log::warn!("cannot detach {}: {error}", escape(dir));
         }
     }
     let _ = end.recv_timeout(GRACE);
-    Ok(())
+    // An open file, a bind mount or another namespace may keep the filesystem alive.
+    let fetched = if session.is_connected() { writeback.fetch_all() } else { Ok(()) };
+    fetched.and_then(|()| writeback.check()).context("changes to mapped files may be lost")
 }

@@ -106,6 +106,25 @@ impl Txn {
         Ok(())
     }
 
+    /// Gives an entry a name that is not taken. It keeps its position, so that a program which
+    /// renames each entry that it lists meets none of them again.
+    pub(super) fn rename_entry(
+        &mut self,
+        dir: Ino,
+        (old, new): (&[u8], &[u8]),
+        kind: Kind,
+        now: Time,
+    ) -> Result<()> {
+        let mut parent = self.directory(dir)?;
+        let (ino, position) = self.named(dir, old)?.ok_or(Errno::NOENT)?;
+        self.remove(&name_key(dir, old));
+        self.put(&name_key(dir, new), encode(&(ino, position)));
+        self.put(&position_key(dir, position), encode(&(ino, kind, Bytes::copy_from_slice(new))));
+        parent.touch(now);
+        self.put_inode(dir, &parent);
+        Ok(())
+    }
+
     /// Removes the name of something of this kind, or with `new` gives the name to another inode. It
     /// then keeps its position, so that a listing under way meets it exactly once.
     pub(super) fn replace_entry(

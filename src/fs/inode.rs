@@ -12,6 +12,9 @@ use crate::meta::{Txn, View};
 /// The largest size of a file.
 pub(crate) const LARGEST_FILE: u64 = i64::MAX as u64;
 
+pub(super) const SETUID: u16 = 0o4000;
+pub(super) const SETGID: u16 = 0o2000;
+
 /// An inode's number. Once committed, it is never used for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Ino(pub u64);
@@ -32,7 +35,7 @@ pub(crate) enum Kind {
 }
 
 /// Seconds since 1970, and nanoseconds after that second.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Time(pub i64, pub u32);
 
 impl From<SystemTime> for Time {
@@ -82,6 +85,11 @@ pub(crate) struct Inode {
 }
 
 impl Inode {
+    /// Whether it is set to run with the rights of its owner or its group.
+    pub(crate) fn has_setid_bits(&self) -> bool {
+        self.kind != Kind::Directory && self.mode & (SETUID | SETGID) != 0
+    }
+
     /// Notes a change of contents.
     pub(super) fn touch(&mut self, now: Time) {
         (self.modified, self.changed) = (now, now);

@@ -6,6 +6,7 @@
 
 mod acl;
 mod ahead;
+mod cancel;
 mod catalog;
 mod commit;
 mod counters;
@@ -32,9 +33,10 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use cancel::Cancellation;
 pub(crate) use commit::Depth;
 pub(crate) use counters::Counter;
-pub(crate) use dir::LONGEST_NAME;
+pub(crate) use dir::{Entry, LONGEST_NAME};
 pub(crate) use inode::{Ino, Inode, Kind, LARGEST_FILE, Time};
 pub(crate) use names::{Clash, New};
 pub(crate) use relocate::Tending;

@@ -5,14 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use rustix::io::Errno;
 
+use super::cancel::unless_cancelled;
 use super::dir::FIRST_POSITION;
+use super::inode::SETGID;
 use super::keys::{Key, Part};
 use super::{Counter, Fs, Ino, Inode, Kind};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::meta::Txn;
 
-const SETGID: u16 = 0o2000;
 /// As on ext4.
 const MOST_LINKS: u32 = 65_000;
 const LONGEST_TARGET: usize = 4095;
@@ -43,6 +44,16 @@ pub(crate) enum Clash {
     Replace,
     Refuse,
     Exchange,
+}
+
+impl Inode {
+    /// A setgid directory gives its group to what is made in it, and its bit to new directories.
+    fn inherit_group(&mut self, parent: &Inode) {
+        if parent.mode & SETGID != 0 {
+            self.gid = parent.gid;
+            self.mode |= if self.kind == Kind::Directory { SETGID } else { 0 };
+        }
+    }
 }
 
 impl Fs {
@@ -92,10 +103,7 @@ impl Fs {
         let create = |txn: &mut Txn| {
             let parent = txn.directory(dir)?;
             let (ino, mut inode) = self.new_inode(txn, dir, new)?;
-            if parent.mode & SETGID != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if new.kind == Kind::Directory { SETGID } else { 0 };
-            }
+            inode.inherit_group(&parent);
             if new.kind == Kind::Symlink {
                 txn.put(&Key::part(ino, Part::Target), new.target.to_vec());
             } else if !(parent.has_xattrs && txn.inherit_acl(dir, ino, &mut inode)?) {
@@ -113,7 +121,7 @@ impl Fs {
             txn.put_new_inode(ino, &inode);
             Ok((ino, inode))
         };
-        self.with_cleaning(|| self.change(create))
+        self.with_cleaning(|| self.change(unless_cancelled(create)))
     }
 
     pub(crate) fn read_link(&self, ino: Ino) -> Result<Bytes> {
@@ -143,17 +151,17 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(inode)
         };
-        self.with_cleaning(|| self.change(link))
+        self.with_cleaning(|| self.change(unless_cancelled(link)))
     }
 
     /// Removes a name: of an empty directory if `is_dir`, and otherwise of anything else.
     pub(crate) fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
-        let ino = self.change(|txn| {
+        let ino = self.change(unless_cancelled(|txn| {
             txn.directory(dir)?;
             let (ino, inode) = txn.child(dir, name)?.ok_or(Errno::NOENT)?;
             txn.replace_entry(dir, name, inode.kind, None, self.now())?;
             self.unlink(txn, ino, inode, is_dir)
-        })?;
+        }))?;
         self.reap_soon(ino);
         Ok(())
     }
@@ -184,36 +192,78 @@ impl Fs {
     }
 
     pub(crate) fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), clash: Clash) -> Result<()> {
-        let replaced = self.change(|txn| {
-            let now = self.now();
-            txn.directory(from.0)?;
-            txn.directory(to.0)?;
-            let (ino, inode) = txn.child(from.0, from.1)?.ok_or(Errno::NOENT)?;
-            let kind = inode.kind;
-            let other = match (txn.child(to.0, to.1)?, clash) {
-                (Some(_), Clash::Refuse) => return Err(Errno::EXIST.into()),
-                (None, Clash::Exchange) => return Err(Errno::NOENT.into()),
-                (Some((other, _)), _) if other == ino => return Ok(None),
-                (other, _) => other,
-            };
-            self.move_inode(txn, ino, inode, to.0)?;
-            let Some((other, other_inode)) = other else {
-                txn.replace_entry(from.0, from.1, kind, None, now)?;
-                return txn.add_entry(to.0, to.1, ino, kind, now).map(|()| None);
-            };
-            let swapped = (clash == Clash::Exchange).then_some((other, other_inode.kind));
-            let replaced = match swapped {
-                Some(_) => {
-                    self.move_inode(txn, other, other_inode.clone(), from.0).map(|()| None)?
-                }
-                None => self.unlink(txn, other, other_inode.clone(), kind == Kind::Directory)?,
-            };
-            txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
-            txn.replace_entry(from.0, from.1, kind, swapped, now)?;
-            Ok(replaced)
-        })?;
+        let replaced = self.change(unless_cancelled(|txn| self.move_name(txn, from, to, clash)))?;
         self.reap_soon(replaced);
         Ok(())
+    }
+
+    /// Renames, and in the same step leaves a whiteout under the old name. That is a character
+    /// device with the number 0, by which overlayfs hides a name in its lower layers.
+    pub(crate) fn rename_with_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        clash: Clash,
+        (uid, gid): (u32, u32),
+    ) -> Result<()> {
+        if clash == Clash::Exchange {
+            return Err(Errno::INVAL.into());
+        }
+        let rename = |txn: &mut Txn| {
+            let replaced = self.move_name(txn, from, to, clash)?;
+            // A rename between two names of one file does nothing, and the old name stays.
+            if txn.child(from.0, from.1)?.is_none() {
+                let whiteout = New::plain(Kind::CharDevice, 0, uid, gid);
+                let (ino, mut inode) = self.new_inode(txn, from.0, whiteout)?;
+                inode.inherit_group(&txn.directory(from.0)?);
+                txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
+                txn.put_new_inode(ino, &inode);
+                self.check_room(0)?;
+            }
+            Ok(replaced)
+        };
+        let replaced = self.with_cleaning(|| self.change(unless_cancelled(rename)))?;
+        self.reap_soon(replaced);
+        Ok(())
+    }
+
+    /// Returns the inode that lost its last name, if one did.
+    fn move_name(
+        &self,
+        txn: &mut Txn,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        clash: Clash,
+    ) -> Result<Option<Ino>> {
+        let now = self.now();
+        txn.directory(from.0)?;
+        txn.directory(to.0)?;
+        let (ino, inode) = txn.child(from.0, from.1)?.ok_or(Errno::NOENT)?;
+        let kind = inode.kind;
+        let other = match (txn.child(to.0, to.1)?, clash) {
+            (Some(_), Clash::Refuse) => return Err(Errno::EXIST.into()),
+            (None, Clash::Exchange) => return Err(Errno::NOENT.into()),
+            (Some((other, _)), _) if other == ino => return Ok(None),
+            (other, _) => other,
+        };
+        self.move_inode(txn, ino, inode, to.0)?;
+        let Some((other, other_inode)) = other else {
+            if from.0 == to.0 {
+                txn.rename_entry(from.0, (from.1, to.1), kind, now)?;
+            } else {
+                txn.replace_entry(from.0, from.1, kind, None, now)?;
+                txn.add_entry(to.0, to.1, ino, kind, now)?;
+            }
+            return Ok(None);
+        };
+        let swapped = (clash == Clash::Exchange).then_some((other, other_inode.kind));
+        let replaced = match swapped {
+            Some(_) => self.move_inode(txn, other, other_inode.clone(), from.0).map(|()| None)?,
+            None => self.unlink(txn, other, other_inode.clone(), kind == Kind::Directory)?,
+        };
+        txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
+        txn.replace_entry(from.0, from.1, kind, swapped, now)?;
+        Ok(replaced)
     }
 
     /// Notes that an inode's name moves to `dir`. A directory cannot move inside itself.

@@ -5,9 +5,10 @@ use rustix::io::Errno;
 
 use super::extents::BATCH;
 use super::keys::{Key, Table, number_in_table};
-use super::{Counter, Fs, Ino, Kind};
+use super::space::Usage;
+use super::{Counter, Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
-use crate::meta::Txn;
+use crate::meta::{Txn, View};
 
 /// The kernel's references to an inode.
 #[derive(Default)]
@@ -21,20 +22,61 @@ fn orphan_key(ino: Ino) -> Key {
     Key::of(Table::Orphan).number(ino.0)
 }
 
+/// A batch of orphans, so that `df` has a bounded cost. Those that cannot be read are left out.
+fn first_orphans(view: &View) -> Result<Vec<(Ino, Inode)>> {
+    let all = Key::of(Table::Orphan);
+    let orphans = view.first(all.to(&all.past()), BATCH, |key, _| number_in_table(key).map(Ino))?;
+    let with_inode = |ino| Some((ino, view.inode(ino).ok().filter(|inode| inode.links == 0)?));
+    Ok(orphans.into_iter().filter_map(with_inode).collect())
+}
+
 impl Fs {
-    /// Keeps an inode alive, even with no name, until `release`.
+    /// Keeps an inode alive, even with no name, until `let_go`.
     pub(crate) fn hold(&self, ino: Ino) {
         self.holds.lock().entry(ino).or_default().count += 1;
     }
 
-    pub(crate) fn release(&self, ino: Ino, count: u64) {
+    /// Every inode that the kernel has cached.
+    pub(crate) fn held_inodes(&self) -> Vec<Ino> {
+        self.holds.lock().keys().copied().collect()
+    }
+
+    /// Undoes `hold`, and never waits for the disks. Returns the inode if it is now for `reap_soon`.
+    pub(crate) fn let_go(&self, ino: Ino, count: u64) -> Option<Ino> {
         let mut holds = self.holds.lock();
-        let Some(hold) = holds.get_mut(&ino) else { return };
+        let hold = holds.get_mut(&ino)?;
         hold.count = hold.count.saturating_sub(count);
-        if hold.count == 0 && holds.remove(&ino).is_some_and(|hold| hold.orphaned) {
-            drop(holds);
-            self.reap_soon(Some(ino));
-        }
+        (hold.count == 0 && holds.remove(&ino)?.orphaned).then_some(ino)
+    }
+
+    /// Undoes `hold`, and deletes the inode if nothing else keeps it.
+    pub(crate) fn release(&self, ino: Ino, count: u64) {
+        self.reap_soon(self.let_go(ino, count));
+    }
+
+    /// The usage as it will be once the orphans that no one holds are gone. Deleting a fragmented
+    /// file takes many transactions, and programs expect its space as soon as `unlink` returns.
+    pub(crate) fn usage_after_deletes(&self) -> Result<Usage> {
+        let view = self.meta.view();
+        let mut orphans = first_orphans(&view)?;
+        orphans.retain(|(ino, _)| !self.holds.lock().contains_key(ino));
+        let doomed =
+            orphans.iter().fold(0, |sum: u64, (_, inode)| sum.saturating_add(inode.stored));
+        let lasting = view.counter(Counter::Live)?.saturating_sub(doomed);
+        // Part of it may have been deleted since the view was taken, and must not count twice.
+        let usage = self.usage()?;
+        let freed = usage.live.saturating_sub(lasting).min(doomed);
+        let reclaimable = usage.reclaimable.saturating_add(freed);
+        Ok(Usage { live: usage.live - freed, reclaimable, ..usage })
+    }
+
+    /// Whether a file with data is still held that lost its last name after `since`.
+    pub(crate) fn holds_file_unlinked_since(&self, since: Time) -> Result<bool> {
+        Ok(first_orphans(&self.meta.view())?.iter().any(|(ino, inode)| {
+            // A write sets both times, and shows that the file is open and will stay.
+            let was_unlinked = inode.changed >= since && inode.changed != inode.modified;
+            was_unlinked && inode.stored > 0 && self.holds.lock().contains_key(ino)
+        }))
     }
 
     pub(super) fn orphan(&self, txn: &mut Txn, ino: Ino) {
@@ -54,7 +96,7 @@ impl Fs {
     }
 
     /// Deletes a small orphan now. A large one, or one that fails, is left to `reap_orphans`.
-    pub(super) fn reap_soon(&self, ino: Option<Ino>) {
+    pub(crate) fn reap_soon(&self, ino: Option<Ino>) {
         if let Some(ino) = ino.filter(|ino| !self.holds.lock().contains_key(ino)) {
             let _ = self.change(|txn| self.reap(txn, ino));
         }

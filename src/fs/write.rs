@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
+use super::cancel::unless_cancelled;
 use super::extents::BATCH;
+use super::inode::{SETGID, SETUID};
 use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
 use crate::error::Result;
 use crate::meta::Txn;
@@ -42,7 +44,8 @@ impl Fs {
         range_of(offset, data.len() as u64)?;
         self.activity.fetch_add(1, Relaxed);
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
-            self.with_cleaning(|| self.change_data(|txn| self.write_part(txn, ino, offset, data)))?;
+            let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
+            self.with_cleaning(|| self.change_data(unless_cancelled(write)))?;
         }
         Ok(())
     }
@@ -68,8 +71,9 @@ impl Fs {
     }
 
     pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<Inode> {
+        let step = |txn: &mut Txn| self.set_part(txn, ino, settings);
         loop {
-            if let Some(inode) = self.change(|txn| self.set_part(txn, ino, settings))? {
+            if let Some(inode) = self.change(unless_cancelled(step))? {
                 return Ok(inode);
             }
         }
@@ -104,23 +108,41 @@ impl Fs {
     }
 
     /// Clears the bits that let a file run with its owner's rights, as a stranger's write must.
-    pub(crate) fn drop_privileges(&self, ino: Ino) -> Result<()> {
-        let mode = self.inode(ino)?.mode;
-        let bits = if mode & 0o010 == 0 { 0o4000 } else { 0o6000 };
-        if mode & bits != 0 {
-            self.set(ino, Settings { mode: Some(mode & !bits), ..Settings::default() })?;
+    /// A member of the group may leave setgid on a file that the group cannot run.
+    pub(crate) fn drop_privileges(&self, ino: Ino, in_group: &dyn Fn(u32) -> bool) -> Result<()> {
+        let inode = self.inode(ino)?;
+        let keeps_setgid = inode.mode & 0o010 == 0 && in_group(inode.gid);
+        let mode = inode.mode & !if keeps_setgid { SETUID } else { SETUID | SETGID };
+        if mode != inode.mode {
+            self.set(ino, Settings { mode: Some(mode), ..Settings::default() })?;
         }
         Ok(())
+    }
+
+    /// Fails unless `bytes` more would fit, after waiting for the space of what has been deleted.
+    fn await_room(&self, bytes: u64) -> Result<()> {
+        let mut has_waited = false;
+        let fits = self.with_cleaning(|| {
+            let usage = self.usage_after_deletes()?;
+            if bytes <= usage.free() {
+                return Ok(true);
+            }
+            // A request that could never fit must not set the cleaner to rewrite the whole pool.
+            let at_best = usage.ready.saturating_add(self.occupied()?).saturating_sub(usage.live);
+            if std::mem::replace(&mut has_waited, true) && bytes > at_best {
+                return Ok(false);
+            }
+            Err(Errno::NOSPC.into())
+        })?;
+        if fits { Ok(()) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// Data is never written in place, so no space can be set aside: a range that would not fit now
     /// is refused, and otherwise stays a hole.
     pub(crate) fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = range_of(offset, len)?;
-        if !how.punch
-            && len.saturating_sub(self.meta.view().file(ino)?.stored) > self.usage()?.free()
-        {
-            return Err(Errno::NOSPC.into());
+        if !how.punch {
+            self.await_room(len.saturating_sub(self.meta.view().file(ino)?.stored))?;
         }
         let step = |txn: &mut Txn| {
             let mut inode = txn.file(ino)?;
@@ -135,7 +157,7 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(extents.len() == BATCH)
         };
-        while self.change(step)? {}
+        while self.change(unless_cancelled(step))? {}
         Ok(())
     }
 }

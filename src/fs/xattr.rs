@@ -3,6 +3,8 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
+use super::cancel::unless_cancelled;
+use super::inode::SETGID;
 use super::keys::{Key, Part};
 use super::{Fs, Ino, Inode, Kind, LONGEST_NAME};
 use crate::error::Result;
@@ -87,7 +89,8 @@ impl Fs {
         self.meta.view().xattr_names(ino)
     }
 
-    /// `in_group` says whether the caller belongs to a group; an outsider's ACL clears the setgid bit.
+    /// `in_group` says whether the caller belongs to a group, or is privileged to act as if it did.
+    /// An outsider's ACL clears the setgid bit.
     pub(crate) fn set_xattr(
         &self,
         ino: Ino,
@@ -113,8 +116,8 @@ impl Fs {
             if name == acl::ACCESS {
                 let access = Acl::parse(value)?;
                 inode.mode = inode.mode & !0o777 | access.mode();
-                if inode.mode & 0o2000 != 0 && !in_group(inode.gid) {
-                    inode.mode &= !0o2000;
+                if inode.mode & SETGID != 0 && !in_group(inode.gid) {
+                    inode.mode &= !SETGID;
                 }
                 if access.is_trivial() {
                     txn.remove(&xattr_key(ino, name));
@@ -127,12 +130,12 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(())
         };
-        self.with_cleaning(|| self.change(set))
+        self.with_cleaning(|| self.change(unless_cancelled(set)))
     }
 
     pub(crate) fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(|txn| {
+        self.change(unless_cancelled(|txn| {
             let mut inode = txn.inode(ino)?;
             if txn.xattr(ino, name)?.is_none() && !is_acl(name) {
                 return Err(Errno::NODATA.into());
@@ -141,6 +144,6 @@ impl Fs {
             inode.changed = self.now();
             txn.put_inode(ino, &inode);
             Ok(())
-        })
+        }))
     }
 }

@@ -6,26 +6,30 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags,
-    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, SessionACL,
+    StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, attr};
+use super::caller::Caller;
+use super::convert::{self, attr, generation};
+use super::dispatch::Dispatcher;
+use super::listing::Cursor;
+use super::privileges::{self, Cause};
 use super::seek::seek;
-use super::turns::{THREADS, Turn, Turns};
+use super::sync_mode::Subject;
+use super::turns::{Turn, Turns};
+use super::waiters::Refuse;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::fs::{Depth, Fs, Ino, Inode, Kind, LONGEST_NAME, New, Settings};
-use crate::lane::Lane;
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const LARGEST_REQUEST: u32 = 1 << 20;
@@ -36,132 +40,132 @@ const SMALLEST_ENTRY: usize = 32;
 const SMALLEST_ENTRY_PLUS: usize = 160;
 /// About what an empty file takes on each disk, for `df -i`.
 const BYTES_PER_INODE: u64 = 1024;
+/// The kernel forgets a deleted file just after `unlink` returns, unless it is open. `df` waits this
+/// long to see which it is.
+const FORGET_DELAY: Duration = Duration::from_millis(100);
 
+/// `FUSE_ASYNC_DIO` is left out on purpose. With it, one direct writer could send any amount of data
+/// at once, which would have to be held in memory or else block the reads behind it. That writer
+/// could not be killed either, and the kernel would not sync its `O_DSYNC` writes.
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_READDIRPLUS_AUTO)
-    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
     .union(InitFlags::FUSE_CACHE_SYMLINKS);
 
-#[derive(Clone)]
-pub(crate) struct Adapter {
-    fs: Arc<Fs>,
-    pub(super) turns: Arc<Turns>,
+pub(super) struct Adapter {
+    dispatcher: Arc<Dispatcher>,
+    pub turns: Arc<Turns>,
     /// What the kernel can do.
     kernel: InitFlags,
-    /// Set before the first request is served.
-    pub(super) notifier: Arc<OnceLock<Notifier>>,
-    seeking: Lane,
-    /// How many threads are in a write or a commit, and the queue for more than may be.
-    storing: Arc<AtomicUsize>,
-    backlog: Lane,
-}
-
-/// Sends `$ok` with the outcome of `$work` on the filesystem, or else its error.
-macro_rules! answer {
-    ($self:ident, $reply:ident, |$fs:ident| $work:expr, |$value:pat_param| $ok:expr) => {
-        match $self.run(|$fs| $work) {
-            Ok($value) => $ok,
-            Err(errno) => $reply.error(errno),
-        }
-    };
-}
-
-fn generation(inode: &Inode) -> Generation {
-    Generation(inode.generation.into())
+    /// Under `allow_root` the kernel admits everyone, and fuser refuses the requests of strangers.
+    /// So the way into the mount, and every open, must make a request.
+    screens_users: bool,
 }
 
 fn new(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'static> {
     New { umask: umask as u16 & 0o777, ..New::plain(kind, mode as u16, owner.uid, owner.gid) }
 }
 
+fn send_entry(fs: &Fs, reply: ReplyEntry, ttl: &Duration, (ino, inode): (Ino, Inode)) {
+    fs.hold(ino);
+    reply.entry(ttl, &attr(ino, &inode), generation(ino, &inode));
+}
+
+fn send_sized(reply: ReplyXattr, room: u32, bytes: &[u8]) {
+    match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(bytes),
+    }
+}
+
+fn await_forgets(fs: &Fs) -> Result<()> {
+    let (began, recently) = (Instant::now(), (SystemTime::now() - FORGET_DELAY).into());
+    while began.elapsed() < FORGET_DELAY && fs.holds_file_unlinked_since(recently)? {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
+}
+
+#[rustfmt::skip]
 impl Adapter {
-    pub(crate) fn new(fs: Arc<Fs>) -> Adapter {
-        let seeking = Lane::new("seek", 4);
-        let (turns, notifier) = (Turns::new(), Arc::default());
-        let (storing, backlog) = (Arc::default(), Lane::new("backlog", 2));
-        Adapter { fs, turns, kernel: InitFlags::empty(), notifier, seeking, storing, backlog }
-    }
-
-    /// Serves a request that may wait long for the disks. Those beyond half of the threads wait in
-    /// a queue instead, so that reads are still served.
-    fn store(&self, data: &[u8], serve: impl FnOnce(&Adapter, &[u8]) + Send + 'static) {
-        if self.storing.fetch_add(1, Relaxed) < THREADS / 2 {
-            serve(self, data);
-        } else {
-            let (adapter, data) = (self.clone(), data.to_vec());
-            self.backlog.submit(move || serve(&adapter, &data));
-        }
-        self.storing.fetch_sub(1, Relaxed);
-    }
-
-    fn commit(&self, reply: ReplyEmpty) {
-        self.store(&[], |adapter, _| adapter.done(reply, |fs| fs.commit(Depth::Quick)));
+    pub(super) fn new(dispatcher: Arc<Dispatcher>, acl: SessionACL) -> Adapter {
+        let screens_users = acl == SessionACL::RootAndOwner;
+        Adapter { dispatcher, turns: Turns::new(), kernel: InitFlags::empty(), screens_users }
     }
 
     fn turn(&self, request: &Request) -> Turn<'_> {
         self.turns.take(request.pid(), false)
     }
 
-    /// A panic fails its own request and no other.
-    fn run<T>(&self, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T, Errno> {
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&self.fs))).map_err(|_| Errno::EIO)?;
-        outcome.map_err(|error| {
-            if !matches!(error, Error::Posix(_)) {
-                log::error!("{error}");
+    /// How long the kernel may cache an inode's attributes.
+    fn ttl(&self, ino: Ino) -> &'static Duration {
+        if self.screens_users && ino == Ino::ROOT { &Duration::ZERO } else { TTL }
+    }
+
+    fn query<R: Refuse, T>(
+        &self, req: &Request, reply: R, work: impl FnOnce(&Fs) -> Result<T>, send: impl FnOnce(R, T),
+    ) {
+        let _turn = self.turn(req);
+        self.dispatcher.query(self.dispatcher.admit(req, reply), work, send);
+    }
+
+    /// Serves a change whose answer is only that it worked. `work` gets `name` back.
+    fn change(
+        &self, req: &Request, reply: ReplyEmpty, subject: Subject, name: &OsStr,
+        work: impl FnOnce(&Dispatcher, &[u8]) -> Result<()> + Send + 'static,
+    ) {
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        self.dispatcher.change(waiter, subject, name.as_bytes(), work, |_, reply, ()| reply.ok());
+    }
+
+    fn commit(&self, req: &Request, reply: ReplyEmpty) {
+        self.change(req, reply, Subject::Data, "".as_ref(), |on, _| on.fs.commit(Depth::Quick));
+    }
+
+    /// Serves a request that adds `name` to a directory.
+    fn add_name(
+        &self, req: &Request, reply: ReplyEntry, name: &OsStr,
+        work: impl FnOnce(&Fs, &[u8]) -> Result<(Ino, Inode)> + Send + 'static,
+    ) {
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        let work = |on: &Dispatcher, name: &[u8]| work(&on.fs, name);
+        let send = |fs: &Fs, reply, entry| send_entry(fs, reply, TTL, entry);
+        self.dispatcher.change(waiter, Subject::Names, name.as_bytes(), work, send);
+    }
+
+    /// Makes a file and opens it. Without a name it is a temporary one.
+    fn create_file(
+        &self, req: &Request, reply: ReplyCreate, dir: INodeNo, name: Option<&OsStr>,
+        new: New<'static>,
+    ) {
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        let (is_named, name) = (name.is_some(), name.unwrap_or_default().as_bytes());
+        let work = move |on: &Dispatcher, name: &[u8]| {
+            on.fs.create(Ino(dir.0), is_named.then_some(name), new)
+        };
+        let send = move |fs: &Fs, reply: ReplyCreate, (ino, inode)| {
+            if is_named {
+                fs.hold(ino);
             }
-            Errno::from_i32(error.errno().raw_os_error())
-        })
-    }
-
-    fn entry(&self, reply: ReplyEntry, work: impl FnOnce(&Fs) -> Result<(Ino, Inode)>) {
-        answer!(self, reply, |fs| work(fs), |(ino, inode)| {
-            self.fs.hold(ino);
-            reply.entry(TTL, &attr(ino, &inode), generation(&inode));
-        });
-    }
-
-    fn done(&self, reply: ReplyEmpty, work: impl FnOnce(&Fs) -> Result<()>) {
-        answer!(self, reply, |fs| work(fs), |()| reply.ok());
-    }
-
-    fn created(&self, reply: ReplyCreate, dir: INodeNo, name: Option<&OsStr>, new: New<'_>) {
-        answer!(
-            self,
-            reply,
-            |fs| fs.create(Ino(dir.0), name.map(OsStr::as_bytes), new),
-            |(ino, inode)| {
-                if name.is_some() {
-                    self.fs.hold(ino);
-                }
-                reply.created(
-                    TTL,
-                    &attr(ino, &inode),
-                    generation(&inode),
-                    FileHandle(0),
-                    FopenFlags::FOPEN_KEEP_CACHE,
-                );
-            }
-        );
+            let (attr, generation) = (attr(ino, &inode), generation(ino, &inode));
+            reply.created(TTL, &attr, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        };
+        let subject = if is_named { Subject::Names } else { Subject::Inode };
+        self.dispatcher.change(waiter, subject, name, work, send);
     }
 
     /// Where the kernel allows it, one ENOSYS spares every later open its round trip.
-    fn opened(&self, reply: ReplyOpen, optional: InitFlags) {
-        match self.kernel.contains(optional) {
+    fn opened(&self, req: &Request, reply: ReplyOpen, optional: InitFlags) {
+        let _turn = self.turn(req);
+        match self.kernel.contains(optional) && !self.screens_users {
             true => reply.error(Errno::ENOSYS),
             false => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
         }
-    }
-
-    fn sized(&self, reply: ReplyXattr, size: u32, work: impl FnOnce(&Fs) -> Result<Vec<u8>>) {
-        answer!(self, reply, |fs| work(fs), |bytes| match size as usize {
-            0 => reply.size(bytes.len() as u32),
-            room if room < bytes.len() => reply.error(Errno::ERANGE),
-            _ => reply.data(&bytes),
-        });
     }
 }
 
@@ -171,62 +175,98 @@ impl Filesystem for Adapter {
         self.kernel = config.capabilities();
         let _ = config.add_capabilities(WANTED & self.kernel);
         let _ = config.set_max_write(LARGEST_REQUEST);
+        // Cached reads share this allowance with the pages of mappings that are written back. If
+        // those could use it up while they wait for a disk, the reads would wait too.
+        let _ = config.set_max_background(u16::MAX);
+        let _ = config.set_congestion_threshold(u16::MAX);
         Ok(())
     }
 
+    /// The kernel sends only one interrupt, though a harmless signal may be followed by a fatal
+    /// one. `EAGAIN` makes fuser ask again until the request is answered.
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
+        if self.dispatcher.waiters.interrupt(request) { Ok(()) } else { Err(Errno::EAGAIN) }
+    }
+
     fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn(req);
-        match self.run(|fs| fs.lookup(Ino(dir.0), name.as_bytes())) {
-            Ok(found) => self.entry(reply, |_| Ok(found)),
-            Err(Errno::ENOENT) => reply.entry(TTL, &convert::no_entry(), Generation(0)),
-            Err(errno) => reply.error(errno),
-        }
+        let work = |fs: &Fs| match fs.lookup(Ino(dir.0), name.as_bytes()) {
+            Err(Error::Posix(rustix::io::Errno::NOENT)) => Ok(None),
+            found => found.map(Some),
+        };
+        self.query(req, reply, work, |reply, found| match found {
+            Some(entry) => send_entry(&self.dispatcher.fs, reply, self.ttl(entry.0), entry),
+            None => reply.entry(TTL, &convert::no_entry(), Generation(0)),
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _turn = self.turns.take_part();
-        let _ = self.run(|fs| {
-            fs.release(Ino(ino.0), count);
-            Ok(())
-        });
+        self.dispatcher.forget(Ino(ino.0), count);
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turn(req);
         let ino = Ino(ino.0);
-        answer!(self, reply, |fs| fs.inode(ino), |inode| reply.attr(TTL, &attr(ino, &inode)));
+        self.query(req, reply, |fs| fs.inode(ino), |reply, inode| {
+            reply.attr(self.ttl(ino), &attr(ino, &inode));
+        });
+    }
+
+    fn statx(
+        &self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let ino = Ino(ino.0);
+        self.query(req, reply, |fs| fs.inode(ino), |reply, inode| {
+            let mut all = StatxAttr::from(attr(ino, &inode));
+            all.btime = Some(inode.born.into());
+            reply.statx(self.ttl(ino), &all);
+        });
     }
 
     fn setattr(
         &self, req: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
         _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
-        _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+        _: Option<SystemTime>, _: Option<BsdFileFlags>, clear_setid: bool, reply: ReplyAttr,
     ) {
-        let _turn = self.turn(req);
-        let (ino, now) = (Ino(ino.0), self.fs.now());
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        let (ino, caller, now) = (Ino(ino.0), waiter.caller, self.dispatcher.fs.now());
         let time = |time| match time {
             TimeOrNow::SpecificTime(time) => time.into(),
             TimeOrNow::Now => now,
         };
         let (mode, accessed, modified) = (mode.map(|m| m as u16), atime.map(time), mtime.map(time));
-        let settings = Settings { mode, uid, gid, size, accessed, modified };
-        answer!(self, reply, |fs| fs.set(ino, settings), |new| reply.attr(TTL, &attr(ino, &new)));
+        let (settings, ttl) = (Settings { mode, uid, gid, size, accessed, modified }, self.ttl(ino));
+        let work = move |on: &Dispatcher, _: &[u8]| {
+            if let Some(cause) = Cause::of_setattr(&settings, clear_setid) {
+                privileges::drop_if_due(on, ino, caller, cause)?;
+            }
+            on.fs.set(ino, settings)
+        };
+        let send = move |_: &Fs, reply: ReplyAttr, inode| reply.attr(ttl, &attr(ino, &inode));
+        // Pages that were dirtied through a mapping would overwrite a chosen time when they arrive,
+        // so they are fetched first. During a truncation the kernel sends none, and would hang.
+        if matches!(mtime, Some(TimeOrNow::SpecificTime(_))) && size.is_none() {
+            self.dispatcher.flushing(move |on| {
+                let _ = on.evict_pages(ino);
+                on.change(waiter, Subject::Inode, &[], work, send);
+            });
+        } else {
+            self.dispatcher.change(waiter, Subject::Inode, &[], work, send);
+        }
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turn(req);
-        answer!(self, reply, |fs| fs.read_link(Ino(ino.0)), |target| reply.data(&target));
+        self.query(req, reply, |fs| fs.read_link(Ino(ino.0)), |reply, target| reply.data(&target));
     }
 
     fn mknod(
         &self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let _turn = self.turn(req);
-        self.entry(reply, |fs| {
+        self.add_name(req, reply, name, move |fs, name| {
             let new = New { device, ..new(convert::node_kind(mode)?, mode, umask, owner) };
-            fs.create(Ino(dir.0), Some(name.as_bytes()), new)
+            fs.create(Ino(dir.0), Some(name), new)
         });
     }
 
@@ -234,70 +274,79 @@ impl Filesystem for Adapter {
         &self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(req);
         let new = new(Kind::Directory, mode, umask, owner);
-        self.entry(reply, |fs| fs.create(Ino(dir.0), Some(name.as_bytes()), new));
+        self.add_name(req, reply, name, move |fs, name| fs.create(Ino(dir.0), Some(name), new));
     }
 
     fn symlink(
         &self, req: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(req);
-        let target = target.as_os_str().as_bytes();
-        let new = New { target, ..new(Kind::Symlink, 0o777, 0, owner) };
-        self.entry(reply, |fs| fs.create(Ino(dir.0), Some(name.as_bytes()), new));
+        let target = target.as_os_str().as_bytes().to_vec();
+        self.add_name(req, reply, name, move |fs, name| {
+            let new = New { target: &target, ..new(Kind::Symlink, 0o777, 0, owner) };
+            fs.create(Ino(dir.0), Some(name), new)
+        });
     }
 
     fn create(
         &self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _turn = self.turn(req);
-        self.created(reply, dir, Some(name), new(Kind::File, mode, umask, owner));
+        self.create_file(req, reply, dir, Some(name), new(Kind::File, mode, umask, owner));
     }
 
     fn tmpfile(
         &self, req: &Request, dir: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn(req);
-        self.created(reply, dir, None, new(Kind::File, mode, umask, owner));
+        self.create_file(req, reply, dir, None, new(Kind::File, mode, umask, owner));
     }
 
     fn link(&self, req: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn(req);
         let ino = Ino(ino.0);
-        self.entry(reply, |fs| Ok((ino, fs.link(ino, Ino(dir.0), name.as_bytes())?)));
+        self.add_name(req, reply, name, move |fs, name| Ok((ino, fs.link(ino, Ino(dir.0), name)?)));
     }
 
     fn unlink(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(req);
-        self.done(reply, |fs| fs.remove(Ino(dir.0), name.as_bytes(), false));
+        let dir = Ino(dir.0);
+        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.remove(dir, name, false));
     }
 
     fn rmdir(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(req);
-        self.done(reply, |fs| fs.remove(Ino(dir.0), name.as_bytes(), true));
+        let dir = Ino(dir.0);
+        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.remove(dir, name, true));
     }
 
     fn rename(
         &self, req: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(req);
-        let (from, to) = ((Ino(dir.0), name.as_bytes()), (Ino(new_dir.0), new_name.as_bytes()));
-        self.done(reply, |fs| fs.rename(from, to, convert::clash(flags.bits())?));
+        let new_name = new_name.as_bytes().to_vec();
+        self.change(req, reply, Subject::Names, name, move |on, name| {
+            let (from, to) = ((Ino(dir.0), name), (Ino(new_dir.0), &new_name[..]));
+            let clash = convert::clash(flags.bits())?;
+            if flags.contains(RenameFlags::RENAME_WHITEOUT) {
+                let owner = owner.ok_or(rustix::io::Errno::INVAL)?;
+                on.fs.rename_with_whiteout(from, to, clash, (owner.uid, owner.gid))?;
+            } else {
+                on.fs.rename(from, to, clash)?;
+            }
+            // The new name has the old one's position. The kernel keeps a half-cached listing
+            // across changes, and a later listing that went on from there would miss the name.
+            if dir == new_dir {
+                let _ = on.evict_pages(from.0);
+            }
+            Ok(())
+        });
     }
 
     fn open(&self, req: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.turn(req);
-        self.opened(reply, InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.opened(req, reply, InitFlags::FUSE_NO_OPEN_SUPPORT);
     }
 
     fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turn(req);
-        self.opened(reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.opened(req, reply, InitFlags::FUSE_NO_OPENDIR_SUPPORT);
     }
 
     fn read(
@@ -305,7 +354,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let _turn = self.turns.take(req.pid(), size > SMALL_REQUEST);
-        answer!(self, reply, |fs| fs.read(Ino(ino.0), offset, size as usize), |b| reply.data(&b));
+        let work = |fs: &Fs| fs.read(Ino(ino.0), offset, size as usize);
+        let waiter = self.dispatcher.admit(req, reply);
+        self.dispatcher.query(waiter, work, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(
@@ -313,16 +364,21 @@ impl Filesystem for Adapter {
         flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _turn = self.turns.take(req.pid(), data.len() > SMALL_REQUEST as usize);
-        let write = move |fs: &Fs, data: &[u8]| {
-            // For a direct write, the kernel leaves this to the filesystem.
+        let waiter = self.dispatcher.admit(req, reply);
+        let (ino, caller) = (Ino(ino.0), waiter.caller);
+        let is_writeback = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let writeback = is_writeback.then(|| self.dispatcher.writebacks.begin());
+        let work = move |on: &Dispatcher, data: &[u8]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                fs.drop_privileges(Ino(ino.0))?;
+                privileges::drop_if_due(on, ino, caller, Cause::Marked)?;
             }
-            fs.write(Ino(ino.0), offset, data)
+            on.fs.write(ino, offset, data)?;
+            if let Some(writeback) = writeback {
+                writeback.succeed();
+            }
+            Ok(data.len() as u32)
         };
-        self.store(data, move |adapter, data| {
-            answer!(adapter, reply, |fs| write(fs, data), |()| reply.written(data.len() as u32));
-        });
+        self.dispatcher.change(waiter, Subject::Data, data, work, |_, reply, len| reply.written(len));
     }
 
     fn flush(&self, req: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -339,24 +395,29 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turn(req);
-        self.commit(reply);
+        self.commit(req, reply);
     }
 
     fn fsyncdir(&self, req: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turn(req);
-        self.commit(reply);
+        self.commit(req, reply);
     }
 
-    fn readdir(
-        &self, req: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory,
-    ) {
-        let _turn = self.turn(req);
-        let limit = reply.remaining_capacity() / SMALLEST_ENTRY;
-        answer!(self, reply, |fs| fs.list(Ino(dir.0), after, limit), |entries| {
+    /// Linux 6.18 sends this only to virtiofs and `fuseblk` mounts, and cannot be asked for it.
+    fn syncfs(&self, req: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.commit(req, reply);
+    }
+
+    fn readdir(&self, req: &Request, dir: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
+        let (dir, limit) = (Ino(dir.0), reply.remaining_capacity() / SMALLEST_ENTRY);
+        let work = |fs: &Fs| {
+            let cursor = Cursor::at(fs, dir, offset)?;
+            Ok((cursor, fs.list(dir, cursor.after, limit)?))
+        };
+        self.query(req, reply, work, |mut reply, (cursor, entries)| {
             for entry in entries {
+                let Some(offset) = cursor.offset_after(&entry) else { break };
                 let (kind, name) = (convert::file_type(entry.kind), OsStr::from_bytes(&entry.name));
-                if reply.add(INodeNo(entry.ino.0), entry.position, kind, name) {
+                if reply.add(INodeNo(entry.ino.0), offset, kind, name) {
                     break;
                 }
             }
@@ -365,19 +426,23 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(
-        &self, req: &Request, dir: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus,
+        &self, req: &Request, dir: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turn(req);
-        let limit = reply.remaining_capacity() / SMALLEST_ENTRY_PLUS;
-        answer!(self, reply, |fs| fs.list_inodes(Ino(dir.0), after, limit), |entries| {
+        let (dir, limit) = (Ino(dir.0), reply.remaining_capacity() / SMALLEST_ENTRY_PLUS);
+        let work = |fs: &Fs| {
+            let cursor = Cursor::at(fs, dir, offset)?;
+            Ok((cursor, fs.list_inodes(dir, cursor.after, limit)?))
+        };
+        self.query(req, reply, work, |mut reply, (cursor, entries)| {
             for (entry, inode) in entries {
+                let Some(offset) = cursor.offset_after(&entry) else { break };
                 let (attr, name) = (attr(entry.ino, &inode), OsStr::from_bytes(&entry.name));
-                if reply.add(attr.ino, entry.position, name, TTL, &attr, generation(&inode)) {
+                if reply.add(attr.ino, offset, name, TTL, &attr, generation(entry.ino, &inode)) {
                     break;
                 }
                 // The kernel counts each entry as a lookup, but for these two.
                 if name != "." && name != ".." {
-                    self.fs.hold(entry.ino);
+                    self.dispatcher.fs.hold(entry.ino);
                 }
             }
             reply.ok();
@@ -385,8 +450,8 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turn(req);
-        answer!(self, reply, |fs| fs.usage(), |usage| {
+        let work = |fs: &Fs| await_forgets(fs).and_then(|()| fs.usage_after_deletes());
+        self.query(req, reply, work, |reply, usage| {
             let (used, free) = (usage.live.div_ceil(BLOCK as u64), usage.free() / BLOCK as u64);
             let (more, block) = (usage.free() / BYTES_PER_INODE, BLOCK as u32);
             let all = usage.inodes.saturating_add(more);
@@ -398,48 +463,51 @@ impl Filesystem for Adapter {
         &self, req: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(req);
-        let in_group = |gid| convert::in_group(req, gid);
-        self.done(reply, |fs| {
-            fs.set_xattr(Ino(ino.0), name.as_bytes(), value, convert::expect(flags)?, &in_group)
+        let (caller, value) = (Caller::of(req), value.to_vec());
+        self.change(req, reply, Subject::Inode, name, move |on, name| {
+            let in_group = |gid| caller.counts_as_in_group(gid);
+            on.fs.set_xattr(Ino(ino.0), name, &value, convert::expect(flags)?, &in_group)
         });
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.turn(req);
-        self.sized(reply, size, |fs| fs.xattr(Ino(ino.0), name.as_bytes()));
+        let work = |fs: &Fs| fs.xattr(Ino(ino.0), name.as_bytes());
+        self.query(req, reply, work, |reply, value| send_sized(reply, size, &value));
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.turn(req);
-        self.sized(reply, size, |fs| {
-            let mut names = fs.xattr_names(Ino(ino.0))?;
+        self.query(req, reply, |fs| fs.xattr_names(Ino(ino.0)), |reply, mut names| {
             names.retain(|name| req.uid() == Some(0) || !name.starts_with(b"trusted."));
-            Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
+            let list: Vec<_> = names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect();
+            send_sized(reply, size, &list);
         });
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(req);
-        self.done(reply, |fs| fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        let ino = Ino(ino.0);
+        self.change(req, reply, Subject::Inode, name, move |on, name| on.fs.remove_xattr(ino, name));
     }
 
     fn fallocate(
         &self, req: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(req);
-        self.done(reply, |fs| fs.allocate(Ino(ino.0), offset, len, convert::allocation(mode)?));
+        let (ino, caller) = (Ino(ino.0), Caller::of(req));
+        self.change(req, reply, Subject::Inode, "".as_ref(), move |on, _| {
+            let how = convert::allocation(mode)?;
+            privileges::drop_if_due(on, ino, caller, Cause::Contents)?;
+            await_forgets(&on.fs)?;
+            on.fs.allocate(ino, offset, len, how)
+        });
     }
 
     fn lseek(
         &self, req: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
     ) {
-        let _turn = self.turn(req);
-        let adapter = self.clone();
-        self.seeking.submit(move || {
-            let work = |fs: &Fs| seek(fs, adapter.notifier.wait(), Ino(ino.0), offset as u64, whence);
-            answer!(adapter, reply, |fs| work(fs), |to| reply.offset(to as i64));
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        self.dispatcher.flushing(move |on| {
+            let work = |fs: &Fs| seek(fs, on.kernel(), Ino(ino.0), offset as u64, whence);
+            on.query(waiter, work, |reply, to| reply.offset(to as i64));
         });
     }
 

@@ -1,6 +1,6 @@
 //! Between the kernel's terms and the filesystem's.
 
-use fuser::{FileAttr, FileType, INodeNo, Request};
+use fuser::{FileAttr, FileType, Generation, INodeNo};
 use rustix::io::Errno;
 
 use crate::disk::BLOCK;
@@ -54,6 +54,11 @@ pub(super) fn attr(ino: Ino, inode: &Inode) -> FileAttr {
     }
 }
 
+/// The kernel makes the root's inode itself, with generation 0, and takes any other for a new file.
+pub(super) fn generation(ino: Ino, inode: &Inode) -> Generation {
+    Generation(if ino == Ino::ROOT { 0 } else { inode.generation.into() })
+}
+
 /// The answer that lets the kernel remember that a name does not exist.
 pub(super) fn no_entry() -> FileAttr {
     let time = std::time::UNIX_EPOCH;
@@ -77,7 +82,7 @@ pub(super) fn no_entry() -> FileAttr {
 }
 
 pub(super) fn clash(flags: u32) -> Result<Clash> {
-    match flags {
+    match flags & !libc::RENAME_WHITEOUT {
         0 => Ok(Clash::Replace),
         libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
         libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
@@ -103,12 +108,32 @@ pub(super) fn allocation(mode: i32) -> Result<Allocation> {
     Ok(Allocation { punch, grow: mode & libc::FALLOC_FL_KEEP_SIZE == 0 })
 }
 
-/// Whether the caller is root or in the group. A request carries only the main group.
-pub(super) fn in_group(request: &Request, gid: u32) -> bool {
-    let other_groups = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-    };
-    request.uid() == Some(0) || request.gid() == Some(gid) || other_groups().unwrap_or(false)
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fs::Time;
+
+    #[test]
+    fn the_root_has_generation_zero_whatever_is_stored() {
+        let time = Time::default();
+        let inode = Inode {
+            kind: Kind::Directory,
+            mode: 0o755,
+            uid: 0,
+            gid: 0,
+            links: 2,
+            device: 0,
+            generation: 1,
+            size: 0,
+            stored: 0,
+            accessed: time,
+            modified: time,
+            changed: time,
+            born: time,
+            has_xattrs: false,
+            parent: Ino::ROOT,
+            next_position: 3,
+        };
+        assert_eq!([Ino::ROOT, Ino(2)].map(|ino| generation(ino, &inode).0), [0, 1]);
+    }
 }

@@ -1,11 +1,19 @@
 //! Serves the filesystem to the kernel. This layer only translates.
 
 mod adapter;
+mod caller;
 mod convert;
+mod dispatch;
+mod limiter;
+mod listing;
 pub(crate) mod mount_table;
 pub(crate) mod options;
+mod privileges;
+#[expect(dead_code, reason = "the command line does not call it yet")]
+pub(crate) mod remount;
 mod seek;
 pub(crate) mod session;
+mod sync_mode;
 mod turns;
-
-pub(crate) use adapter::Adapter;
+mod waiters;
+mod writeback;

@@ -37,6 +37,14 @@ fn find_in(table: &[u8], dir: &Path) -> Option<Entry> {
     })
 }
 
+/// The options of the filesystem with this device number, which all of its mounts share.
+pub(super) fn shared_options(device: &str) -> Option<Vec<String>> {
+    let table = std::fs::read("/proc/self/mountinfo").ok()?;
+    let table = String::from_utf8_lossy(&table);
+    let line = table.lines().find(|line| line.split(' ').nth(2) == Some(device))?;
+    Some(line.rsplit(' ').next()?.split(',').map(str::to_owned).collect())
+}
+
 /// Undoes the table's octal escapes.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();

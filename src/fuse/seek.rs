@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino};
 
-/// Waits for write requests, so it must not run on a thread that serves them.
+/// Waits for write requests, so it must run as a flush.
 pub(super) fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, from: u64, whence: i32) -> Result<u64> {
     let size = fs.inode(ino)?.size;
     let write_back_hole = |at: u64| {

@@ -11,11 +11,13 @@ use std::thread;
 use fuser::{Config, MountOption};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags, mount_remount};
 
+use super::adapter::Adapter;
+use super::dispatch::Dispatcher;
 use super::options::MountOptions;
 use super::turns::THREADS;
-use super::{Adapter, mount_table};
+use super::{mount_table, writeback};
 use crate::fs::Fs;
 use crate::text::escape;
 
@@ -26,6 +28,7 @@ const INSTALL_FUSE: &str = "a user who is not root needs fusermount3; install th
 /// The kernel's connection to a mount that is being served.
 pub(crate) struct Session {
     device: OwnedFd,
+    dispatcher: Arc<Dispatcher>,
 }
 
 impl Session {
@@ -48,21 +51,43 @@ impl Session {
             MountOption::DefaultPermissions,
         ];
         config.mount_options.extend(options.flags.iter().cloned());
+        // Like mount(8), leave the labels out where there is no SELinux, whose kernel refuses them.
+        if Path::new("/sys/fs/selinux/enforce").exists() {
+            config.mount_options.extend(options.contexts.iter().cloned().map(MountOption::CUSTOM));
+        }
+        let is_root = rustix::process::geteuid().is_root();
+        if !is_root && options.late_flags.contains(&MountFlags::NOSYMFOLLOW) {
+            config.mount_options.push(MountOption::CUSTOM("nosymfollow".into()));
+        }
+        if options.late_flags.contains(&MountFlags::STRICTATIME) {
+            log::warn!("reading changes no access times, even with `strictatime`");
+        }
 
-        let adapter = Adapter::new(fs);
-        let (notifier, turns) = (adapter.notifier.clone(), adapter.turns.clone());
+        let dispatcher = Dispatcher::new(fs, options);
+        let adapter = Adapter::new(dispatcher.clone(), options.acl);
+        let turns = adapter.turns.clone();
         let session = fuser::Session::new(adapter, dir, &config).map_err(with_advice)?;
-        notifier.get_or_init(|| session.notifier());
+        // No request is served yet, so no program can have used the mount without these flags.
+        if is_root && !options.late_flags.is_empty() {
+            mount_remount(dir, options.kernel_flags() | MountFlags::BIND, "")?;
+        }
+        dispatcher.notifier.get_or_init(|| session.notifier());
         let device = session.as_fd().try_clone_to_owned()?;
         let _ = turns.device.set(device.try_clone()?);
-        thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
         if let Some(mount) = mount_table::find(dir) {
+            dispatcher.sync_mode.follow(&mount.device);
             let knob = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
             if let Err(error) = fs::write(&knob, READ_AHEAD_KIB) {
                 log::debug!("reads stay small, since {knob} cannot be raised: {error}");
             }
         }
-        Ok(Self { device })
+        thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
+        Ok(Self { device, dispatcher })
+    }
+
+    /// Begins to rescue what programs have stored in mappings, before the daemon ends.
+    pub(crate) fn last_writeback(&self) -> writeback::LastWriteback {
+        writeback::LastWriteback::new(self.dispatcher.clone())
     }
 
     /// Whether the kernel can still send requests. It is false as soon as `umount` has returned,

@@ -7,6 +7,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod run;
+mod story;
 mod tree;
 
 use std::fs;
@@ -23,6 +24,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub use self::run::{Run, Running, run, start};
+pub use self::story::{as_on_ext4, shell};
 pub use self::tree::{Tree, bytes_under, noise, walk};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");

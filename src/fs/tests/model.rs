@@ -102,7 +102,24 @@ impl Run {
         let (from, to) = (self.place(9), self.place(5));
         let (from, to) = ((from.0, &from.1[..]), (to.0, &to.1[..]));
         let clash = self.random.choice([Clash::Replace, Clash::Refuse, Clash::Exchange]).unwrap();
-        agree(self.rig.fs.rename(from, to, clash), self.reference.rename(from, to, clash));
+        if clash == Clash::Exchange || self.random.u8(..8) > 0 {
+            return agree(
+                self.rig.fs.rename(from, to, clash),
+                self.reference.rename(from, to, clash),
+            );
+        }
+        let outcome = self.rig.fs.rename_with_whiteout(from, to, clash, (5, 6));
+        let mut expected = self.reference.rename(from, to, clash);
+        if expected.is_ok() && self.reference.child(from.0, from.1).is_none() {
+            let (ino, _) = self.rig.fs.lookup(from.0, from.1).unwrap();
+            let whiteout = New::plain(Kind::CharDevice, 0, 5, 6);
+            expected = self.reference.create(from.0, Some(from.1), whiteout, ino);
+            // The old name was removed and made anew, so a listing may meet it again.
+            if let Some(listing) = self.listing.as_mut().filter(|listing| listing.dir == from.0) {
+                listing.steady.remove(from.1);
+            }
+        }
+        agree(outcome, expected);
     }
 
     fn write(&mut self, ino: Ino, at: usize, len: usize) {
