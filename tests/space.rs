@@ -258,3 +258,21 @@ fn deleting_makes_room_on_disks_that_something_else_has_filled() {
     kept.extend(&files[90..]);
     assert_recovers(&pool, &kept, &strangers);
 }
+
+#[test]
+fn the_space_of_a_fragmented_file_is_free_as_soon_as_it_is_deleted() {
+    let pool = small_pool(6);
+    let (old, new) = (path_of(&pool, 0), path_of(&pool, 1));
+    let (file, piece) = (File::create(&old).unwrap(), noise(0, 4096));
+    let pieces = 6000;
+    (0..pieces).for_each(|at| file.write_all_at(&piece, at * 8192).unwrap());
+    file.sync_all().unwrap();
+    drop(file);
+    let (before, file) = (free(&pool.mnt), File::create(new).unwrap());
+
+    fs::remove_file(old).unwrap();
+    // The cleaner leaves a little dead space in packs, which `df` does not promise.
+    let wanted = before + pieces * 4096 * 7 / 8;
+    assert!(free(&pool.mnt) >= wanted, "{} bytes are free, of {wanted}", free(&pool.mnt));
+    rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, wanted).unwrap();
+}
