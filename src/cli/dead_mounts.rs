@@ -17,13 +17,5 @@ pub(super) fn find(config: &Path, pool: &str, served: Option<&Path>) -> BTreeSet
     let ours = mounts.into_iter().zip(noted).filter(|(mount, noted)| {
         mount.source == config || noted.as_ref().is_some_and(|id| id.as_deref() == Some(pool))
     });
-    ours.map(|(mount, _)| mount.point)
-        .filter(|dir| unmount::is_dead(dir) || (served.is_none() && is_another_users(dir)))
-        .collect()
-}
-
-/// The kernel itself answers `statfs` on another user's mount, with zeros, even if it is dead.
-fn is_another_users(dir: &Path) -> bool {
-    let is_blank = |dir: &Path| rustix::fs::statfs(dir).is_ok_and(|stat| stat.f_namelen == 0);
-    paths::probe(&[dir.to_owned()], is_blank) == [Some(true)]
+    ours.map(|(mount, _)| mount.point).filter(|dir| unmount::is_dead(dir)).collect()
 }

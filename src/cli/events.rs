@@ -32,6 +32,7 @@ pub(super) struct Hook {
 
 impl Hook {
     pub fn new(config: &Config, pool: &str, mount_point: Option<&Path>) -> Option<Self> {
+        config.hook_warning().iter().for_each(|warning| show::warning(warning));
         Some(Self {
             command: config.on_event.clone()?,
             config: config.path.clone(),

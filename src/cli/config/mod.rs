@@ -97,6 +97,16 @@ impl Config {
         Ok(config)
     }
 
+    /// A shell takes a no-break space for part of a word, so `on_event` would fail just when it is
+    /// needed. It is only a warning, since such a space may be meant inside a message.
+    pub(super) fn hook_warning(&self) -> Option<String> {
+        let is_odd = |c: char| (!c.is_ascii() && c.is_whitespace()) || c == '\u{200b}';
+        self.on_event.as_ref().filter(|command| command.contains(is_odd))?;
+        let message = "on_event has a non-breaking or invisible space, which does not part words \
+                       in a shell; type it again";
+        Some(self.mistake(self.line_of("on_event"), message.into()).0)
+    }
+
     pub(super) fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new("/"))
     }

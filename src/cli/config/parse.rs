@@ -189,6 +189,8 @@ impl Reader<'_> {
             || source.contains(['\u{200b}', '\u{feff}'])
         {
             "; the line has a non-breaking or invisible space, so type it again"
+        } else if source.trim_start().starts_with("```") {
+            "; delete the lines of backticks that were copied with the example"
         } else if source.trim_start().starts_with(';') || source.trim_start().starts_with("//") {
             "; a comment starts with #"
         } else if !source.contains(['"', '\'']) && source.contains(['=', '/']) {

@@ -186,3 +186,11 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_was_pasted_from_a_web_page_is_pointed_out() {
+    assert!(refusal(format!("```toml\n{SIX}```")).contains("backticks"));
+    let pasted = read(format!("{SIX}on_event = 'logger\u{a0}hello'")).unwrap();
+    assert!(pasted.hook_warning().unwrap().contains("line 2: on_event has a non-breaking"));
+    assert_eq!(read(FULL).unwrap().hook_warning(), None);
+}
