@@ -69,7 +69,7 @@ mod tests {
     fn shortcoming(kind: &str, source: &str, options: &str) -> Option<String> {
         let (kind, source, options) = (kind.into(), source.into(), options.into());
         let mount = Mount { kind, source, options, ..Mount::default() };
-        Site { mount, ..Site::default() }.shortcoming()
+        Site { mount: mount.into(), ..Site::default() }.shortcoming()
     }
 
     #[test]

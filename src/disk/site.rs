@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
@@ -21,14 +21,14 @@ pub(crate) struct Site {
     pub real_path: PathBuf,
     /// The top of its mount, or of its btrfs subvolume.
     pub mount_point: PathBuf,
-    pub mount: Mount,
+    pub mount: Arc<Mount>,
     /// The names of the drives that hold it.
-    pub drives: BTreeSet<String>,
+    pub drives: Arc<BTreeSet<String>>,
     pub space: DiskSpace,
-    /// The uppermost directory of the path that does not exist, if there is one.
-    pub absent_from: Option<PathBuf>,
-    /// The uppermost directory of the path that this process had to create.
-    pub created_from: OnceLock<PathBuf>,
+    /// How many directories at the end of the path do not exist.
+    pub absent: u32,
+    /// How many of them this process had to create.
+    pub created: OnceLock<u32>,
 }
 
 impl Site {
@@ -48,19 +48,19 @@ impl Site {
             // Each subvolume has a number of its own, and yet they all share their room.
             device: if mount.kind == "btrfs" { mount.device } else { volume },
             mount_point,
-            drives: drives::under(&mount),
-            mount,
+            drives: drives::under(&mount).into(),
+            mount: mount.into(),
             space: space_of(&rustix::fs::statvfs(&real)?),
             real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),
-            absent_from: path.ancestors().take_while(|dir| *dir != existing).last().map(Into::into),
-            created_from: OnceLock::new(),
+            absent: path.ancestors().take_while(|dir| *dir != existing).count() as u32,
+            created: OnceLock::new(),
         })
     }
 
     /// A directory on a drive of its own, for a simulated machine.
     #[cfg(test)]
     pub(crate) fn simulated(device: u64, mount: PathBuf, path: &Path, space: DiskSpace) -> Site {
-        let drives = [crate::text::escape(path)].into();
+        let drives = Arc::new([crate::text::escape(path)].into());
         let real_path = path.into();
         Site { device, mount_point: mount, real_path, drives, space, ..Site::default() }
     }

@@ -51,13 +51,11 @@ pub(super) fn create(
 pub(super) fn label(env: &Env, pool: PoolId, bay: &Arc<Bay>) -> Result<Arc<crate::pool::Member>> {
     let over = bay.found().member().map(|member| member.label);
     let label = Label { pool, disk: DiskId(env.host.random()) };
-    let absent_from = bay.found().site().and_then(|site| site.absent_from.clone());
+    let absent = bay.found().site().map_or(0, |site| site.absent);
     let member = bay
         .format(env, label, over)
         .map_err(|error| Error::Refused(format!("cannot use {}: {error}", escape(&bay.path))))?;
-    if let Some(top) = absent_from {
-        member.site.created_from.get_or_init(|| top);
-    }
+    member.site.created.get_or_init(|| absent);
     Ok(member)
 }
 

@@ -11,7 +11,7 @@ use crate::text::escape;
 fn by_drive(members: &[Arc<Member>]) -> BTreeMap<&str, Vec<&Arc<Member>>> {
     let mut drives = BTreeMap::<_, Vec<_>>::new();
     for member in members {
-        for drive in &member.site.drives {
+        for drive in member.site.drives.iter() {
             drives.entry(drive.as_str()).or_default().push(member);
         }
     }
@@ -49,8 +49,9 @@ pub(super) fn notes(members: &[Arc<Member>]) -> Vec<String> {
 /// Names the directories that this process created, since a misspelt path is created like any other.
 pub(super) fn creation_note(members: &[Arc<Member>]) -> Option<String> {
     let created = members.iter().filter_map(|member| {
-        let top = member.site.created_from.get()?;
-        Some(match *top == member.path {
+        let levels_up = member.site.created.get()?.checked_sub(1)?;
+        let top = member.path.ancestors().nth(levels_up as usize)?;
+        Some(match levels_up == 0 {
             true => member.name(),
             false => format!("{} (even {} did not exist)", member.name(), escape(top)),
         })
