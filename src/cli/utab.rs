@@ -25,7 +25,8 @@ impl Entry {
     pub fn add(dir: &Path) -> Self {
         remove(dir);
         // With the config as its source, `mount` would take it for its own entry and write none.
-        fake("mount", &["-t", "fuse.cascadefs", "-o", OPTION, "cascadefs"], dir);
+        // BusyBox would take `--fake` for a mount option, so it is `-f` here.
+        edit("mount", &["-f", "-t", "fuse.cascadefs", "-o", OPTION, "cascadefs"], dir);
         Self(dir.to_owned())
     }
 }
@@ -42,20 +43,21 @@ impl Drop for Entry {
 /// Removes an entry for `dir`, such as the one that a killed daemon left.
 pub(super) fn remove(dir: &Path) {
     if std::fs::read(TABLE).is_ok_and(|table| String::from_utf8_lossy(&table).contains(OPTION)) {
-        fake("umount", &[], dir);
+        edit("umount", &["--fake"], dir);
     }
 }
 
-fn fake(program: &str, args: &[&str], dir: &Path) {
+fn edit(program: &str, args: &[&str], dir: &Path) {
     // Only root may write the table, and only root's `umount` takes the short cut.
     if !rustix::process::geteuid().is_root() {
         return;
     }
     let mut command = Command::new(program);
-    command.args(["--fake", "--internal-only", "--no-canonicalize"]).args(args).arg(dir);
+    // Neither call a helper nor look at the path.
+    command.args(["-i", "-c"]).args(args).arg(dir);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     let ended = command.spawn().and_then(|child| events::wait_or_kill(child, PATIENCE));
     if !ended.as_ref().is_ok_and(|status| status.success()) {
-        log::debug!("`{program} --fake {}` did not update {TABLE}: {ended:?}", escape(dir));
+        log::debug!("{program} did not update {} in {TABLE}: {ended:?}", escape(dir));
     }
 }

@@ -56,7 +56,7 @@ fn commands_reach_the_daemon_from_other_pid_and_network_namespaces() {
 fn a_daemon_in_a_container_takes_commands_from_the_host() {
     let (pool, _) = open_pool();
     let script = r#"
-        unshare --pid --fork --net ./cascadefs -c "$config" mount -f mnt &
+        unshare --pid --fork --net ./cascadefs -c "$config" mount -f mnt >/dev/null 2>&1 &
         until grep -qs 'mounted pool' log; do sleep 0.1; done
         ./cascadefs status
         ./cascadefs unmount mnt
@@ -84,7 +84,7 @@ fn a_command_that_cannot_reach_the_daemon_says_which_namespace_is_in_the_way() {
 fn a_killed_daemon_leaves_nothing_in_run_for_long() {
     let (pool, _) = open_pool();
     let script = r#"
-        ./cascadefs -c "$config" mount -f mnt &
+        ./cascadefs -c "$config" mount -f mnt >/dev/null 2>&1 &
         until grep -qs 'mounted pool' log; do sleep 0.1; done
         kill -9 $!; wait $! || true
         mount -t fuse.cascadefs "$config" mnt
@@ -102,7 +102,8 @@ fn umount_of_an_absolute_path_waits_for_the_pool_and_passes_on_force() {
         mkdir spy
         printf '#!/bin/bash\necho helper >&2; exec -a "$0" %s "$@"' "$PWD/cascadefs" >wrapper
         install wrapper spy/umount.fuse.cascadefs
-        mount -t overlay -o "lowerdir=$PWD/spy:/sbin" none /sbin
+        umount -l /sbin
+        mount -t overlay -o "lowerdir=$PWD/spy:$PWD/helpers:/sbin" none /sbin
         ./cascadefs -c "$config" mount mnt
         umount "$PWD/mnt"
         mount -t fuse.cascadefs "$config" mnt
@@ -149,7 +150,7 @@ fn root_clears_the_dead_mount_of_a_user_and_leaves_a_live_one() {
         mount --bind dev/fuse /dev/fuse
         mount_as_user() {
             rm -f log
-            setpriv --reuid 65534 --regid 65534 --clear-groups ./cascadefs -c "$config" mount -f mnt &
+            setpriv --reuid 65534 --regid 65534 --clear-groups ./cascadefs -c "$config" mount -f mnt >/dev/null 2>&1 &
             until grep -qs 'mounted pool' log; do sleep 0.1; done
         }
         mount_as_user
@@ -216,7 +217,7 @@ fn the_watcher_has_systemd_restart_a_dead_mount_and_no_other() {
         mkdir bin; printf '#!/bin/sh\necho "systemctl $*"' >bin/systemctl; chmod +x bin/systemctl
         for signal in TERM KILL; do
             rm -f log
-            ./cascadefs -c "$config" mount -f mnt &
+            ./cascadefs -c "$config" mount -f mnt >/dev/null 2>&1 &
             daemon=$!
             until grep -qs 'mounted pool' log; do sleep 0.1; done
             PATH=$PWD/bin:$PATH ./cascadefs watch mnt &
