@@ -58,7 +58,7 @@ impl Site {
     }
 
     /// A directory on a drive of its own, for a simulated machine.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(crate) fn simulated(device: u64, mount: PathBuf, path: &Path, space: DiskSpace) -> Site {
         let drives = Arc::new([crate::text::escape(path)].into());
         let real_path = path.into();

@@ -5,22 +5,25 @@
 //! used. Any error will do, but no panic, hang or huge allocation.
 
 mod edit;
+mod memory;
 mod sample;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
-use parking_lot::Mutex;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use self::sample::{DATA, Sample};
 use crate::cli::control::message::{self, Outcome, Reply, Request};
-use crate::disk::frame;
+use crate::disk::PoolId;
+use crate::disk::frame::{self, Framed};
 use crate::error::Result;
 use crate::fs::{Allocation, Clash, Depth, Expect, Fs, Ino, Kind, New, Settings};
 use crate::upkeep::{Layout, Scope, Service};
 
-static SAMPLE: LazyLock<Mutex<Sample>> = LazyLock::new(|| Mutex::new(Sample::new()));
+static SAMPLE: LazyLock<Sample> = LazyLock::new(Sample::new);
 
 /// What to edit.
 #[derive(Clone, Copy, Debug)]
@@ -42,20 +45,15 @@ pub enum Target {
 impl Target {
     /// Tries one input, and panics on a finding.
     pub fn run(self, input: &[u8]) {
-        let sample = SAMPLE.lock();
-        let magics: &[&[u8]] = match self {
-            Target::Control => return edit_messages(&sample, input),
-            Target::Label => &[b"CSCDLABL"],
-            Target::Shard => &[b"CSCDSHRD"],
-            Target::Head => &[b"CSCDHEAD", b"CSCDPROM", b"CSCDSTMP"],
-            Target::Log => &[b"CSCDLOGE"],
-            Target::Records => &[],
+        let edits = match self {
+            Target::Control => return edit_messages(input),
+            Target::Label => edit_frames(&[b"CSCDLABL"], input),
+            Target::Shard => edit_frames(&[b"CSCDSHRD"], input),
+            Target::Head => edit_frames(&[b"CSCDHEAD", b"CSCDPROM", b"CSCDSTMP"], input),
+            Target::Log => edit_frames(&[LogEntry::MAGIC], input),
+            Target::Records => vec![edit_rows(input)],
         };
-        let disks = sample.lay_out(&edit_frames(&sample, magics, input));
-        if let Target::Records = self {
-            edit_rows(&disks.open().expect("the sample opens").fs(), input);
-        }
-        let Ok(service) = disks.open() else { return };
+        let Ok(service) = sample::open(&SAMPLE.lay_out(&edits)) else { return };
         if let Target::Label | Target::Shard = self {
             let fs = service.fs();
             let read = fs.lookup(Ino::ROOT, b"file").and_then(|(ino, _)| fs.read(ino, 0, 1 << 20));
@@ -65,10 +63,9 @@ impl Target {
     }
 }
 
-/// Pairs of an old frame and its replacement. The same frame may stand in many places.
-fn edit_frames(sample: &Sample, magics: &[&[u8]], input: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let frames = sample.frames().filter(|frame| magics.contains(&&frame[..8]));
-    let old = Vec::from_iter(frames.map(<[u8]>::to_vec).collect::<BTreeSet<_>>());
+/// Pairs of an old frame and its replacement.
+fn edit_frames(magics: &[&[u8]], input: &[u8]) -> Vec<(&'static [u8], Vec<u8>)> {
+    let old = SAMPLE.frames(magics);
     let mut new: Vec<_> = old.iter().map(|old| old[..old.len() - frame::SUM].to_vec()).collect();
     edit::apply(&mut new, input, edit::varint);
     for bytes in &mut new {
@@ -80,23 +77,35 @@ fn edit_frames(sample: &Sample, magics: &[&[u8]], input: &[u8]) -> Vec<(Vec<u8>,
     old.into_iter().zip(new).collect()
 }
 
-fn edit_rows(fs: &Fs, input: &[u8]) {
-    let copy = |key: &[u8], value: &[u8]| Ok([key.to_vec(), value.to_vec()]);
-    let old =
-        fs.meta.view().first(&[][..]..&[u8::MAX], usize::MAX, copy).expect("the sample reads");
-    let mut new = old.concat();
-    edit::apply(&mut new, input, edit::varint);
-    let changed = fs.change(|txn| {
-        old.iter().for_each(|[key, _]| txn.remove(key));
-        new.chunks(2).for_each(|row| txn.put(&row[0], row[1].clone()));
-        Ok(())
-    });
-    changed.expect("the sample can be written");
-    let _ = fs.commit(Depth::Quick);
+/// An entry of the log, as the format lays it out.
+#[derive(Serialize, Deserialize)]
+struct LogEntry {
+    pool: PoolId,
+    at: (u64, u64, u32),
+    rows: Vec<(Bytes, Option<Bytes>)>,
 }
 
-fn edit_messages(sample: &Sample, input: &[u8]) {
-    let (layout, status) = (sample::layout(), Outcome::Status(sample.status.clone()));
+impl Framed for LogEntry {
+    const MAGIC: &'static [u8; 8] = b"CSCDLOGE";
+}
+
+/// The last entry of the log, and one that goes on to replace all rows with edited ones.
+fn edit_rows(input: &[u8]) -> (&'static [u8], Vec<u8>) {
+    let decode = |old| (old, frame::decode::<LogEntry>(old).expect("the sample is valid"));
+    let entries = SAMPLE.frames(&[LogEntry::MAGIC]).into_iter().map(decode);
+    let (old, mut entry) = entries.max_by_key(|(_, entry)| entry.at).expect("the sample has a log");
+    let mut new = SAMPLE.rows.clone();
+    edit::apply(&mut new, input, edit::varint);
+    let copy = Bytes::copy_from_slice;
+    let mut rows = BTreeMap::from_iter(entry.rows);
+    rows.extend(SAMPLE.rows.chunks(2).map(|row| (copy(&row[0]), None)));
+    rows.extend(new.chunks(2).map(|row| (copy(&row[0]), Some(copy(&row[1])))));
+    entry.rows = rows.into_iter().collect();
+    (old, frame::encode(&entry))
+}
+
+fn edit_messages(input: &[u8]) {
+    let (layout, status) = (sample::layout(), Outcome::Status(SAMPLE.status.clone()));
     let mut lines = vec![Vec::new(); 3];
     let request = Request::Rebuild { layout: (&layout).into(), force: false };
     message::send(&mut lines[0], &request)
@@ -110,7 +119,7 @@ fn edit_messages(sample: &Sample, input: &[u8]) {
         let _ = message::receive::<Reply>(&mut &line[..]);
         if let Ok(Request::Rebuild { layout, .. }) = message::receive(&mut &line[..]) {
             let layout = Layout::from(&layout);
-            let _ = layout.code.resolve(layout.disks.len(), Some(sample.status.code));
+            let _ = layout.code.resolve(layout.disks.len(), Some(SAMPLE.status.code));
         }
     }
 }
@@ -154,7 +163,7 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::Target::{self, Control, Head, Label, Log, Records, Shard};
-    use super::{SAMPLE, edit};
+    use super::{SAMPLE, edit, sample};
     use crate::upkeep::Health;
 
     fn try_random_edits(target: Target, count: u64) {
@@ -169,13 +178,22 @@ mod tests {
 
     #[test]
     fn with_no_edits_every_kind_of_frame_is_found_and_stays_valid() {
-        let sample = SAMPLE.lock();
         for magic in [b"CSCDLABL", b"CSCDSHRD", b"CSCDHEAD", b"CSCDLOGE"] {
-            let edits = super::edit_frames(&sample, &[magic], &[]);
+            let edits = super::edit_frames(&[magic], &[]);
             assert!(!edits.is_empty() && edits.iter().all(|(old, new)| old == new));
-            let status = sample.lay_out(&edits).open().unwrap().status(None).unwrap();
-            assert_eq!((status.health, status.files), (Health::Healthy, sample.status.files));
+            let status = sample::open(&SAMPLE.lay_out(&edits)).unwrap().status(None).unwrap();
+            assert_eq!((status.health, status.files), (Health::Healthy, SAMPLE.status.files));
         }
+    }
+
+    #[test]
+    fn an_edit_to_a_row_reaches_the_pool_and_spares_the_other_rows() {
+        let which = SAMPLE.rows.iter().rposition(|value| value.ends_with(b"file")).unwrap() | 1;
+        let inserts_a_byte = [which as u8, 0, 0, 1, 42];
+        let memory = SAMPLE.lay_out(&[super::edit_rows(&inserts_a_byte)]);
+        let mut expected = SAMPLE.rows.clone();
+        expected[which].insert(0, 42);
+        assert_eq!(sample::rows_of(&sample::open(&memory).unwrap().fs()), expected);
     }
 
     #[test]
