@@ -83,6 +83,7 @@ install_machine() {
     cat >"$root/etc/cascadefs.toml" <<'END'
 disks = ["/mnt/disk1/pool", "/mnt/disk2/pool", "/mnt/disk3/pool"]
 log_file = "/var/story"
+on_event = 'sleep 1; echo "$CASCADEFS_EVENT" >>/var/events'
 END
     # The last disk is slow to come, so that a service which did not wait would start first.
     cat >"$root/etc/systemd/system/spin-up.service" <<'END'
@@ -161,6 +162,8 @@ check_route() {
         expect "after kill -9, the pool comes back and then the service" \
             "app stops without the pool,$up"
     done
+
+    await "on_event has told of the death" grep -q daemon_died "$root/var/events"
 
     before=$(daemon)
     inside dpkg -i /root/cascadefs.deb >/dev/null

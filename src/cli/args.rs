@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, Parser, Subcommand, ValueHint, value_parser};
 use clap_complete::Shell;
 
-use super::{Context, Exit, Result, show};
-use crate::fuse::options::MountOptions;
+use super::{Context, Exit, Result, remount, show};
 use crate::text::escape;
 
 const OVERVIEW: &str = r#"Example:
@@ -47,8 +46,9 @@ pub(super) enum Command {
         #[arg(long, short)]
         foreground: bool,
         /// Options, separated by commas: ro, allow_other, allow_root, dev, suid, noexec, noatime,
-        /// sync, dirsync, and degraded (write without a majority of the disks)
-        #[arg(short, value_name = "OPTS", value_parser = MountOptions::check)]
+        /// nosymfollow, sync, dirsync, context=, degraded (write without a majority of the disks),
+        /// and remount (give a live mount these options instead of its own)
+        #[arg(short, value_name = "OPTS", value_parser = remount::check_options)]
         options: Vec<String>,
     },
     /// Unmount, and wait until everything is durable and the pool is released

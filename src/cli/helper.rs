@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
-use super::{Result, fail};
-use crate::fuse::options::MountOptions;
+use super::{Result, fail, remount};
 
 /// Mounts a cascadefs pool for mount(8)
 #[derive(Parser)]
@@ -102,7 +101,7 @@ pub(super) fn translate(words: Vec<OsString>) -> Result<Vec<OsString>> {
         words.push("-odev,suid".into());
     }
     for option in call.options.iter().flat_map(|list| list.split(',')) {
-        if !option.is_empty() && (!call.sloppy || MountOptions::check(option).is_ok()) {
+        if !option.is_empty() && (!call.sloppy || remount::check_options(option).is_ok()) {
             words.push(format!("-o{option}").into());
         }
     }

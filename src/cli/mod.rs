@@ -16,6 +16,7 @@ mod paths;
 mod plan;
 mod protection;
 mod reach;
+mod remount;
 mod show;
 mod unmount;
 mod utab;
@@ -100,6 +101,9 @@ fn dispatch(args: Args) -> Result<Exit> {
 
     let config = || Config::find(args.config.as_deref());
     match args.command {
+        Command::Mount { dir, options, .. } if remount::is_asked_for(&options) => {
+            remount::run(&dir, &options)
+        }
         Command::Mount { dir, foreground: false, .. } if !daemon::is_daemon() => {
             daemon::launch(&dir)
         }

@@ -9,7 +9,6 @@ mod listing;
 pub(crate) mod mount_table;
 pub(crate) mod options;
 mod privileges;
-#[expect(dead_code, reason = "the command line does not call it yet")]
 pub(crate) mod remount;
 mod seek;
 pub(crate) mod session;

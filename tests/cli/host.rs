@@ -121,6 +121,32 @@ fn umount_of_an_absolute_path_waits_for_the_pool_and_passes_on_force() {
 }
 
 #[test]
+fn remount_makes_a_live_pool_read_only_and_writable_again() {
+    let (pool, _) = open_pool();
+    let script = r#"
+        mount -t fuse.cascadefs -o nosuid,allow_other "$config" "$PWD/mnt"
+        echo kept >mnt/file
+        mount -o remount,ro "$PWD/mnt"
+        findmnt -no VFS-OPTIONS mnt
+        touch mnt/new || echo refused
+        mount -o remount,rw,noexec "$PWD/mnt"
+        findmnt -no VFS-OPTIONS mnt
+        cp mnt/file mnt/new
+        ./cascadefs mount -o remount,ro mnt
+        cat mnt/new
+        umount mnt
+
+        ./cascadefs mount -o remount mnt || true
+        ./cascadefs -c "$config" mount -o ro mnt
+        mount -o remount,rw "$PWD/mnt" || findmnt -no VFS-OPTIONS mnt
+    "#;
+    run_apart(&pool, &format!("{INSTALL}{script}"))
+        .says("ro,nosuid,relatime\nrefused\nrw,nosuid,noexec,relatime\nkept\nro,nosuid,nodev")
+        .says("no pool is mounted there")
+        .says("opened read-only");
+}
+
+#[test]
 fn a_forced_unmount_cuts_off_programs_and_keeps_what_was_synced() {
     let pool = Pool::new();
     pool.mount();

@@ -92,7 +92,8 @@ fn an_fstab_line_mounts_the_pool_with_or_without_the_helpers() {
 
         ln -s "$PWD/cascadefs" helpers/mount.fuse.cascadefs
         ln -s "$PWD/cascadefs" helpers/umount.fuse.cascadefs
-        mount -t overlay -o "lowerdir=$PWD/helpers:/sbin" none /sbin
+        umount -l /sbin
+        mount -t overlay -o "lowerdir=$PWD/helpers:$PWD/plain:/sbin" none /sbin
         mount -a --fstab fstab
         mount -a --fstab fstab
         grep "$PWD/mnt" /proc/mounts
