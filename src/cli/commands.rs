@@ -1,5 +1,7 @@
 //! The commands that ask something of a pool and print the answer.
 
+use std::path::Path;
+
 use serde::Serialize;
 
 use super::config::{Config, Note};
@@ -58,7 +60,13 @@ fn print(
     }
 }
 
-pub(super) fn status(config: &Config, json: bool, prometheus: bool) -> Result<Exit> {
+/// It reads the config itself, since the metrics must also tell of one that cannot be read.
+pub(super) fn status(named: Option<&Path>, json: bool, prometheus: bool) -> Result<Exit> {
+    let config = Config::find(named);
+    if prometheus && config.is_err() {
+        show::print(&show::metrics(&Config::path_meant(named), None))?;
+    }
+    let config = &config?;
     let answer = ask(config, "status", &Request::Status((&config.layout).into()));
     if prometheus && answer.is_err() {
         show::print(&show::metrics(&config.path, None))?;

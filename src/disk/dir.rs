@@ -258,9 +258,13 @@ impl File for DirFile {
         let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
     }
 
-    fn revalidate(&self, Range { start, end }: Range<u64>) {
+    fn is_remote(&self) -> bool {
         let is_local = || filesystem_of(&self.file).is_some_and(|magic| LOCAL.contains(&magic));
-        if !self.is_local.get_or_init(is_local) {
+        !self.is_local.get_or_init(is_local)
+    }
+
+    fn revalidate(&self, Range { start, end }: Range<u64>) {
+        if self.is_remote() {
             let len = (end - start).try_into().ok();
             let _ = rustix::fs::fadvise(&self.file, start, len, Advice::DontNeed);
         }

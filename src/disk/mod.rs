@@ -81,6 +81,10 @@ pub(crate) trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Makes the next reads come from the medium and not from a cache.
     fn uncache(&self);
+    /// Whether another machine could be writing to it unknown to this kernel.
+    fn is_remote(&self) -> bool {
+        false
+    }
     /// Makes the next reads of a range see what other machines have written there.
     fn revalidate(&self, _: Range<u64>) {}
     /// Whether the file still has a name.

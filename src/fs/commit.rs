@@ -15,6 +15,8 @@ use crate::pack::{Pack, PackKey};
 
 /// A writer waits while this many packs are being sealed.
 const MOST_CLOSED: usize = 2;
+/// Half of the room that each mirror keeps set aside.
+const MOST_REMNANTS: usize = 256 << 10;
 
 /// How much a commit does beyond making everything durable.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +26,7 @@ pub(crate) enum Depth {
     /// Moves the changed rows into the database.
     Checkpoint,
     /// Also seals the open pack, however small.
+    #[cfg(any(test, fuzzing))]
     Everything,
 }
 
@@ -135,6 +138,8 @@ impl Fs {
         let mut sealed = closed.sealed.lock();
         let pack = match &*sealed {
             Some(pack) => pack.clone(),
+            // It was discarded while this job waited for its turn.
+            None if !self.stage.read().holds(closed.key) => return Err(Errno::NOSPC.into()),
             None => sealed.insert(self.packs.seal(closed.key, &closed.data, &self.held())?).clone(),
         };
         let mut writer = self.meta.writer();
@@ -146,6 +151,38 @@ impl Fs {
             self.stage.write().closed.retain(|other| other.key != closed.key);
         }
         Ok(pack)
+    }
+
+    /// Moves what still lives of the closed packs back to the open one, if that is so little that it
+    /// can go into the mirrors. Then they need no room, and deletions can be committed on disks that
+    /// something else has filled. Says whether it did.
+    fn reopen_remnants(&self) -> Result<bool> {
+        let mut writer = self.meta.writer();
+        let (mut txn, closed) = (writer.begin(), self.stage.read().closed.clone());
+        let mut live = self.stage.read().open_len() as u64;
+        for closed in &closed {
+            live = live.saturating_add(txn.live_bytes(closed.key)?);
+        }
+        if closed.is_empty() || live >= self.tail_limit().min(MOST_REMNANTS) as u64 {
+            return Ok(false);
+        }
+        for closed in &closed {
+            while let owners @ [_, ..] = &txn.owners(closed.key, None)?[..] {
+                for &(ino, extent) in owners {
+                    let bytes =
+                        closed.data.get(extent.in_pack()).filter(|_| extent.pack == closed.key);
+                    txn.cut_extents(ino, &[extent], extent.start..extent.end())?;
+                    self.append(
+                        &mut txn,
+                        ino,
+                        extent.start,
+                        bytes.ok_or_else(|| Error::malformed("extent"))?,
+                    )?;
+                }
+            }
+        }
+        writer.apply(txn);
+        Ok(true)
     }
 
     /// Forgets a closed pack that no extent names, in the rows and in `cut`.
@@ -176,7 +213,12 @@ impl Fs {
         if !needed() {
             return Ok(());
         }
-        let outcome = self.store(&mut commit, depth);
+        let mut outcome = self.store(&mut commit, depth);
+        if matches!(outcome, Err(Error::Posix(Errno::NOSPC)))
+            && self.reopen_remnants().unwrap_or(false)
+        {
+            outcome = self.store(&mut commit, depth);
+        }
         *self.failure.lock() = outcome.as_ref().err().map(Error::to_string);
         drop(commit);
         if outcome.is_ok() && depth >= Depth::Checkpoint {
@@ -198,7 +240,7 @@ impl Fs {
             let mut txn = writer.begin();
             let next_key = PackKey(txn.counter(Counter::NextPack)?);
             let mut stage = self.stage.write();
-            if depth == Depth::Everything || stage.open_len() >= self.tail_limit() {
+            if depth > Depth::Checkpoint || stage.open_len() >= self.tail_limit() {
                 stage.close();
             }
             stage.save(&mut txn, next_key);
@@ -219,6 +261,19 @@ impl Fs {
         commit.store(cut, depth >= Depth::Checkpoint)
     }
 
+    /// Seals the open pack of a closed filesystem, if all n shards can be had. With fewer, it would
+    /// survive less than it does in the mirrors.
+    fn seal_tail(&self) -> Result<()> {
+        let open = self.stage.read().open_copy();
+        if let Some((key, data)) = open.filter(|_| self.meta.is_writing() && self.can_move_data()) {
+            self.meta.check_sole_writer()?;
+            let pack = self.packs.seal_whole(key, &data, &self.held())?;
+            let (_writer, mut stage) = (self.meta.writer(), self.stage.write());
+            stage.close_as(Some(pack));
+        }
+        Ok(())
+    }
+
     /// Refuses further changes, makes everything durable as shards, and stops writing.
     pub(crate) fn close(&self) -> Result<()> {
         self.holds.lock().clear();
@@ -229,9 +284,11 @@ impl Fs {
         drop(writer);
         // A small tail is as durable in the metadata, so what can be saved is saved first.
         let saved = self.commit(Depth::Quick);
-        // With a disk away, shards would survive fewer losses than the mirrors that have it now.
-        let depth = if self.can_move_data() { Depth::Everything } else { Depth::Checkpoint };
-        if let Err(error) = saved.as_ref().map_or(Ok(()), |()| self.commit(depth)) {
+        let tidied = saved.as_ref().map_or(Ok(()), |()| {
+            let sealed = self.seal_tail();
+            self.commit(Depth::Checkpoint).and(sealed)
+        });
+        if let Err(error) = tidied {
             log::warn!("the last pack stays in the metadata until the next mount: {error}");
         }
         let mut commit = self.meta.commit();

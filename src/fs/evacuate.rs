@@ -21,11 +21,21 @@ const AT_ONCE: usize = 128;
 /// A new pack ends at this many extents, however small they are. Their list then takes 24 MiB.
 const MOST_MOVES: usize = 1 << 19;
 
+/// What an evacuation read, and the packs that it wrote with the room that they take.
+#[derive(Default)]
+pub(crate) struct Evacuated {
+    pub bytes_read: u64,
+    pub packs: usize,
+    pub padded: u64,
+}
+
 /// A new pack being filled.
 struct Output {
     buffer: Buffer,
     len: usize,
     moves: Vec<Move>,
+    /// The packs before it.
+    done: Evacuated,
 }
 
 /// A run of a file as it was read, and where its copy begins in the new pack.
@@ -45,12 +55,12 @@ impl Fs {
     }
 
     /// Copies the live extents of `packs` to new ones, drawing on the reserve if need be. Those that
-    /// cannot be read stay behind. Returns the bytes read.
-    pub(crate) fn evacuate(&self, _: &Tending<'_>, packs: &[Pack]) -> Result<u64> {
+    /// cannot be read stay behind.
+    pub(crate) fn evacuate(&self, _: &Tending<'_>, packs: &[Pack]) -> Result<Evacuated> {
         if !self.can_move_data() {
             return Err(Error::Unavailable("data is moved only while no disk is away".into()));
         }
-        let (mut output, mut bytes_read) = (self.new_output(), 0);
+        let (mut output, mut bytes_read) = (self.new_output(Evacuated::default()), 0);
         for pack in packs {
             let live = self.meta.view().live_bytes(pack.key)?;
             // The whole pack, once that has been tried.
@@ -68,7 +78,7 @@ impl Fs {
             }
             bytes_read += if whole.is_some() { pack.len as u64 } else { live };
         }
-        self.flush(output).map(|()| bytes_read)
+        self.flush(&mut output).map(|()| Evacuated { bytes_read, ..output.done })
     }
 
     /// Each range's bytes, if they can be read. What has to be decoded is taken from the whole pack
@@ -95,8 +105,8 @@ impl Fs {
         ranges.iter().map(read).collect()
     }
 
-    fn new_output(&self) -> Output {
-        Output { buffer: Buffer::new(self.pool.pack_capacity()), len: 0, moves: Vec::new() }
+    fn new_output(&self, done: Evacuated) -> Output {
+        Output { buffer: Buffer::new(self.pool.pack_capacity()), len: 0, moves: Vec::new(), done }
     }
 
     /// Adds the bytes of `extent` to `output`, which is stored and begun anew whenever it is full.
@@ -110,7 +120,7 @@ impl Fs {
         let mut done = 0;
         while !pieces.is_empty() && done < extent.len {
             if output.len == output.buffer.len() || output.moves.len() == MOST_MOVES {
-                self.flush(std::mem::replace(output, self.new_output()))?;
+                self.flush(output)?;
             }
             let len = (extent.len - done).min(output.buffer.len() - output.len);
             let (start, offset) = (extent.start + done as u64, extent.offset + done);
@@ -125,7 +135,9 @@ impl Fs {
         Ok(())
     }
 
-    fn flush(&self, Output { buffer, len, moves }: Output) -> Result<()> {
+    fn flush(&self, output: &mut Output) -> Result<()> {
+        let next = self.new_output(std::mem::take(&mut output.done));
+        let Output { buffer, len, moves, .. } = std::mem::replace(output, next);
         if moves.is_empty() {
             return Ok(());
         }
@@ -134,6 +146,8 @@ impl Fs {
             self.stage.write().take_key()
         };
         let pack = self.packs.seal_whole(key, &buffer.freeze().slice(..len), &self.held())?;
+        output.done.packs += 1;
+        output.done.padded += pack.padded_len() as u64;
         self.record(|txn| txn.record_sealed(&pack)).inspect_err(|_| self.note_strays())?;
         moves.chunks(AT_ONCE).try_for_each(|moves| {
             self.record(|txn| moves.iter().try_for_each(|moved| txn.repoint(moved, key)))

@@ -96,9 +96,14 @@ impl Stage {
     }
 
     pub(super) fn close(&mut self) {
+        self.close_as(None);
+    }
+
+    /// Closes the open pack, whose record is given if it has been sealed already.
+    pub(super) fn close_as(&mut self, sealed: Option<Pack>) {
         if let Some(Open { key, buffer, len, .. }) = self.open.take() {
             let data = buffer.freeze().slice(..len);
-            self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::default() }));
+            self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::new(sealed) }));
         }
     }
 
@@ -106,6 +111,10 @@ impl Stage {
         let key = self.next_key;
         self.next_key.0 = key.0.saturating_add(1);
         key
+    }
+
+    pub(super) fn open_copy(&self) -> Option<(PackKey, Bytes)> {
+        self.open.as_ref().map(|open| (open.key, Bytes::copy_from_slice(&open.buffer[..open.len])))
     }
 
     pub(super) fn unsaved_len(&self) -> usize {

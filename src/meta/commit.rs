@@ -138,9 +138,7 @@ impl Committer {
             move |member: &Member| write_durably(member, at, blocks_of(&Promise(epoch)))
         });
         self.mirrors.values_mut().for_each(|mirror| mirror.front.spare_promise ^= 1);
-        if self.writing.is_none() {
-            self.check_history_stands()?;
-        }
+        let contested = if self.writing.is_none() { self.check_history_stands()? } else { 0 };
         let present = ids(&promised);
         if waive && !is_quorum(&roster, &self.rule.former, &present) {
             let mut away = [roster.voters(), self.rule.former.clone()].concat();
@@ -156,7 +154,7 @@ impl Committer {
         self.erase_unknown_heads(promised);
         let slots = match self.writing.take() {
             Some((_, slots)) => slots,
-            None => self.find_free_slots()?,
+            None => self.find_free_slots(contested)?,
         };
         self.writing = Some((Mark { epoch, serial: 0 }, slots));
         self.head.end_epoch(self.log_blocks);
@@ -179,9 +177,11 @@ impl Committer {
         }
     }
 
-    fn find_free_slots(&mut self) -> Result<Slots> {
+    /// The slots up to `contested` are not used until the pool is next opened.
+    fn find_free_slots(&mut self, contested: u32) -> Result<Slots> {
         let mut slots = Slots::new();
         self.map.walk(&self.pages, &|| true, |slot| _ = slots.keep(slot))?;
+        self.pinned_slots += slots.keep_up_to(contested);
         // The newest head may be on one disk only. Until ours is durable, losing that disk must leave
         // the one before it whole. A head that cannot be walked was overwritten long ago.
         for rival in std::mem::take(&mut self.rivals) {
@@ -293,9 +293,12 @@ impl Committer {
         let mark = *mark;
         let members = self.working(true);
         // This sync orders the pages before any head that names them.
-        let mut holders = self.on_each(&members, |_| {
-            let writes = writes.clone();
+        let mut holders = self.on_each(&members, |front| {
+            let (writes, fence) = (writes.clone(), Fence::new(self.epoch, front));
             move |member: &Member| {
+                if let Some(last_slot) = writes.iter().map(|(slot, _)| *slot).max() {
+                    fence.declare(member, mark, last_slot)?;
+                }
                 write_to(member, &writes)?;
                 write_durably(member, STAMP_AT, blocks_of(&Stamp(mark)))
             }
@@ -317,11 +320,13 @@ impl Committer {
         };
         let bytes = blocks_of(&head);
         let done = self.on_each(&holders, |front| {
-            let (bytes, spare) = (bytes.clone(), front.spare_head);
+            let (bytes, spare, fence) =
+                (bytes.clone(), front.spare_head, Fence::new(self.epoch, front));
             move |member: &Member| {
                 // This sync is the commit. It also orders the copies, so that at most one can tear;
                 // the second, there in case of rot, becomes durable with the next sync.
                 write_durably(member, HEAD_AT[spare], bytes.clone())?;
+                fence.check(member)?;
                 member.write_mirror(HEAD_AT[spare ^ 1], &[bytes])
             }
         });

@@ -4,13 +4,17 @@
 //! A new writer makes its epoch durable in the promises, and then makes sure that the history still
 //! ends where it had read it to. The old writer reads the promises before and after each write to a
 //! mirror. So a commit of the old one either is seen by the new one, or is never acknowledged.
+//!
+//! The pages of a checkpoint can take minutes to write, and both writers would choose the same free
+//! slots. So a writer declares its intent before it looks at the promises, and a new writer that
+//! finds an unfinished one leaves those slots alone.
 
 use std::io;
 
 use super::Meta;
 use super::commit::Committer;
-use super::head::Epoch;
-use super::mirror::{self, Front};
+use super::head::{Epoch, Mark};
+use super::mirror::{self, Front, INTENT_AT, Intent, blocks_of};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Member, Patience, rival_writer};
 
@@ -26,6 +30,13 @@ pub(super) struct Fence {
 impl Fence {
     pub(super) fn new(ours: Epoch, front: &Front) -> Fence {
         Fence { ours, found: (!front.is_partial).then_some(front.promise) }
+    }
+
+    /// Tells any later writer that pages are about to go to the slots up to `last_slot`.
+    pub(super) fn declare(self, member: &Member, mark: Mark, last_slot: u32) -> io::Result<()> {
+        let is_remote = member.mirror()?.is_remote();
+        member.write_mirror(INTENT_AT, &[blocks_of(&Intent { mark, last_slot, is_remote })])?;
+        self.check(member)
     }
 
     /// A promise that cannot be read proves nothing, and is left to the other disks.
@@ -53,21 +64,32 @@ impl Committer {
         self.pages.pool.members().iter().for_each(|member| member.set_fault(&rival_writer()));
     }
 
-    /// Fails if a mirror's history has gone past what was read when the pool was opened.
-    pub(super) fn check_history_stands(&mut self) -> Result<()> {
-        let (mut members, mut batch) = (self.working(true), Batch::new());
-        members.retain(|member| !self.mirrors[&member.id()].front.is_partial);
-        members.iter().for_each(|member| batch.read(member, Front::read));
-        let ours = Some((self.head.mark, self.log_blocks));
-        for (member, front) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
-            let before = self.mirrors[&member.id()].front.position();
-            if front.is_ok_and(|front| front.position() > ours.max(before)) {
+    /// Fails if a mirror's history has gone past what was read when the pool was opened. Returns
+    /// the last slot to which an older writer may still be writing, or 0.
+    pub(super) fn check_history_stands(&mut self) -> Result<u32> {
+        let (members, mut batch, head) = (self.working(true), Batch::new(), self.head.mark);
+        for member in &members {
+            batch.read(member, move |member| {
+                let (front, file) = (Front::read(member)?, member.mirror()?);
+                // Between two processes on one kernel the locks tell, so that writer is dead.
+                let may_live = |intent: &Intent| intent.is_remote || file.is_remote();
+                let intent = mirror::small::<Intent>(&*file, INTENT_AT);
+                Ok((front, intent.filter(|intent| intent.mark > head).filter(may_live)))
+            });
+        }
+        let (ours, mut last_slot) = (Some((head, self.log_blocks)), 0);
+        for (member, read) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
+            let (Ok((front, intent)), before) = (read, &self.mirrors[&member.id()].front) else {
+                continue;
+            };
+            if !before.is_partial && front.position() > ours.max(before.position()) {
                 self.give_way(member);
                 let name = member.name();
                 return Err(Error::Busy(format!("{name} is being written by another cascadefs")));
             }
+            last_slot = last_slot.max(intent.map_or(0, |intent| intent.last_slot));
         }
-        Ok(())
+        Ok(last_slot)
     }
 }
 

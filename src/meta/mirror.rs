@@ -3,6 +3,7 @@
 //! ```text
 //! 0        promise, two copies     16 KiB   head, first copy      1 MiB  log
 //! 8 KiB    stamp                   272 KiB  head, second copy     3 MiB  slots of one page each
+//! 12 KiB   intent
 //! ```
 
 use std::io;
@@ -17,6 +18,7 @@ use crate::pool::Member;
 
 pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
 pub(super) const STAMP_AT: u64 = 8 << 10;
+pub(super) const INTENT_AT: u64 = 12 << 10;
 pub(super) const HEAD_AT: [u64; 2] = [16 << 10, 272 << 10];
 const HEAD_BYTES: usize = 256 << 10;
 const LOG_AT: u64 = 1 << 20;
@@ -40,6 +42,16 @@ pub(super) struct Promise(pub Epoch);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Stamp(pub Mark);
 
+/// The checkpoint whose pages were last about to be written here. It need not be durable, for it
+/// matters only while its writer lives.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Intent {
+    pub mark: Mark,
+    pub last_slot: u32,
+    /// Whether the writer reaches the disk through a network or FUSE filesystem.
+    pub is_remote: bool,
+}
+
 /// One commit in the log: rows set, or with no value removed.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -55,6 +67,10 @@ impl Framed for Promise {
 
 impl Framed for Stamp {
     const MAGIC: &'static [u8; 8] = b"CSCDSTMP";
+}
+
+impl Framed for Intent {
+    const MAGIC: &'static [u8; 8] = b"CSCDINTN";
 }
 
 impl Framed for Entry {
@@ -231,6 +247,6 @@ impl Front {
     }
 }
 
-fn small<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
+pub(super) fn small<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
     read_record(file, at, BLOCK).ok()?.0.ok()
 }

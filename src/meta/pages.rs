@@ -28,6 +28,8 @@ const NEAR: u32 = 16;
 /// A page read alone brings in this many slots, since what was written together is soon wanted too.
 const AROUND: u32 = 32;
 
+/// One sync of many more scattered writes would be silent for so long that it hid a hang.
+const RUNS_PER_SYNC: u64 = 2048;
 /// If more disks than this were late with one page, they were all waking up.
 const MOST_PASSED: usize = 2;
 
@@ -200,8 +202,12 @@ pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()
     if let Some(last) = pages.iter().map(|(slot, _)| *slot).max() {
         file.reserve(slot_at(last)..slot_at(last.saturating_add(HEADROOM)));
     }
-    pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).try_for_each(|run| {
+    for (run, count) in pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).zip(1..) {
         let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();
-        member.write_mirror(slot_at(run[0].0), &parts)
-    })
+        member.write_mirror(slot_at(run[0].0), &parts)?;
+        if count % RUNS_PER_SYNC == 0 {
+            file.sync()?;
+        }
+    }
+    Ok(())
 }

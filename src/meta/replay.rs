@@ -25,8 +25,8 @@ pub(super) fn replay(pool: &Pool, head: &Head, mirrors: &BTreeMap<DiskId, Mirror
         mirrors.values().filter(|mirror| head.in_sync.contains(&mirror.member.id())).collect();
     holders.sort_by_key(|mirror| std::cmp::Reverse(mirror.front.position()));
     let mut replayed = Replayed::default();
-    // Since the last entry: how many were asked, one that saw the log end, and one that could not.
-    let (mut asked, mut witness, mut failure) = (0, None, None);
+    // Since the last entry: how many were asked, whether one saw the log end, and an error.
+    let (mut asked, mut has_witness, mut failure) = (0, false, None);
     for mirror in holders.iter().cycle() {
         let (mut batch, id, from) = (Batch::new(), pool.id, (head.mark, replayed.blocks));
         batch.read(&mirror.member, move |member| mirror::read_log(&*member.mirror()?, id, from));
@@ -37,29 +37,25 @@ pub(super) fn replay(pool: &Pool, head: &Head, mirrors: &BTreeMap<DiskId, Mirror
                 replayed
                     .overlay
                     .extend(rows.map(|(key, value)| (Arc::<[u8]>::from(&key[..]), value)));
-                (replayed.blocks, asked, witness, failure) = (end, 0, None, None);
+                (replayed.blocks, asked, has_witness, failure) = (end, 0, false, None);
             }
-            Ok(_) if mirror.front.holds(&mirror.member, head) => witness = witness.or(Some(mirror)),
-            Ok(_) => {}
+            Ok(_) => has_witness |= mirror.front.holds(&mirror.member, head),
             Err(error) => failure = Some(format!("{}: {error}", mirror.member.name())),
         }
         if asked == holders.len() {
             break;
         }
     }
-    let why = match witness {
-        None => failure,
-        Some(mirror) => {
-            let (id, end, most) =
-                (pool.id, (head.mark, replayed.blocks), pool.env.tuning.log_bytes);
-            let mut batch = Batch::new();
-            batch.read(&mirror.member, move |member| {
-                mirror::has_entry_after(&*member.mirror()?, id, end, most)
-            });
-            let has_more = batch.wait_one(Patience::Quorum(0)).unwrap_or(false);
-            has_more.then(|| "one entry is damaged on every disk, and later ones follow".into())
-        }
-    };
+    let (id, end, most) = (pool.id, (head.mark, replayed.blocks), pool.env.tuning.log_bytes);
+    let mut batch = Batch::new();
+    for Mirror { member, .. } in holders {
+        batch
+            .read(member, move |member| mirror::has_entry_after(&*member.mirror()?, id, end, most));
+    }
+    let has_more = batch.wait(Patience::Quorum(0)).into_iter().flatten().any(|has_more| has_more);
+    let damage =
+        has_more.then(|| "one entry is damaged on every disk, and later ones follow".into());
+    let why = failure.filter(|_| !has_witness).or(damage);
     replayed.doubt = why.map(|why| {
         format!("the log of the latest changes cannot be read to its end ({why}), and writing would lose the rest")
     });

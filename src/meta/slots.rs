@@ -8,6 +8,8 @@ use super::map::MOST_PAGES;
 use crate::error::Result;
 
 const MOST_SLOTS: u64 = 2 * MOST_PAGES;
+/// Far more pages than a checkpoint can hold in memory.
+const MOST_AT_ONCE: u64 = 1 << 20;
 /// The shortest run of free slots that is worth a write of its own: one byte of the bitmap.
 const RUN: u64 = 8;
 
@@ -38,6 +40,13 @@ impl Slots {
         let was_free = self.used[word] & bit == 0;
         self.used[word] |= bit;
         was_free
+    }
+
+    /// Marks every slot up to `last` as used, and says how many were free. It goes no further past
+    /// those in use than any checkpoint could.
+    pub(super) fn keep_up_to(&mut self, last: u32) -> u64 {
+        let last = u64::from(last).min(self.used.len() as u64 * 64 + MOST_AT_ONCE) as u32;
+        (1..=last).filter(|&slot| self.keep(slot)).count() as u64
     }
 
     pub(super) fn keep_in_doubt(&mut self, slot: u32) {

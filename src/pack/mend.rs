@@ -62,9 +62,15 @@ impl Packs {
     /// Checks every byte of every shard at hand, and the parity against the data.
     pub(crate) fn verify(&self, pack: &Pack) -> Result<Verified> {
         let (mut images, mut bad, mut unanswered) = (Vec::new(), 0, 0);
-        for outcome in self.load(pack, &self.whole(pack, |_| true)) {
+        let shards = self.whole(pack, |_| true);
+        for ((index, _), outcome) in shards.iter().zip(self.load(pack, &shards)) {
             match outcome {
                 Ok(Some(image)) => images.push(image),
+                // It may be whole, but no one can rely on it, and writing it again does no harm.
+                Err(error) if Cause::of(&error) == Cause::Unreachable => {
+                    self.suspect(pack, *index, ShardState::Damaged);
+                    bad += 1;
+                }
                 Err(error) if Cause::of(&error) != Cause::Disk => unanswered += 1,
                 _ => bad += 1,
             }

@@ -92,8 +92,9 @@ impl Packs {
             });
         }
         for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
-            if let Err(error) = outcome {
-                self.pool.file_write_failed(member, &error);
+            match outcome {
+                Ok(()) => self.pool.set_owes_shard(member.id(), false),
+                Err(error) => self.pool.file_write_failed(member, &error),
             }
         }
         self.pool.refresh_space();

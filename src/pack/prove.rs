@@ -24,8 +24,9 @@ pub(crate) enum Parity {
     Agrees,
     /// One shard is wrong. These are the data's cells, made right if that shard has some.
     OneWrong(Vec<Bytes>),
-    /// They disagree, and no single shard explains it.
-    Inexplicable,
+    /// They disagree, and no single shard explains it. The data's cells are given as they are,
+    /// unless a shard that is missing might yet tell more.
+    Inexplicable(Option<Vec<Bytes>>),
 }
 
 fn cells_of(pack: &Pack, shard: ShardIndex) -> impl Iterator<Item = Cell> {
@@ -110,7 +111,7 @@ impl Packs {
                 return Ok(Parity::OneWrong(data));
             }
         }
-        Ok(Parity::Inexplicable)
+        Ok(Parity::Inexplicable((images.len() == pack.code.n()).then_some(data)))
     }
 
     /// Rewrites a shard with one bit of its last cell flipped and its checksums made right. Returns

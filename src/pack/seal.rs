@@ -72,6 +72,8 @@ impl Packs {
             let lacks_room = whole(&pack) + full >= code.k();
             return Err(if lacks_room { Errno::NOSPC.into() } else { too_few(&pack) });
         }
+        let missing = pack.shards.iter().filter(|shard| shard.state != ShardState::Whole);
+        missing.for_each(|shard| self.pool.set_owes_shard(shard.disk, true));
         Ok(pack)
     }
 
@@ -130,8 +132,9 @@ impl Packs {
         }
         let outcomes = batch.wait(patience);
         for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
-            if let Err(error) = outcome {
-                self.pool.file_write_failed(member, error);
+            match outcome {
+                Ok(()) => self.pool.set_owes_shard(member.id(), false),
+                Err(error) => self.pool.file_write_failed(member, error),
             }
         }
         outcomes

@@ -176,10 +176,17 @@ impl Bay {
         label: Label,
         over: Option<Label>,
     ) -> io::Result<Arc<Member>> {
+        let seen = self.found().site().map(|site| site.mount_point.clone());
         self.set(Found::Failed("being labelled".into()));
         let (host, bay) = (env.host.clone(), self.clone());
         let mut batch = Batch::new();
-        batch.add(&self.lanes, &self.lanes.writes, move || bay.write_label(&*host, label, over));
+        batch.add(&self.lanes, &self.lanes.writes, move || {
+            // It may have been unmounted since it was judged fit, and left a bare mount point.
+            if seen != Some(bay.site(&*host)?.mount_point) {
+                return Err(io::Error::other("it was mounted or unmounted just now"));
+            }
+            bay.write_label(&*host, label, over)
+        });
         let member = batch.wait_one(Patience::Quorum(0));
         self.set(match &member {
             Ok(member) => Found::Disk { member: member.clone(), has_shards: false },

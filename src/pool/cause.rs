@@ -14,6 +14,8 @@ pub(crate) enum Cause {
     Shortage,
     /// We stopped waiting, or had let go of the disk. Nothing is known of its contents.
     NoAnswer,
+    /// The kernel gave up waiting, as a soft NFS mount does. That shows no damage either.
+    Unreachable,
     /// Another process writes to the pool.
     Rival,
 }
@@ -23,6 +25,7 @@ impl Cause {
         let is_ours = matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
         match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Cause::Full,
+            ErrorKind::TimedOut if error.raw_os_error().is_some() => Cause::Unreachable,
             ErrorKind::TimedOut | ErrorKind::Interrupted => Cause::NoAnswer,
             ErrorKind::ResourceBusy if error.raw_os_error().is_none() => Cause::Rival,
             ErrorKind::OutOfMemory => Cause::Shortage,

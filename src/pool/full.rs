@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::{Member, Pool};
-use crate::disk::DiskSpace;
+use crate::disk::{DiskId, DiskSpace};
 use crate::time::Instant;
 
 /// Enough for the shards of the packs that are in memory, and a folder.
@@ -24,6 +24,9 @@ pub(super) struct Refusal {
     wait: Duration,
     /// The least room that it has shown since.
     least: DiskSpace,
+    /// Whether a pack went without its shard. Programs then get no room on this disk until repair
+    /// has shown that it takes shards again.
+    pub owes_shard: bool,
 }
 
 impl Refusal {
@@ -53,10 +56,21 @@ impl Pool {
         if last.is_some_and(|last| last.stands(at)) {
             return;
         }
+        let owes_shard = last.is_some_and(|last| last.owes_shard);
         let last = last.filter(|last| at - last.at < 2 * LONGEST_WAIT);
         let wait = last.map_or(FIRST_WAIT, |last| (last.wait * 2).min(LONGEST_WAIT));
         let least = state.space_of(member);
-        state.refusals.insert(member.id(), Refusal { at, wait, least });
+        state.refusals.insert(member.id(), Refusal { at, wait, least, owes_shard });
+    }
+
+    /// Notes that a disk that refused has been left owing a shard, or else that it has taken or
+    /// lost one since.
+    pub(crate) fn set_owes_shard(&self, disk: DiskId, owes_shard: bool) {
+        if let Some(refusal) = self.state.write().refusals.get_mut(&disk) {
+            // A shard can also be missing because its disk is away.
+            refusal.owes_shard =
+                owes_shard && (refusal.owes_shard || refusal.stands(self.env.clock.now()));
+        }
     }
 
     /// Whether `member` has refused a write, and it is too soon to expect better.
@@ -71,10 +85,13 @@ impl Pool {
 
     /// Why `member` takes no writes, in words, if the reason is want of room.
     pub(crate) fn lack_of_room(&self, member: &Member) -> Option<String> {
-        let space = self.state.read().space_of(member);
+        let (space, owes_shard) = {
+            let state = self.state.read();
+            (state.space_of(member), state.owes_shard(member.id()))
+        };
         let why = if lacks_inodes(space) {
             "its filesystem has no free inodes"
-        } else if !member.is_set_aside_as_full() && !self.still_refuses(member) {
+        } else if !member.is_set_aside_as_full() && !owes_shard && !self.still_refuses(member) {
             return None;
         } else if space.free > super::reserve_of(space.total) {
             "its filesystem refuses writes for want of room, though it shows some; is there a quota?"

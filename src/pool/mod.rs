@@ -148,6 +148,10 @@ impl State {
         self.refusals.get(&member.id()).is_some_and(|refusal| refusal.stands(now))
     }
 
+    fn owes_shard(&self, id: DiskId) -> bool {
+        self.refusals.get(&id).is_some_and(|refusal| refusal.owes_shard)
+    }
+
     /// A device that several disks share is counted once, in equal parts.
     fn share_of(&self, member: &Member) -> DiskSpace {
         let (space, sharers) = (self.space_of(member), self.sharers(member).max(1));
@@ -276,7 +280,7 @@ impl Pool {
             _ if member.fault().is_some() => {}
             Cause::Disk => _ = self.count(member.id(), |errors| &mut errors.write),
             Cause::Full => self.note_refusal(member),
-            Cause::Shortage | Cause::NoAnswer | Cause::Rival => {}
+            Cause::Shortage | Cause::NoAnswer | Cause::Unreachable | Cause::Rival => {}
         }
         member.set_fault(error);
     }

@@ -197,6 +197,10 @@ impl File for MonitoredFile {
         self.time(|file| file.uncache());
     }
 
+    fn is_remote(&self) -> bool {
+        self.time(|file| file.is_remote())
+    }
+
     fn revalidate(&self, range: Range<u64>) {
         self.time(|file| file.revalidate(range));
     }

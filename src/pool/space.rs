@@ -18,12 +18,14 @@ pub(crate) struct Room {
     /// Free bytes in its part of the device.
     pub free: u64,
     pub reserve: u64,
+    /// Whether it has refused a shard that it still lacks.
+    owes_shard: bool,
 }
 
 impl Room {
     /// The bytes that new data may take.
     pub(crate) fn available(&self) -> u64 {
-        self.free.saturating_sub(self.reserve)
+        if self.owes_shard { 0 } else { self.free.saturating_sub(self.reserve) }
     }
 
     /// The bytes that upkeep may take, since it gives as many back or restores redundancy.
@@ -69,6 +71,7 @@ impl Pool {
                     id: seat.id,
                     member: member.filter(|member| state.takes_shards(member)).cloned(),
                     leaving: seat.leaving,
+                    owes_shard: state.owes_shard(seat.id),
                     free: usable.map_or(0, |space| space.free),
                     reserve: reserve_of(space.map_or(seat.capacity, |space| space.total)),
                 };

@@ -28,7 +28,8 @@ impl Run {
     /// Runs one of the drills on a pool that has just been healed.
     pub(super) fn drill(&mut self) -> Verdict {
         self.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
-        self.idle(Duration::from_secs(2));
+        self.outlast_hangs();
+        self.mounted().fs().pool.refresh_space();
         match self.rng.u8(..4) {
             0 => self.rebuild_from_payloads(),
             1 => self.scatter_small_files().and_then(|()| self.come_to_rest()),

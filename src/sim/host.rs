@@ -13,7 +13,7 @@ use super::clock::SimClock;
 use super::drive::{Drive, Node, Survival};
 use super::world::{Absence, Io, Trouble, World, error_of};
 use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
-use crate::pool::PACKS;
+use crate::pool::{MIRROR, PACKS};
 use crate::time::Clock;
 
 #[derive(Clone)]
@@ -199,6 +199,9 @@ impl File for SimFile {
         if self.how == Open::Read {
             return Err(Errno::BADF.into());
         }
+        let is_page = |_: &mut Duration| self.name == MIRROR && offset >= 3 << 20;
+        let delay = self.disk.host.world().ports[self.disk.place.0].page_delay.take_if(is_page);
+        self.disk.host.clock.sleep(delay.unwrap_or_default());
         let len = parts.iter().map(Bytes::len).sum();
         let world = &mut *self.disk.take_time(Io::Write, len);
         let trouble = world.admit(self.disk.place, Io::Write, &self.name, offset)?;
@@ -242,6 +245,10 @@ impl File for SimFile {
         if port.generation == generation {
             port.drive.file_mut(self.file).uncache();
         }
+    }
+
+    fn is_remote(&self) -> bool {
+        self.disk.host.world().is_remote
     }
 
     fn linked(&self) -> io::Result<bool> {

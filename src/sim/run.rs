@@ -102,6 +102,7 @@ impl Run {
         run.is_calm = run.one_in(6);
         let mut world = run.host.world();
         world.hardware = Hardware::any(&mut run.rng);
+        world.is_remote = run.rng.u8(..4) == 0;
         if run.rng.bool() {
             world.ports.iter_mut().for_each(|port| port.mechanism = Mechanism::any(&mut run.rng));
         }

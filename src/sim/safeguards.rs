@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::model::Seen;
 use super::run::Run;
 use super::timing::Hardware;
-use super::world::{Fault, Trouble};
+use super::world::{Absence, Fault, Trouble};
 use crate::disk::BLOCK;
-use crate::fs::{Depth, Ino, Kind, New};
+use crate::fs::{Depth, Expect, Ino, Kind, New};
 use crate::time::Clock;
 use crate::upkeep::{Access, Scope};
 
@@ -96,20 +96,77 @@ fn a_log_that_cannot_be_read_to_its_end_is_written_over_only_on_request() {
 }
 
 #[test]
+fn pages_that_an_older_writer_had_on_their_way_land_on_nothing_of_the_newer() {
+    let mut run = Run::begin(3, 2);
+    let (fs, clock) = (run.mounted().fs(), run.host.clock.clone());
+    run.host.world().is_remote = true;
+    let delay = Some(Duration::from_secs(15));
+    run.host.world().ports.iter_mut().for_each(|port| port.page_delay = delay);
+    fs.set_xattr(Ino::ROOT, b"trusted.bulk", &[7; 60_000], Expect::Either, &|_| true).unwrap();
+    clock.spawn("older", Box::new(move || assert!(fs.commit(Depth::Checkpoint).is_err()))).unwrap();
+    clock.sleep(Duration::from_secs(1));
+    run.mount(Access::Write).unwrap();
+    run.save(Depth::Quick);
+    clock.sleep(Duration::from_secs(30));
+    run.rehearse_disaster().unwrap();
+}
+
+/// Has each of `ports` refuse the next file or write for want of room.
+fn refuse(run: &Run, ports: std::ops::Range<usize>) {
+    let full = Fault { trouble: Trouble::Full, after: 0, lasting: false };
+    run.host.world().ports[ports].iter_mut().for_each(|port| port.fault = Some(full));
+}
+
+#[test]
 fn deleting_the_data_that_no_disk_has_room_for_lets_commits_go_on() {
+    for has_small_neighbour in [false, true] {
+        let mut run = Run::begin(3, 2);
+        let fs = run.mounted().fs();
+        if has_small_neighbour {
+            run.write(&fs, "/f2", 0, 100).and_then(|()| run.sync(&fs, Depth::Quick)).unwrap();
+        }
+        run.write(&fs, "/f1", 0, 7000).unwrap();
+        run.host.world().refuses_shards = true;
+        assert!(run.sync(&fs, Depth::Quick).is_err());
+        fs.remove(Ino::ROOT, b"f1", false).unwrap();
+        run.model.change(|tree| drop(tree.remove("/f1")));
+        run.sync(&fs, Depth::Quick).unwrap();
+        run.rehearse_disaster().unwrap();
+    }
+}
+
+#[test]
+fn an_unmount_leaves_the_tail_in_the_mirrors_if_a_disk_refuses_its_shard() {
+    let mut run = Run::begin(3, 2);
+    let service = run.mounted();
+    run.write(&service.fs(), "/f1", 0, 100).unwrap();
+    run.sync(&service.fs(), Depth::Quick).unwrap();
+    refuse(&run, 0..1);
+    run.unmount(&service).unwrap();
+    (0..10).for_each(|_| run.rehearse_disaster().unwrap());
+}
+
+#[test]
+fn a_disk_that_refused_a_shard_gives_programs_no_room_until_it_has_taken_it() {
     let mut run = Run::begin(3, 2);
     let fs = run.mounted().fs();
-    run.write(&fs, "/f1", 0, 5000).unwrap();
-    // Each refuses the next file that it is asked to make, and has room for its mirror.
-    let refuse = |run: &Run| {
-        let full = Fault { trouble: Trouble::Full, after: 0, lasting: false };
-        run.host.world().ports.iter_mut().for_each(|port| port.fault = Some(full));
-    };
-    refuse(&run);
-    assert!(run.sync(&fs, Depth::Everything).is_err());
-    fs.remove(Ino::ROOT, b"f1", false).unwrap();
-    run.model.change(|tree| drop(tree.remove("/f1")));
-    refuse(&run);
+    run.write(&fs, "/f1", 0, 7000).unwrap();
+    refuse(&run, 0..1);
     run.sync(&fs, Depth::Quick).unwrap();
+    run.host.clock.sleep(Duration::from_secs(100));
+    assert_eq!(run.write(&fs, "/f1", 0, 7000).unwrap_err().errno(), rustix::io::Errno::NOSPC);
+    run.idle(Duration::from_secs(10));
+    run.save(Depth::Quick);
     run.rehearse_disaster().unwrap();
+}
+
+#[test]
+fn a_new_disk_that_is_unmounted_at_the_last_moment_leaves_its_mount_point_unlabelled() {
+    let run = Run::begin(3, 2);
+    run.host.world().swap(0);
+    run.mounted().watch(true);
+    run.host.world().unplug(0);
+    run.host.world().ports[0].away.as_mut().unwrap().1 = Absence::BareMountPoint;
+    assert_eq!(run.mounted().replace_lost(None).unwrap().len(), 1);
+    run.check_rules().unwrap();
 }

@@ -92,6 +92,8 @@ pub(super) struct Port {
     /// Handles from before this last changed are dead.
     pub generation: u64,
     pub mechanism: Mechanism,
+    /// How long the next write to a slot of the mirror is held up on its way, while others pass it.
+    pub page_delay: Option<Duration>,
 }
 
 #[derive(Clone)]
@@ -99,6 +101,10 @@ pub(super) struct World {
     pub ports: Vec<Port>,
     pub rng: Rng,
     pub hardware: Hardware,
+    /// Whether no drive has room for a new shard, whatever it says.
+    pub refuses_shards: bool,
+    /// Whether the drives are reached over a network.
+    pub is_remote: bool,
     /// The ports at which anything has ever gone wrong.
     pub harmed: BTreeSet<usize>,
     /// How many seconds the machine's date is ahead.
@@ -139,6 +145,8 @@ impl World {
             ports: Vec::new(),
             rng: Rng::with_seed(seed),
             hardware: Hardware::default(),
+            refuses_shards: false,
+            is_remote: false,
             harmed: BTreeSet::new(),
             date_error: 0,
             underway: 0,
@@ -269,6 +277,9 @@ impl World {
             if let Some(rule) = self.broken_rule(port, io, name) {
                 self.violation.get_or_insert(format!("{rule}: {io:?} of {name:?} on disk {port}"));
             }
+        }
+        if self.refuses_shards && io == Io::Create && name.starts_with("packs/") {
+            return Err(Errno::NOSPC.into());
         }
         let trouble = self.strike(port, io);
         if self.prints_io && (trouble.is_some() || io != Io::Stat) {

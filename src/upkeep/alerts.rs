@@ -33,6 +33,16 @@ pub(super) struct Alerts {
     unreadable: Unreadable,
 }
 
+impl Alerts {
+    /// The errors that the disks have had so far are no news.
+    pub(super) fn new(service: &Service) -> Alerts {
+        let errors = service.fs.pool.roster().seats.into_iter().map(|seat| {
+            (seat.id, (seat.errors.read.saturating_add(seat.errors.checksum), Backoff::default()))
+        });
+        Alerts { errors: errors.collect(), ..Alerts::default() }
+    }
+}
+
 /// A pause that doubles each time it is taken, and starts afresh after a quiet day.
 #[derive(Default)]
 struct Backoff {
@@ -157,8 +167,7 @@ impl Service {
         let mut news = Vec::new();
         for seat in self.fs.pool.roster().seats {
             let errors = seat.errors.read.saturating_add(seat.errors.checksum);
-            let (told, backoff) =
-                alerts.errors.entry(seat.id).or_insert((errors, Backoff::default()));
+            let (told, backoff) = alerts.errors.entry(seat.id).or_default();
             if errors > *told && alerts.round >= backoff.until {
                 news.push(format!("{} ({} new, {errors} in all)", seat.name(), errors - *told));
                 *told = errors;

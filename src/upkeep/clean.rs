@@ -35,7 +35,7 @@ pub(super) struct Cleaner {
 #[derive(Default)]
 struct Cleaned {
     read: u64,
-    /// Whether every pack that was rewritten is gone.
+    /// Whether every pack that was rewritten is gone, and less has taken its place.
     has_gained: bool,
 }
 
@@ -88,13 +88,14 @@ fn clean(fs: &Fs, tending: &Tending<'_>, picked: &mut Vec<PackKey>) -> Result<Cl
     if !gains(live, padded) && !merges {
         return Ok(Cleaned::default());
     }
-    let read = fs.evacuate(tending, &group)?;
+    let new = fs.evacuate(tending, &group)?;
     while fs.drop_empty_packs(tending)? && group.iter().any(|pack| is_emptied(fs, pack.key)) {}
     let (view, mut freed) = (fs.meta.view(), 0);
     for pack in &group {
         freed += u64::from(view.pack(pack.key)?.is_none());
     }
-    Ok(Cleaned { read, has_gained: freed == group.len() as u64 })
+    let is_less = new.padded < padded || new.packs < group.len();
+    Ok(Cleaned { read: new.bytes_read, has_gained: is_less && freed == group.len() as u64 })
 }
 
 fn is_emptied(fs: &Fs, key: PackKey) -> bool {

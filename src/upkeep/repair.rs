@@ -67,7 +67,8 @@ impl Service {
             signature.extend((need > 0).then_some((disk, need, false)));
         }
         if !signature.is_empty() {
-            let state = |room: &Room| (room.id, room.available().min(1), room.member.is_some());
+            let level = |room: &Room| room.available().min(1) + room.spare().min(1);
+            let state = |room: &Room| (room.id, level(room), room.member.is_some());
             signature.extend(rooms.iter().map(state));
         }
         Ok(signature)
@@ -217,7 +218,7 @@ impl Service {
             && self.fs.can_move_data()
             && self.fs.meta.view().live_bytes(pack.key)? <= self.fs.usage()?.ready
         {
-            chores.tally.moved += self.fs.evacuate(tending, std::slice::from_ref(pack))?;
+            chores.tally.moved += self.fs.evacuate(tending, std::slice::from_ref(pack))?.bytes_read;
         }
         Ok(())
     }

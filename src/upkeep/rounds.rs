@@ -26,7 +26,7 @@ impl Service {
             service.check_disks();
             Ok(WATCH_EVERY)
         };
-        let (mut alerts, mut activity, mut refusals) = (Alerts::default(), 0, Vec::new());
+        let (mut alerts, mut activity, mut refusals) = (Alerts::new(self), 0, Vec::new());
         let watch = move |service: &Service| {
             service.admit_returned(false);
             service.raise_alerts(&mut alerts)?;

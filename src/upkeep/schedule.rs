@@ -36,17 +36,36 @@ pub(super) struct Schedule {
     /// The first reading since the date last jumped.
     steady: Reading,
     has_jumped: bool,
+    /// How many scrubs in a row have ended incomplete with every disk at hand.
+    shortfalls: u32,
 }
 
 impl Schedule {
     pub(super) fn new(now: Reading) -> Schedule {
-        Schedule { opened: now.uptime, scrubbed: None, steady: now, has_jumped: false }
+        Schedule {
+            opened: now.uptime,
+            scrubbed: None,
+            steady: now,
+            has_jumped: false,
+            shortfalls: 0,
+        }
     }
 
     /// Notes the end of a scrub, and returns the date to record in the place of `last`.
     pub(super) fn note_scrub(&mut self, now: Reading, last: i64) -> i64 {
         self.scrubbed = Some(now.uptime);
         if now.date < EARLIEST_DATE { last.max(now.date) } else { now.date }
+    }
+
+    pub(super) fn note_shortfall(&mut self, fell_short: bool) {
+        self.shortfalls = if fell_short { (self.shortfalls + 1).min(10) } else { 0 };
+    }
+
+    /// Whether an incomplete scrub may be repeated. If no disk was away, nothing says that the next
+    /// would do better, so it waits an hour, and twice as long each time.
+    pub(super) fn may_repeat(&self, now: Reading) -> bool {
+        self.scrubbed
+            .is_none_or(|ended| now.uptime - ended >= SETTLED * (1 << self.shortfalls >> 1))
     }
 
     /// `last` is the recorded date of the last scrub.

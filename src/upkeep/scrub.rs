@@ -6,7 +6,7 @@ use super::chores::{Chores, RETRY};
 use super::schedule::{Reading, Verdict};
 use super::{EventKind, Progress, Service, Task};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Counter, Depth, Fs, Ino, Tending};
 use crate::pack::{Pack, PackKey, Parity};
 use crate::pool::{Batch, Patience};
@@ -56,7 +56,8 @@ impl Service {
         if view.counter(Counter::ScrubCursor)? > 0 {
             return Ok(());
         }
-        let is_owed = view.counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?;
+        let may_repeat = self.schedule.lock().may_repeat(read_clocks(&self.fs));
+        let is_owed = may_repeat && self.is_scrub_owed()?;
         let last = self.last_scrub()?;
         let verdict = self.schedule.lock().judge(read_clocks(&self.fs), last, every);
         match verdict {
@@ -66,6 +67,10 @@ impl Service {
             Verdict::Wait if !is_owed => Ok(()),
             _ => self.begin_scrub(),
         }
+    }
+
+    fn is_scrub_owed(&self) -> Result<bool> {
+        Ok(self.fs.meta.view().counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?)
     }
 
     /// The date of the last scrub, or else of the pool's creation.
@@ -118,20 +123,31 @@ impl Service {
         if verified.unanswered > 0 {
             self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
         }
-        let healed = match verified.parity {
+        let (healed, outcome) = match verified.parity {
             Parity::Agrees => return Ok(()),
-            Parity::OneWrong(data) => self.reseal(tending, pack, data).map_err(|e| e.to_string()),
-            Parity::Inexplicable => Err("more than one of its shards is wrong".into()),
+            Parity::OneWrong(data) => (self.reseal(tending, pack, data), "it was written anew"),
+            Parity::Inexplicable(Some(data)) => (
+                self.reseal(tending, pack, data),
+                "it was written anew from the data as programs have read it, which may be wrong",
+            ),
+            Parity::Inexplicable(None) => (
+                Err(Error::Unavailable("it takes all the shards to tell which is wrong".into())),
+                "",
+            ),
         };
         let found = format!(
-            "the parity of {} disagrees with its data, though every checksum is right; test this machine's memory",
+            "the parity of {} disagrees with its data, though every checksum is right; test this \
+             machine's memory",
             pack.key
         );
         chores.tally.bad_others += 1;
         chores.tally.healed_others += u64::from(healed.is_ok());
         match healed {
-            Ok(()) => log::error!("{found}; the pack was written anew"),
-            Err(why) => chores.note_problem(format!("{found}; it was not healed: {why}")),
+            Ok(()) => log::error!("{found}; {outcome}"),
+            Err(why) => {
+                chores.note_problem(format!("{found}; it is not healed yet: {why}"));
+                self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+            }
         }
         Ok(())
     }
@@ -157,7 +173,11 @@ impl Service {
     }
 
     fn end_scrub(&self, chores: &Chores, scrub: &Scrub) -> Result<()> {
-        let last = self.last_scrub().unwrap_or(0);
+        let (last, fell_short) = (self.last_scrub().unwrap_or(0), self.is_scrub_owed()?);
+        self.schedule.lock().note_shortfall(fell_short);
+        if fell_short {
+            log::warn!("the scrub could not check everything, and will be repeated");
+        }
         let now = self.schedule.lock().note_scrub(read_clocks(&self.fs), last).max(1) as u64;
         self.set_counters(&[(Counter::ScrubCursor, 0), (Counter::ScrubbedAt, now)])?;
         self.note_metadata(scrub.metadata_damaged)?;

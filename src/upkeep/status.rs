@@ -67,6 +67,8 @@ impl Service {
         let mut notes = siting::notes(&self.fs.pool.members());
         notes.extend(in_words(difference));
         notes.extend(newer_disk);
+        // Scripts that are older than `outages` look for it here.
+        notes.extend(self.fs.commit_failure().map(|why| format!("changes cannot be saved: {why}")));
         if !erring.is_empty() {
             notes.push(format!("reads have failed or met bad checksums on {erring}"));
         }

@@ -108,7 +108,7 @@ impl Service {
         for ((member, bay), outcome) in held.iter().zip(batch.wait(Patience::Brief(SLOW))) {
             match outcome {
                 Ok(space) => pool.note_space(member, space),
-                Err(error) if Cause::of(&error) != Cause::Disk => {}
+                Err(error) if matches!(Cause::of(&error), Cause::NoAnswer | Cause::Shortage) => {}
                 Err(error) => {
                     member.set_fault(&error);
                     pool.detach(member);

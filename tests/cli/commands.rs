@@ -183,3 +183,13 @@ fn on_event_hears_of_each_further_loss() {
         wait_until("the loss is told", || heard().matches("redundancy_lost").count() == disk + 1);
     }
 }
+
+#[test]
+fn a_broken_or_absent_config_still_gives_metrics_that_say_so() {
+    let pool = Pool::new();
+    let down = format!("cascadefs_up{{config=\"{}\"}} 0", pool.config.display());
+    fs::write(&pool.config, "disks = [").unwrap();
+    pool.run(&["status", "--prometheus"]).exits(1).says(&down).says("line 1");
+    fs::remove_file(&pool.config).unwrap();
+    pool.run(&["status", "--prometheus"]).exits(1).says(&down);
+}

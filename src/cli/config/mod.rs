@@ -59,6 +59,12 @@ impl Config {
         DEFAULT_PATHS.into_iter().map(Path::new).find(|path| path.symlink_metadata().is_ok())
     }
 
+    /// The path that the config would have, if it could be read.
+    pub(super) fn path_meant(named: Option<&Path>) -> PathBuf {
+        let path = named.or(Self::default_path()).unwrap_or(Path::new(DEFAULT_PATHS[1]));
+        paths::real(&paths::absolute(path).unwrap_or_else(|_| path.into()))
+    }
+
     /// Reads the config that the operator named, or else the first default one.
     pub(super) fn find(named: Option<&Path>) -> Result<Self> {
         let Some(path) = named.or(Self::default_path()) else {

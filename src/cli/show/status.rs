@@ -48,7 +48,8 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
     rows.extend(status.disks.iter().map(disk));
     text += &format!("\n{}\n", table("<<>>>>><", &rows));
 
-    for note in &status.notes {
+    let is_told = |note: &str| status.outages.iter().any(|outage| outage.message.starts_with(note));
+    for note in status.notes.iter().filter(|note| !is_told(note)) {
         text += &field("note", note);
     }
     for path in &status.damaged_files {
