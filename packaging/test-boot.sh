@@ -148,6 +148,8 @@ expect() {
     echo "  ok: $1"
 }
 
+is_inactive() { [ "$(inside systemctl is-active "$1")" = inactive ]; }
+
 daemon() {
     pgrep --ns "$init" --nslist pid --full 'cascadefs (mount |/etc/cascadefs.toml)'
 }
@@ -176,12 +178,14 @@ check_route() {
     inside systemctl stop "$pool_unit"
     expect "a stop of the pool stops the service first" "$down"
     if [ "$pool_unit" = srv-pool.mount ]; then
-        inside mount -a
+        inside mount -a 2>>"$work/console"
         await "the watch has begun" inside systemctl is-active cascadefs-watch@srv-pool
         kill -9 "$(daemon)"
         expect "a pool that was mounted by hand comes back too" "mounted pool,mounted pool"
         await "the pool is up" inside systemctl is-active cascadefs-watch@srv-pool
         inside umount /srv/pool
+        # systemd reads the mount table at a limited rate, and until then counts the pool as there.
+        await "systemd has seen the umount" is_inactive srv-pool.mount
         expect "and stays away after umount" unmounted
     fi
     inside systemctl start app
