@@ -2,14 +2,15 @@
 
 use std::fs::{self, File};
 use std::io::{IoSlice, Write};
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
 use rustix::io::{ReadWriteFlags, pwritev2};
 use rustix::process::Signal;
 
-use crate::common::{Pool, has_ended, noise, shell, wait_until};
-use crate::fixture::{Stall, map_new, pool_on, stallable_pool, start_daemon};
+use crate::common::{Pool, has_ended, noise, shell, start, wait_until};
+use crate::fixture::{Stall, await_blocked, map_new, pool_on, stallable_pool, start_daemon};
 
 /// Mounts with `options`, does `work`, kills the daemon at once, and mounts again.
 fn crash_after(pool: &Pool, options: &str, work: impl FnOnce()) {
@@ -101,7 +102,11 @@ fn sigterm_waits_for_stalled_disks_to_take_mapped_pages() {
     let daemon = start_daemon(&pool);
     let mut map = map_new(&pool.mnt.join("file"), data.len());
     let stall = Stall::begin(&pool);
-    let _makers = stall.block_makers(1, 5000);
+    let mut dd = Command::new("dd");
+    dd.args(["if=/dev/zero", "bs=1M"]).arg(format!("of={}/stream", pool.mnt.display()));
+    let writer = [start(&mut dd)];
+    await_blocked(&writer);
+    writer[0].signal(Signal::KILL);
     // Pages that do not adjoin are written back in a request each.
     for at in (0..data.len()).step_by(8192) {
         (map[at], data[at]) = (1, 1);

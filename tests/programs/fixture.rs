@@ -1,6 +1,7 @@
 //! A pool whose disks can be made to stall, and mappings of files.
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::Command;
 use std::thread;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use memmap2::MmapMut;
 
-use crate::common::{Pool, Running, run, shell, start, wait_until};
+use crate::common::{Pool, Running, shell, start, wait_until};
 
 /// A pool, not yet mounted, whose six disks lie on the filesystem that `script` mounts at `disks`.
 pub fn pool_on(script: &str) -> Pool {
@@ -56,7 +57,11 @@ impl Stall<'_> {
 
 impl Drop for Stall<'_> {
     fn drop(&mut self) {
-        run(Command::new("fsfreeze").arg("--unfreeze").arg(self.0.root.join("disks")));
+        // Starting `fsfreeze` could hang: a child writes back the mapped files that it inherits.
+        const FITHAW: libc::Ioctl = 0xc004_5878_u32 as _;
+        let disks = File::open(self.0.root.join("disks")).unwrap();
+        // SAFETY: the call reads no memory, and the descriptor is open.
+        unsafe { libc::ioctl(disks.as_raw_fd(), FITHAW, 0) };
     }
 }
 

@@ -1,7 +1,7 @@
 //! What demanding programs expect of a mount: databases, container engines, backup tools and init
 //! systems. These tests must run as root, and need `fio`.
 
-// Mapping a file has no safe wrapper.
+// Mapping a file and thawing a filesystem have no safe wrappers.
 #![allow(unsafe_code)]
 
 #[path = "../common/mod.rs"]

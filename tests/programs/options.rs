@@ -6,13 +6,13 @@ use crate::common::{Pool, shell};
 fn allow_root_keeps_other_users_from_what_the_kernel_has_cached() {
     let pool = Pool::new();
     pool.try_mount(&["-o", "allow_root"]).exits(0);
-    // The kernel caches the ACLs too, of files that are not the reader's own.
+    // The stranger owns the files, so the kernel needs no ACL, and can decide from its cache alone.
     let script = "chmod 755 .; mkdir mnt/dir; echo text >mnt/dir/file; ln -s file mnt/dir/link
-        chown -R 1 mnt; ls -lR mnt >/dev/null; cat mnt/dir/link
-        for command in 'cat mnt/dir/file' 'ls mnt/dir' 'stat mnt/dir/file' 'readlink mnt/dir/link'
-        do user $command || echo refused; done
-        cd mnt/dir; user cat file || echo refused";
-    assert_eq!(shell(&pool.root, script).stdout, format!("text\n{}", "refused\n".repeat(5)));
+        chown -Rh 65534 mnt
+        for command in 'dd if=mnt/dir/file' 'ls mnt/dir' 'stat mnt/dir/file' 'readlink mnt/dir/link'
+        do $command >/dev/null; $command >/dev/null; user $command || echo refused; done
+        cd mnt/dir; user dd if=file || echo refused";
+    assert_eq!(shell(&pool.root, script).stdout, "refused\n".repeat(5));
 }
 
 #[test]
