@@ -98,19 +98,19 @@ fn sigterm_saves_mapped_pages_whatever_keeps_the_mount_alive() {
 
 #[test]
 fn sigterm_waits_for_stalled_disks_to_take_mapped_pages() {
-    let (pool, mut data) = (stallable_pool(), vec![0; 2 << 20]);
+    let (pool, mut data) = (stallable_pool(), vec![0; 16 << 20]);
     let daemon = start_daemon(&pool);
     let mut map = map_new(&pool.mnt.join("file"), data.len());
+    // Pages that do not adjoin are written back in a request each.
+    for at in (0..data.len()).step_by(8192) {
+        (map[at], data[at]) = (1, 1);
+    }
     let stall = Stall::begin(&pool);
     let mut dd = Command::new("dd");
     dd.args(["if=/dev/zero", "bs=1M"]).arg(format!("of={}/stream", pool.mnt.display()));
     let writer = [start(&mut dd)];
     await_blocked(&writer);
     writer[0].signal(Signal::KILL);
-    // Pages that do not adjoin are written back in a request each.
-    for at in (0..data.len()).step_by(8192) {
-        (map[at], data[at]) = (1, 1);
-    }
     daemon.signal(Signal::TERM);
     thread::sleep(Duration::from_secs(6));
     drop(stall);

@@ -1,6 +1,11 @@
 //! Mount options do what they do elsewhere.
 
-use crate::common::{Pool, shell};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+
+use rustix::process::Signal;
+
+use crate::common::{Pool, shell, wait_until};
 
 #[test]
 fn allow_root_keeps_other_users_from_what_the_kernel_has_cached() {
@@ -30,4 +35,32 @@ fn an_selinux_label_does_not_keep_a_pool_from_mounting() {
     let pool = Pool::new();
     pool.try_mount(&["-o", "context=\"system_u:object_r:tmp_t:s0\""]).exits(0);
     assert_eq!(shell(&pool.mnt, "echo text >file; cat file").stdout, "text\n");
+}
+
+#[test]
+fn a_remount_makes_a_pool_read_only_with_all_saved_and_writable_again() {
+    let pool = Pool::new();
+    let path = pool.mnt.join("file");
+    let remount = |options: &str| pool.try_mount(&["-o", "remount", "-o", options]);
+    // A child that another test is starting holds our open files until it execs.
+    let make_read_only = || wait_until("it is read-only", || remount("ro").code == Some(0));
+    remount("ro").exits(1).says("no pool is mounted");
+    pool.mount();
+    let file = File::create(&path).unwrap();
+    remount("ro").exits(1).says("open for writing");
+    remount("allow_other").exits(1).says("unmount it first");
+    drop(file);
+
+    make_read_only();
+    assert_eq!(fs::write(&path, "no").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    // `mount` passes on the options that the kernel lists.
+    remount("rw,nosuid,relatime,user_id=0,group_id=0,default_permissions").exits(0);
+    fs::write(&path, "saved").unwrap();
+    make_read_only();
+    pool.stop_daemon(Signal::KILL);
+
+    pool.try_mount(&["-o", "ro"]).exits(0);
+    assert_eq!(fs::read(&path).unwrap(), b"saved");
+    remount("rw").exits(1).says("was opened read-only");
+    assert!(shell(&pool.root, "findmnt -no VFS-OPTIONS mnt").stdout.starts_with("ro,"));
 }
