@@ -111,7 +111,6 @@ impl MountOptions {
             "strictatime" => self.set_late(MountFlags::STRICTATIME, true),
             "nostrictatime" => self.set_late(MountFlags::STRICTATIME, false),
             _ if CONTEXTS.contains(&name) => self.add_context(name, option)?,
-            "remount" => return Err("a pool cannot be remounted; unmount it first".into()),
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
             _ if PASSED_OVER.split(' ').any(|known| known == name) => {}
             _ => {
