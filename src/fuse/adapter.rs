@@ -46,7 +46,8 @@ const FORGET_DELAY: Duration = Duration::from_millis(100);
 
 /// `FUSE_ASYNC_DIO` is left out on purpose. With it, one direct writer could send any amount of data
 /// at once, which would have to be held in memory or else block the reads behind it. That writer
-/// could not be killed either, and the kernel would not sync its `O_DSYNC` writes.
+/// could not be killed either, and the kernel would not sync its `O_DSYNC` writes. The price is that
+/// a thread's queue of direct reads is served one at a time.
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_POSIX_ACL)
