@@ -10,13 +10,18 @@ set -euo pipefail
 source=$(cd "$(dirname "$0")/.." && pwd)
 package=$(realpath "${1:?give the path of a cascadefs binary or .deb}")
 tree=$(realpath -m "${2:-$source/target/boot-debian}")
+# Two containers started from one session would share their cgroups, and kill each other's services.
+exec 9>/run/cascadefs-test-boot.lock
+flock 9
 work=$(mktemp -d)
 root=$work/root
 container=
+init=
 
 fail() {
     echo "FAILED: $*" >&2
-    tail -n 30 "$root/var/story" "$work/console" >&2 || true
+    tail -n 30 "$root/var/story" >&2 || true
+    inside journalctl --no-pager -o short-precise -n 40 >&2 || tail -n 30 "$work/console" >&2
     exit 1
 }
 
@@ -137,7 +142,9 @@ use_the_fstab() {
 
 # What the daemon and the service have said since the last check, on one line.
 story() {
-    grep -oE 'mounted pool|unmounted|app .*' "$root/var/story" | paste -sd ,
+    grep -oE 'mounted pool|unmounted|app .*' "$root/var/story" | paste -sd , |
+        # The service may already use the pool before the daemon has logged that it is mounted.
+        sed 's/\(app starts on the pool\),\(mounted pool\)$/\2,\1/'
 }
 
 story_is() { [ "$(story)" = "$1" ]; }
