@@ -257,7 +257,9 @@ impl World {
         name: &str,
         offset: u64,
     ) -> io::Result<Option<Trouble>> {
-        self.calls += u64::from(io != Io::Stat);
+        // A path that holds no member is looked at every second, which a real cache would answer.
+        let is_look = io == Io::Stat || (io == Io::Read && label::FILES.contains(&name));
+        self.calls += u64::from(!is_look);
         if self.calls == MOST_IO {
             self.violation.get_or_insert("the I/O never ends".into());
             self.is_down = true;
