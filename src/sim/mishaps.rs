@@ -95,6 +95,7 @@ impl Run {
             }
             (false, 1) => {
                 world.ports[port].drive.empty();
+                world.ports[port].was_emptied_in_use = world.underway > 0;
                 "disks emptied"
             }
             (false, _) => {
@@ -181,6 +182,7 @@ impl Run {
             return Ok(());
         }
         match service.status(Some(&self.layout())) {
+            _ if self.is_down() => Ok(()),
             Ok(status) if status.health == Health::Healthy && !self.is_reshaping => {
                 self.trust(&status)
             }

@@ -294,7 +294,11 @@ impl Run {
         };
         self.pool = Some(service.pool_id());
         let (fs, piece) = (service.fs(), self.any_piece());
-        let tree = self.model.recovered(&Seen::read(&fs, piece))?;
+        let seen = Seen::read(&fs, piece);
+        if self.is_down() {
+            return self.model.check_ever(&seen);
+        }
+        let tree = self.model.recovered(&seen)?;
         self.model.change(|present| *present = tree);
         match service.read_only() {
             None => self.model.acknowledge(),

@@ -205,6 +205,8 @@ impl Run {
         if self.lost.len() > self.budget {
             return Ok(());
         }
-        seen.check_complete().and_then(|()| audit::totals(fs))
+        let verdict = seen.check_complete().and_then(|()| audit::totals(fs));
+        // A write that landed late may have been the one at which the machine stopped.
+        if self.is_down() { Ok(()) } else { verdict }
     }
 }

@@ -92,6 +92,8 @@ pub(super) struct Port {
     /// Handles from before this last changed are dead.
     pub generation: u64,
     pub mechanism: Mechanism,
+    /// Whether it was emptied under calls that had begun, whose job may still write to its open file.
+    pub was_emptied_in_use: bool,
     /// How long the next write to a slot of the mirror is held up on its way, while others pass it.
     pub page_delay: Option<Duration>,
 }
@@ -313,9 +315,12 @@ impl World {
     }
 
     fn broken_rule(&mut self, port: usize, io: Io, name: &str) -> Option<&'static str> {
-        let Port { drive, away, .. } = &self.ports[port];
+        let Port { drive, away, was_emptied_in_use, .. } = &self.ports[port];
         if !self.may_write {
             return Some("a write where none is allowed");
+        }
+        if *was_emptied_in_use && matches!(io, Io::Write | Io::Sync) && drive.find(name).is_err() {
+            return None;
         }
         let is_labelled = label::FILES.iter().any(|label| drive.find(label).is_ok());
         if away.is_some() || !(is_labelled || label::FILES.contains(&name)) {
