@@ -5,6 +5,8 @@
 //! used. Any error will do, but no panic, hang or huge allocation.
 
 mod edit;
+#[cfg(test)]
+mod findings;
 mod memory;
 mod sample;
 
@@ -68,13 +70,16 @@ fn edit_frames(magics: &[&[u8]], input: &[u8]) -> Vec<(&'static [u8], Vec<u8>)> 
     let old = SAMPLE.frames(magics);
     let mut new: Vec<_> = old.iter().map(|old| old[..old.len() - frame::SUM].to_vec()).collect();
     edit::apply(&mut new, input, edit::varint);
-    for bytes in &mut new {
-        bytes.resize(bytes.len().max(frame::PREFIX), 0);
-        let length = (bytes.len() - frame::PREFIX) as u32;
-        bytes[frame::PREFIX - 4..frame::PREFIX].copy_from_slice(&length.to_le_bytes());
-        bytes.extend(XxHash3_64::oneshot(bytes).to_le_bytes());
-    }
-    old.into_iter().zip(new).collect()
+    old.into_iter().zip(new.into_iter().map(seal)).collect()
+}
+
+/// Gives a frame that lacks its checksum the right length and checksum.
+fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.resize(bytes.len().max(frame::PREFIX), 0);
+    let length = (bytes.len() - frame::PREFIX) as u32;
+    bytes[frame::PREFIX - 4..frame::PREFIX].copy_from_slice(&length.to_le_bytes());
+    bytes.extend(XxHash3_64::oneshot(&bytes).to_le_bytes());
+    bytes
 }
 
 /// An entry of the log, as the format lays it out.

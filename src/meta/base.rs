@@ -49,6 +49,16 @@ pub(super) fn failed(error: impl Into<redb::Error>) -> Error {
     Error::Unavailable(format!("cannot use the metadata: {}", error.into()))
 }
 
+/// The length that a database gives itself in its first page: that page, then the full regions,
+/// then perhaps a partial one. A checkpoint is taken between commits, when this is up to date.
+fn claimed_len(header: &[u8]) -> u128 {
+    let field = |index: usize| u128::from(u32::from_le_bytes(header.as_chunks().0[index]));
+    let [page_bytes, region_header, region_data, full_regions, partial] =
+        [3, 4, 5, 6, 7].map(field);
+    let partial = if partial > 0 { region_header + partial } else { 0 };
+    page_bytes * (1 + full_regions * (region_header + region_data) + partial)
+}
+
 impl Base {
     pub(super) fn open(pages: Arc<Pages>, map: Arc<PageMap>) -> Result<Arc<Base>> {
         let changes = Changes {
@@ -59,6 +69,14 @@ impl Base {
         let (broken, retired) = Default::default();
         let storage =
             Arc::new(Storage { pages, state: RwLock::new((map, changes)), broken, retired });
+        // `redb` takes a short file for one whose shrinking was cut off, and panics if pages are lost.
+        let len = storage.state.read().1.len;
+        let unreadable = |error| failed(io::Error::from(error));
+        if len > 0 && u128::from(len) < claimed_len(&storage.page(0).map_err(unreadable)?) {
+            return Err(Error::malformed(
+                "head, by which the database is shorter than its contents",
+            ));
+        }
         let backend = Backend(storage.clone());
         let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
         Ok(Arc::new(Base { database: database.map_err(failed)?, storage }))
