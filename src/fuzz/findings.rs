@@ -5,7 +5,12 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use super::{SAMPLE, Target, edit, sample};
-use crate::disk::{BLOCK, frame};
+use crate::disk::{BLOCK, Host, Open, frame};
+use crate::fs::Counter;
+use crate::meta::Txn;
+use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name};
+use crate::pack::{PackId, PackKey, ShardIndex};
+use crate::upkeep::Scope;
 
 /// Fails, where a plain call would hang.
 fn must_end(work: impl FnOnce() + Send + 'static) {
@@ -33,4 +38,31 @@ fn a_head_that_cuts_the_database_short_is_refused() {
     let edits: Vec<_> = heads.into_iter().map(|head| (head, shorten(head))).collect();
     let error = sample::open(&SAMPLE.lay_out(&edits)).err().unwrap().to_string();
     assert!(error.contains("shorter than its contents"), "{error}");
+}
+
+#[test]
+fn listing_shards_ends_and_finds_strays_however_high_the_count_of_packs() {
+    must_end(|| Target::Records.run(&[1, 0, 1, 255, 0, 3, 1, 4, 255, 56]));
+
+    must_end(|| {
+        let service = sample::open(&SAMPLE.lay_out(&[])).unwrap();
+        let raise = |txn: &mut Txn| {
+            txn.set_counter(Counter::NextPack, u64::MAX);
+            Ok(())
+        };
+        service.fs().change(raise).unwrap();
+        let memory = SAMPLE.lay_out(&[super::replace_rows(&sample::rows_of(&service.fs()))]);
+
+        let (disk, folder) = (memory.open(&sample::layout().disks[0]).unwrap(), 1 << 40);
+        let (key, id) = (PackKey(folder * PACKS_PER_FOLDER), PackId { epoch: 1, serial: 1 });
+        let stray = format!("{}/{}", folder_name(folder), file_name(key, id, ShardIndex(0)));
+        disk.make_dir(&folder_name(folder)).unwrap();
+        disk.open(&stray, Open::Create).unwrap();
+
+        let service = sample::open(&memory).unwrap();
+        assert_eq!(service.fs().next_pack_key(), PackKey(u64::MAX));
+        service.status(None).unwrap();
+        while service.step(Scope::Everything).unwrap() {}
+        assert!(disk.len(&stray).is_err(), "the stray is still there");
+    });
 }

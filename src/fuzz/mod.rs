@@ -94,13 +94,17 @@ impl Framed for LogEntry {
     const MAGIC: &'static [u8; 8] = b"CSCDLOGE";
 }
 
-/// The last entry of the log, and one that goes on to replace all rows with edited ones.
 fn edit_rows(input: &[u8]) -> (&'static [u8], Vec<u8>) {
+    let mut new = SAMPLE.rows.clone();
+    edit::apply(&mut new, input, edit::varint);
+    replace_rows(&new)
+}
+
+/// The last entry of the log, and one that goes on to replace all rows with `new`.
+fn replace_rows(new: &[Vec<u8>]) -> (&'static [u8], Vec<u8>) {
     let decode = |old| (old, frame::decode::<LogEntry>(old).expect("the sample is valid"));
     let entries = SAMPLE.frames(&[LogEntry::MAGIC]).into_iter().map(decode);
     let (old, mut entry) = entries.max_by_key(|(_, entry)| entry.at).expect("the sample has a log");
-    let mut new = SAMPLE.rows.clone();
-    edit::apply(&mut new, input, edit::varint);
     let copy = Bytes::copy_from_slice;
     let mut rows = BTreeMap::from_iter(entry.rows);
     rows.extend(SAMPLE.rows.chunks(2).map(|row| (copy(&row[0]), None)));

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::fs::Tending;
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name, pack_of_file};
 use crate::pack::{PackKey, ShardFile, ShardState};
-use crate::pool::{Batch, Cause, Member, Patience};
+use crate::pool::{Batch, Cause, Member, PACKS, Patience};
 
 /// More names than a folder of shards can rightly have.
 const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
@@ -46,18 +46,54 @@ impl Service {
         chores.tally.bad_shards += absent;
         self.mark_suspects(tending)?;
         self.fs.retire(tending, strays)?;
-        inventory.folder += 1;
         // One folder more, for the packs that a crash undid.
-        if inventory.folder > self.last_folder() + 1 {
-            inventory.disks.clear();
+        match self.next_folder(&members, inventory.folder, self.last_folder() + 1)? {
+            Some(next) => inventory.folder = next,
+            None => inventory.disks.clear(),
         }
         Ok(true)
     }
 
     /// Finds the absent shards, for a `status` that has no upkeep to rely on. Writes nothing.
     pub(super) fn look_for_absent_shards(&self) -> Result<()> {
-        let members = self.fs.pool.members();
-        (0..=self.last_folder()).try_for_each(|folder| self.compare(&members, folder).map(drop))
+        let (members, mut next) = (self.fs.pool.members(), Some(0));
+        while let Some(folder) = next {
+            self.compare(&members, folder)?;
+            next = self.next_folder(&members, folder, self.last_folder())?;
+        }
+        Ok(())
+    }
+
+    /// The folder to list after `done`, up to `last`. Those that no record names and no disk has
+    /// are passed over, since `last` comes from a counter that may be wrong by any amount.
+    fn next_folder(&self, members: &[Arc<Member>], done: u64, last: u64) -> Result<Option<u64>> {
+        let next = done + 1;
+        if next >= last {
+            return Ok((next == last).then_some(next));
+        }
+        let packs = self.fs.meta.view().packs(PackKey(next * PACKS_PER_FOLDER), 1)?;
+        let mut nearest =
+            packs.first().map_or(last, |pack| pack.key.0 / PACKS_PER_FOLDER).min(last);
+        if nearest == next {
+            return Ok(Some(next));
+        }
+        let mut batch = Batch::new();
+        for member in members {
+            batch.read(member, |member| member.disk.list(PACKS, MOST_NAMES));
+        }
+        for names in batch.wait(Patience::Quorum(0)) {
+            nearest = match names {
+                Ok(names) if names.len() < MOST_NAMES => {
+                    let folders =
+                        names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok());
+                    folders.filter(|&folder| folder > done).fold(nearest, u64::min)
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => nearest,
+                // Nothing is passed over unseen. `compare` judges a disk that cannot be listed.
+                _ => next,
+            };
+        }
+        Ok(Some(nearest))
     }
 
     fn last_folder(&self) -> u64 {
@@ -66,7 +102,8 @@ impl Service {
 
     /// Reports absent shards as suspects. Returns their number, and the files that no record names.
     fn compare(&self, members: &[Arc<Member>], folder: u64) -> Result<(u64, Vec<ShardFile>)> {
-        let keys = folder * PACKS_PER_FOLDER..(folder + 1) * PACKS_PER_FOLDER;
+        let [start, end] = [folder, folder + 1].map(|at| at.saturating_mul(PACKS_PER_FOLDER));
+        let keys = start..end;
         // The records come before the listing, so that a pack sealed meanwhile is not taken for lost.
         let mut packs =
             self.fs.meta.view().packs(PackKey(keys.start), PACKS_PER_FOLDER as usize)?;
