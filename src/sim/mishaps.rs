@@ -181,6 +181,8 @@ impl Run {
         if self.sync(&fs, Depth::Quick).is_err() || self.is_down() || !fs.meta.is_writing() {
             return Ok(());
         }
+        // `status` does not wait for a disk that is busy, and so cannot know what has become of it.
+        self.outlast_hangs();
         match service.status(Some(&self.layout())) {
             _ if self.is_down() => Ok(()),
             Ok(status) if status.health == Health::Healthy && !self.is_reshaping => {
