@@ -22,7 +22,10 @@ pub(crate) struct Mount {
 impl Mount {
     /// Every mount that this process sees, the oldest first. There are none without `/proc`.
     pub(crate) fn all() -> Vec<Mount> {
-        let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+        Mount::list(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+    }
+
+    pub(crate) fn list(table: &[u8]) -> Vec<Mount> {
         table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect()
     }
 

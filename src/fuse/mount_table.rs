@@ -1,8 +1,10 @@
 //! Finds cascadefs mounts in the kernel's table, which answers even when they do not.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{major, minor};
+
+use crate::disk::Mount;
 
 /// A cascadefs mount.
 #[derive(Debug, PartialEq, Eq)]
@@ -17,48 +19,24 @@ pub(crate) struct Entry {
 
 /// The cascadefs mount that is uppermost at `dir`, a path without symlinks.
 pub(crate) fn find(dir: &Path) -> Option<Entry> {
-    find_in(&std::fs::read("/proc/self/mountinfo").ok()?, dir)
+    find_in(Mount::all(), dir)
 }
 
-fn find_in(table: &[u8], dir: &Path) -> Option<Entry> {
-    let fields = table
-        .split(|&byte| byte == b'\n')
-        .map(|line| line.split(|&byte| byte == b' ').collect::<Vec<_>>())
-        .rfind(|fields| fields.get(4).is_some_and(|point| unescape(point) == dir))?;
-    let [_, _, device, .., b"-", b"fuse.cascadefs", source, options] = fields[..] else {
-        return None;
-    };
-    let options = String::from_utf8_lossy(options);
-    let owner = options.split(',').find_map(|option| option.strip_prefix("user_id="))?;
-    Some(Entry {
-        device: String::from_utf8_lossy(device).into_owned(),
-        source: unescape(source),
-        owner: owner.parse().ok()?,
-    })
+fn find_in(table: Vec<Mount>, dir: &Path) -> Option<Entry> {
+    let uppermost = table.into_iter().rfind(|mount| mount.point == dir);
+    let mount = uppermost.filter(|mount| mount.kind == "fuse.cascadefs")?;
+    let owner = mount.options.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+    Some(Entry { device: device_of(&mount), owner: owner.parse().ok()?, source: mount.source })
 }
 
 /// The options of the filesystem with this device number, which all of its mounts share.
 pub(super) fn shared_options(device: &str) -> Option<Vec<String>> {
-    let table = std::fs::read("/proc/self/mountinfo").ok()?;
-    let table = String::from_utf8_lossy(&table);
-    let line = table.lines().find(|line| line.split(' ').nth(2) == Some(device))?;
-    Some(line.rsplit(' ').next()?.split(',').map(str::to_owned).collect())
+    let mount = Mount::all().into_iter().find(|mount| device_of(mount) == device)?;
+    Some(mount.options.split(',').map(str::to_owned).collect())
 }
 
-/// Undoes the table's octal escapes.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(bytes).into(),
-        };
-        bytes.push(byte);
-        field = rest;
-    }
+fn device_of(mount: &Mount) -> String {
+    format!("{}:{}", major(mount.device), minor(mount.device))
 }
 
 #[cfg(test)]
@@ -72,7 +50,7 @@ mod tests {
 42 41 0:53 / /covered rw - tmpfs none rw
 ";
         let entry = Entry { device: "0:51".into(), source: r"/c\.toml".into(), owner: 7 };
-        assert_eq!(find_in(table, Path::new("/a b")), Some(entry));
-        assert_eq!(find_in(table, Path::new("/covered")), None);
+        assert_eq!(find_in(Mount::list(table), Path::new("/a b")), Some(entry));
+        assert_eq!(find_in(Mount::list(table), Path::new("/covered")), None);
     }
 }
