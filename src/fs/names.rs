@@ -1,5 +1,6 @@
 //! Making, linking, removing and renaming. Permissions are the kernel's to check.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -269,13 +270,14 @@ impl Fs {
     /// Notes that an inode's name moves to `dir`. A directory cannot move inside itself.
     fn move_inode(&self, txn: &mut Txn, ino: Ino, mut inode: Inode, dir: Ino) -> Result<()> {
         if inode.kind == Kind::Directory && inode.parent != dir {
-            let (mut above, mut steps) = (dir, txn.counter(Counter::Inodes)?);
+            let (mut above, mut seen) = (dir, BTreeSet::new());
             while above != Ino::ROOT {
                 if above == ino {
                     return Err(Errno::INVAL.into());
                 }
-                steps =
-                    steps.checked_sub(1).ok_or_else(|| Error::malformed("loop of directories"))?;
+                if !seen.insert(above) {
+                    return Err(Error::malformed("loop of directories"));
+                }
                 above = txn.directory(above)?.parent;
             }
             inode.parent = dir;

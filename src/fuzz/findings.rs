@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{SAMPLE, Target, edit, sample};
 use crate::disk::{BLOCK, Host, Open, frame};
-use crate::fs::Counter;
+use crate::fs::{Clash, Counter, Ino, Inode, Kind, New};
 use crate::meta::Txn;
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name};
 use crate::pack::{PackId, PackKey, ShardIndex};
@@ -20,6 +20,17 @@ fn must_end(work: impl FnOnce() + Send + 'static) {
         done.send(())
     });
     outcome.recv_timeout(Duration::from_secs(120)).expect("it panicked or never ended");
+}
+
+/// The rows of the sample, with one counter changed.
+fn rows_with(counter: Counter, value: u64) -> Vec<Vec<u8>> {
+    let service = sample::open(&SAMPLE.lay_out(&[])).unwrap();
+    let set = |txn: &mut Txn| {
+        txn.set_counter(counter, value);
+        Ok(())
+    };
+    service.fs().change(set).unwrap();
+    sample::rows_of(&service.fs())
 }
 
 #[test]
@@ -45,14 +56,8 @@ fn listing_shards_ends_and_finds_strays_however_high_the_count_of_packs() {
     must_end(|| Target::Records.run(&[1, 0, 1, 255, 0, 3, 1, 4, 255, 56]));
 
     must_end(|| {
-        let service = sample::open(&SAMPLE.lay_out(&[])).unwrap();
-        let raise = |txn: &mut Txn| {
-            txn.set_counter(Counter::NextPack, u64::MAX);
-            Ok(())
-        };
-        service.fs().change(raise).unwrap();
-        let memory = SAMPLE.lay_out(&[super::replace_rows(&sample::rows_of(&service.fs()))]);
-
+        let memory =
+            SAMPLE.lay_out(&[super::replace_rows(&rows_with(Counter::NextPack, u64::MAX))]);
         let (disk, folder) = (memory.open(&sample::layout().disks[0]).unwrap(), 1 << 40);
         let (key, id) = (PackKey(folder * PACKS_PER_FOLDER), PackId { epoch: 1, serial: 1 });
         let stray = format!("{}/{}", folder_name(folder), file_name(key, id, ShardIndex(0)));
@@ -64,5 +69,30 @@ fn listing_shards_ends_and_finds_strays_however_high_the_count_of_packs() {
         service.status(None).unwrap();
         while service.step(Scope::Everything).unwrap() {}
         assert!(disk.len(&stray).is_err(), "the stray is still there");
+    });
+}
+
+#[test]
+fn a_rename_into_a_loop_of_directories_fails_however_high_the_count_of_inodes() {
+    let input = [
+        1, 7, 5, 100, 239, 30, 239, 97, 116, 91, 97, 95, 112, 159, 144, 101, 0, 0, 0, 0, 0, 0, 0,
+        0, 115, 95, 97, 108, 108, 111, 99, 239, 239, 97, 100,
+    ];
+    must_end(move || Target::Records.run(&input));
+
+    must_end(|| {
+        let service = sample::open(&SAMPLE.lay_out(&[])).unwrap();
+        let (dir, inode) = service.fs().lookup(Ino::ROOT, b"directory").unwrap();
+        let old = postcard::to_stdvec(&inode).unwrap();
+        let looped = postcard::to_stdvec(&Inode { parent: dir, ..inode }).unwrap();
+        let mut rows = rows_with(Counter::Inodes, 1 << 62);
+        let value = rows.iter_mut().find(|value| value.ends_with(&old)).unwrap();
+        value.splice(value.len() - old.len().., looped);
+
+        let service = sample::open(&SAMPLE.lay_out(&[super::replace_rows(&rows)])).unwrap();
+        let fs = service.fs();
+        fs.create(Ino::ROOT, Some(b"moved"), New::plain(Kind::Directory, 0o755, 0, 0)).unwrap();
+        let error = fs.rename((Ino::ROOT, b"moved"), (dir, b"moved"), Clash::Replace).unwrap_err();
+        assert!(error.to_string().contains("loop of directories"), "{error}");
     });
 }
