@@ -319,7 +319,8 @@ impl World {
         if !self.may_write {
             return Some("a write where none is allowed");
         }
-        if *was_emptied_in_use && matches!(io, Io::Write | Io::Sync) && drive.find(name).is_err() {
+        let leaves_no_trace = drive.find(name).is_err() && (io != Io::Create || name.contains('/'));
+        if *was_emptied_in_use && leaves_no_trace {
             return None;
         }
         let is_labelled = label::FILES.iter().any(|label| drive.find(label).is_ok());
