@@ -35,7 +35,7 @@ CARGO_PROFILE_DEV_DEBUG=false cargo install --locked --debug --root target/tools
 # A user's path lacks the folders of mkfs and losetup.
 export PATH=$PWD/target/tools/bin:$PATH:/usr/sbin:/sbin
 # Most tests wait for disks and timers, so more can run than there are cores.
-export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-6}
 
 cargo=(cargo)
 if [ "$(id -u)" != 0 ]; then

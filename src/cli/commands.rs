@@ -31,7 +31,8 @@ fn ask(config: &Config, name: &'static str, request: &Request) -> Result<Answer>
 }
 
 /// Adds what only a command can see, and lets an outage count against the health, so that scripts
-/// which know only the health hear of it. Returns the exit code for the stored data alone.
+/// which know only the health hear of it. A full pool has always been `healthy`, and stays so.
+/// Returns the exit code for the stored data alone.
 fn complete(status: &mut Status, place: &Place<'_>) -> Exit {
     for dir in dead_mounts::find(place.config, &status.pool, place.mount_point.as_deref()) {
         let message = format!("the daemon has died, and left a dead mount at {}", escape(dir));
@@ -39,7 +40,7 @@ fn complete(status: &mut Status, place: &Place<'_>) -> Exit {
         status.advice = Advice::Remount;
     }
     let exit = status.health.into();
-    if !status.outages.is_empty() {
+    if status.outages.iter().any(|outage| outage.kind != OutageKind::Full) {
         status.health = status.health.max(Health::Degraded);
     }
     exit
@@ -81,7 +82,8 @@ pub(super) fn status(named: Option<&Path>, json: bool, prometheus: bool) -> Resu
     } else {
         print(&status, "", &status, &place, json)?;
     }
-    Ok(status.health.into())
+    let least = if status.outages.is_empty() { Health::Healthy } else { Health::Degraded };
+    Ok(status.health.max(least).into())
 }
 
 pub(super) fn rebuild(config: &Config, json: bool, force: bool) -> Result<Exit> {

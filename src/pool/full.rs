@@ -98,6 +98,7 @@ impl Pool {
         } else {
             "its filesystem is full"
         };
-        Some(why.into())
+        let error = member.fault().filter(|_| member.is_set_aside_as_full());
+        Some(error.map_or(why.into(), |error| format!("{why}: {error}")))
     }
 }

@@ -209,7 +209,9 @@ impl Service {
 
     pub(super) fn announce(&self, kind: EventKind, message: String) {
         let is_impaired = kind == EventKind::RedundancyLost
-            || self.outages().is_ok_and(|outages| !outages.is_empty());
+            || self
+                .outages()
+                .is_ok_and(|outages| outages.iter().any(|out| out.kind != OutageKind::Full));
         let least = if is_impaired { Health::Degraded } else { Health::Healthy };
         self.send(kind, self.health().unwrap_or(Health::Damaged).max(least), message);
     }

@@ -73,7 +73,7 @@ fn a_power_cut_keeps_what_was_written_five_seconds_before_it() {
 
     // Recovery happens in memory for whatever only reads.
     let before = pool.disk_contents();
-    pool.run(&["status"]).exits(0);
+    pool.run(&["status"]).exits(3).says("dead mount").says("can lose 2 disks");
     pool.assert_holds(&tree, &["-o", "ro"]);
     assert!(pool.disk_contents() == before);
     pool.assert_holds(&tree, &[]);

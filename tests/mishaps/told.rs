@@ -28,10 +28,11 @@ fn await_event(pool: &Pool, start: &str) -> String {
 #[track_caller]
 fn assert_outage(pool: &Pool, kind: &str, advice: &str) {
     let status = pool.run(&["status", "--json"]).exits(3).json();
-    assert_eq!((&status["health"], &status["advice"]), (&"degraded".into(), &advice.into()));
+    let health = if kind == "full" { "healthy" } else { "degraded" };
+    assert_eq!((&status["health"], &status["advice"]), (&health.into(), &advice.into()));
     assert_eq!(status["outages"][0]["kind"], kind, "{status}");
     let metrics = pool.run(&["status", "--prometheus"]).exits(3);
-    metrics.says("health=\"healthy\"} 0").says(&format!("kind=\"{kind}\"}} 1"));
+    metrics.says(&format!("health=\"{health}\"}} 1")).says(&format!("kind=\"{kind}\"}} 1"));
 }
 
 #[test]

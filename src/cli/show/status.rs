@@ -71,7 +71,7 @@ fn health(status: &Status) -> String {
         Health::Degraded if is_out(OutageKind::Superseded) => {
             return format!("{}; programs cannot save through this mount", word.red());
         }
-        Health::Degraded if !status.outages.is_empty() => {
+        Health::Healthy | Health::Degraded if !status.outages.is_empty() => {
             let what = if is_out(OutageKind::DeadMount) { "read or save" } else { "save" };
             let margin = match losses {
                 0 => "it cannot lose another disk".to_owned(),
