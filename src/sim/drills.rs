@@ -96,10 +96,12 @@ impl Run {
     /// Leaves small packs of many tiny extents, as a slow stream of small files does.
     pub(super) fn scatter_small_files(&mut self) -> Verdict {
         let fs = self.mounted().fs();
-        for pack in 0..self.rng.usize(8..12) {
+        let extents = self.rng.usize(10..40);
+        let len = fs.pack_unit().min(3 * BLOCK) / extents;
+        for pack in 0..self.rng.usize(8..16) {
             let path = format!("/small{pack}");
-            for extent in 0..self.rng.usize(1..100) {
-                self.write(&fs, &path, 40 * extent, 30).map_err(text)?;
+            for extent in 0..extents {
+                self.write(&fs, &path, (len + 1) * extent, len).map_err(text)?;
             }
             self.sync(&fs, Depth::Everything).map_err(text)?;
         }
