@@ -11,8 +11,8 @@ use rustix::process::{getegid, geteuid};
 
 use crate::code::{Choice, Mode, Params};
 use crate::error::{Error, Result};
-use crate::fs::{Clash, Depth, Fs, Ino, Kind, New, Settings};
-use crate::upkeep::{Access, Health, Layout, Opening, Policy, Service};
+use crate::fs::{Clash, Fs, Ino, Kind, New, Settings};
+use crate::service::{Access, Health, Layout, Opening, Policy, Service};
 
 /// An open pool: the same one that `cascadefs mount` serves, with the same upkeep in the background.
 ///
@@ -148,7 +148,7 @@ impl Pool {
 
     /// Makes every change so far durable.
     pub fn sync(&self) -> io::Result<()> {
-        Ok(self.fs.commit(Depth::Quick)?)
+        Ok(self.fs.sync()?)
     }
 
     /// Does what `cascadefs rebuild` does. It fails unless the pool then has its full redundancy.

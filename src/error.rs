@@ -15,10 +15,22 @@ pub(crate) enum Error {
     /// The request is unsafe or impossible as given.
     #[error("{0}")]
     Refused(String),
-    /// The disks at hand cannot read or keep the data.
+    /// Metadata passed its checksum and still makes no sense. Trying again will not help.
+    #[error("{0}")]
+    Corrupt(String),
+    /// Too few disks can be written to commit, or to store a pack.
+    #[error("{0}")]
+    NoQuorum(String),
+    /// There is no room. Cleaning or deleting may make some.
+    #[error("{}", io::Error::from(Errno::NOSPC))]
+    Full,
+    /// The disks at hand have no good copy of some data or metadata.
+    #[error("{0}")]
+    Unreadable(String),
+    /// Anything else that keeps the work from being done for now.
     #[error("{0}")]
     Unavailable(String),
-    /// An outcome that POSIX names, such as a missing file or a full pool.
+    /// An outcome that POSIX names, such as a missing file.
     #[error("{}", io::Error::from(*.0))]
     Posix(#[from] Errno),
 }
@@ -28,14 +40,14 @@ impl Error {
     pub(crate) fn errno(&self) -> Errno {
         match self {
             Error::Busy(_) => Errno::BUSY,
-            Error::Refused(_) | Error::Unavailable(_) => Errno::IO,
+            Error::Full => Errno::NOSPC,
             Error::Posix(errno) => *errno,
+            _ => Errno::IO,
         }
     }
 
-    /// A record that passed its checksum and still makes no sense.
     pub(crate) fn malformed(what: &str) -> Error {
-        Error::Unavailable(format!("the metadata holds a malformed {what}"))
+        Error::Corrupt(format!("the metadata holds a malformed {what}"))
     }
 }
 
@@ -48,9 +60,9 @@ impl From<crate::code::Error> for Error {
 impl From<Error> for io::Error {
     fn from(error: Error) -> io::Error {
         match error {
-            Error::Posix(errno) => errno.into(),
+            Error::Posix(_) | Error::Full => error.errno().into(),
             Error::Busy(message) => io::Error::new(io::ErrorKind::ResourceBusy, message),
-            Error::Refused(message) | Error::Unavailable(message) => io::Error::other(message),
+            other => io::Error::other(other.to_string()),
         }
     }
 }

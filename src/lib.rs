@@ -17,8 +17,10 @@ mod lane;
 mod meta;
 mod pack;
 mod pool;
+mod service;
 #[cfg(test)]
 mod sim;
+mod store;
 mod text;
 mod time;
 mod upkeep;

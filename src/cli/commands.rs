@@ -11,8 +11,8 @@ pub(super) use super::extract::extract;
 use super::reach::{Answer, Target};
 use super::show::{self, Place};
 use super::{Exit, Result, dead_mounts, fail, paths};
+use crate::service::{Advice, Event, EventKind, Health, Outage, OutageKind, ReshapePlan, Status};
 use crate::text::escape;
-use crate::upkeep::{Advice, Event, EventKind, Health, Outage, OutageKind, ReshapePlan, Status};
 
 /// A report as JSON, with the mount point beside its own keys.
 #[derive(Serialize)]

@@ -12,8 +12,8 @@ use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::config::Config;
 use super::{daemon, show};
+use crate::service::{Event, EventKind, Health};
 use crate::text::escape;
-use crate::upkeep::{Event, EventKind, Health};
 
 /// How long a command may run before it is killed, so that later events get their turn.
 const TIME_LIMIT: Duration = Duration::from_secs(60);

@@ -14,8 +14,8 @@ use super::reach::Target;
 use super::show::{self, Meter};
 use super::{Exit, Result, fail, job, paths};
 use crate::code::Choice;
+use crate::service::{Layout, Service};
 use crate::text::escape;
-use crate::upkeep::{Layout, Service};
 
 pub(super) fn extract(disks: &[PathBuf], to: &Path) -> Result<Exit> {
     let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::control::{Outcome, Request, Step};
 use super::{Result, fail};
-use crate::upkeep::{Progress, Service};
+use crate::service::{Progress, Service};
 
 /// Runs `request`. `watch` hears of progress, and stops the work by returning false.
 pub(super) fn run(

@@ -32,7 +32,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use self::args::{Args, Command};
 use self::config::Config;
 use self::unmount::Manner;
-use crate::upkeep::Health;
+use crate::service::Health;
 
 /// Why a command failed, in full: what happened, to what, and what to do next.
 #[derive(Debug)]

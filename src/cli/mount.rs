@@ -13,8 +13,8 @@ use super::{Context, Exit, Failure, Result, daemon, fail, logging, paths, show, 
 use crate::fuse::mount_table;
 use crate::fuse::options::MountOptions;
 use crate::fuse::session::{self, Session};
+use crate::service::{Access, Service};
 use crate::text::escape;
-use crate::upkeep::{Access, Service};
 
 pub(super) fn run(mut config: Config, dir: &Path, options: &[String]) -> Result<Exit> {
     let mut options = MountOptions::parse(&options.join(",")).map_err(Failure)?;

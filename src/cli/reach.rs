@@ -15,8 +15,8 @@ use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server};
 use super::show::{self, Meter};
 use super::{Result, fail, job, paths};
 use crate::error::Error;
+use crate::service::{Access, Layout, Opening, Policy, Service};
 use crate::text::escape;
-use crate::upkeep::{Access, Layout, Opening, Policy, Service};
 
 /// How long to wait for a lock that some other program holds, or a process with another pool.
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);

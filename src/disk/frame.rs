@@ -10,33 +10,55 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use twox_hash::XxHash3_64;
 
-/// The version of everything on a disk. A higher one is refused.
-pub(crate) const FORMAT_VERSION: u32 = 1;
-
 pub(crate) const PREFIX: usize = 16;
 pub(crate) const SUM: usize = 8;
 
 /// A record that is stored in a frame.
 pub(crate) trait Framed: Serialize + DeserializeOwned {
     const MAGIC: &'static [u8; 8];
+    /// The last format in which this record changed. A frame of a later one is refused.
+    const VERSION: u32 = 1;
+
+    /// The version to put in the frame, and the body.
+    fn to_body(&self) -> (u32, Vec<u8>) {
+        (Self::VERSION, serialize(self))
+    }
+
+    /// Reads a body of any version from 1 to `VERSION`.
+    fn from_body(_version: u32, body: &[u8]) -> Result<Self, BadFrame> {
+        parse(body).ok_or(BadFrame::Damaged)
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum BadFrame {
     /// Absent, torn or rotten.
     Damaged,
-    /// Whole, and of this later format version.
-    Newer(u32),
+    /// Whole, and written by a later release.
+    Newer(Unsupported),
+}
+
+/// What a later release has used that this one does not know.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Unsupported {
+    #[error("in format {0}")]
+    Format(u32),
+    #[error("in a format with the feature {0:?}")]
+    Feature(String),
+}
+
+pub(crate) fn serialize(record: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(record).expect("records have sequences of known length")
 }
 
 pub(crate) fn encode<T: Framed>(record: &T) -> Vec<u8> {
-    encode_as(FORMAT_VERSION, record)
+    let (version, body) = record.to_body();
+    enclose(T::MAGIC, version, &body)
 }
 
-pub(crate) fn encode_as<T: Framed>(version: u32, record: &T) -> Vec<u8> {
-    let body = postcard::to_stdvec(record).expect("records have sequences of known length");
+fn enclose(magic: &[u8; 8], version: u32, body: &[u8]) -> Vec<u8> {
     let length = body.len() as u32;
-    let mut frame = [T::MAGIC, &version.to_le_bytes()[..], &length.to_le_bytes(), &body].concat();
+    let mut frame = [magic, &version.to_le_bytes()[..], &length.to_le_bytes(), body].concat();
     frame.extend(XxHash3_64::oneshot(&frame).to_le_bytes());
     frame
 }
@@ -56,9 +78,9 @@ pub(crate) fn decode<T: Framed>(bytes: &[u8]) -> Result<T, BadFrame> {
         return Err(BadFrame::Damaged);
     }
     match u32::from_le_bytes([frame[8], frame[9], frame[10], frame[11]]) {
-        FORMAT_VERSION => parse(&covered[PREFIX..]).ok_or(BadFrame::Damaged),
         0 => Err(BadFrame::Damaged),
-        version => Err(BadFrame::Newer(version)),
+        version if version <= T::VERSION => T::from_body(version, &covered[PREFIX..]),
+        version => Err(BadFrame::Newer(Unsupported::Format(version))),
     }
 }
 
@@ -89,6 +111,7 @@ mod tests {
 
     #[test]
     fn a_later_version_is_told_from_damage() {
-        assert_eq!(decode::<Label>(&encode_as(2, &LABEL)), Err(BadFrame::Newer(2)));
+        let frame = enclose(Label::MAGIC, 2, &serialize(&LABEL));
+        assert_eq!(decode::<Label>(&frame), Err(BadFrame::Newer(Unsupported::Format(2))));
     }
 }

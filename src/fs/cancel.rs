@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::meta::Txn;
+use crate::store::Txn;
 
 /// The right to call off the changes of one request.
 #[derive(Default)]

@@ -4,10 +4,10 @@
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::keys::{Key, Part, decode, encode, number_in_part};
+use super::keys::{Part, number_in_part};
 use super::{Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
-use crate::meta::{Txn, View};
+use crate::store::{Key, Txn, View, decode, encode};
 
 pub(crate) const LONGEST_NAME: usize = 255;
 /// Positions 1 and 2 are those of `.` and `..`.
@@ -40,11 +40,11 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 fn name_key(dir: Ino, name: &[u8]) -> Key {
-    Key::part(dir, Part::Name).bytes(name)
+    Part::Name.of(dir).bytes(name)
 }
 
 fn position_key(dir: Ino, position: u64) -> Key {
-    Key::part(dir, Part::Position).number(position)
+    Part::Position.of(dir).number(position)
 }
 
 impl View {
@@ -71,8 +71,8 @@ impl View {
     }
 
     /// Up to `limit` entries whose position is past `after`, without `.` and `..`.
-    pub(crate) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        let end = Key::part(dir, Part::Position).past();
+    pub(super) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        let end = Part::Position.of(dir).past();
         self.first(position_key(dir, after).past().to(&end), limit, Entry::parse)
     }
 }
@@ -94,6 +94,7 @@ impl Txn {
         if self.named(dir, name)?.is_some() {
             return Err(Errno::EXIST.into());
         }
+        parent.check_mutable()?;
         let position = parent.next_position;
         self.put(&name_key(dir, name), encode(&(ino, position)));
         let entry = encode(&(ino, kind, Bytes::copy_from_slice(name)));
@@ -117,6 +118,7 @@ impl Txn {
     ) -> Result<()> {
         let mut parent = self.directory(dir)?;
         let (ino, position) = self.named(dir, old)?.ok_or(Errno::NOENT)?;
+        parent.check_unprotected()?;
         self.remove(&name_key(dir, old));
         self.put(&name_key(dir, new), encode(&(ino, position)));
         self.put(&position_key(dir, position), encode(&(ino, kind, Bytes::copy_from_slice(new))));
@@ -137,6 +139,7 @@ impl Txn {
     ) -> Result<()> {
         let mut parent = self.directory(dir)?;
         let (_, position) = self.named(dir, name)?.ok_or(Errno::NOENT)?;
+        parent.check_unprotected()?;
         parent.links = parent.links.saturating_sub((kind == Kind::Directory).into());
         if let Some((ino, kind)) = new {
             self.put(&name_key(dir, name), encode(&(ino, position)));
@@ -158,7 +161,7 @@ impl Txn {
 impl Fs {
     /// Also answers `.`, of any inode, and `..`, as NFS needs.
     pub(crate) fn lookup(&self, dir: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        let view = self.meta.view();
+        let view = self.store.view();
         let ino = match name {
             b"." => dir,
             b".." => view.directory(dir)?.parent,
@@ -177,7 +180,7 @@ impl Fs {
 
     /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.
     pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.meta.view().listing(dir, after, limit)
+        self.store.view().listing(dir, after, limit)
     }
 
     /// As `list`, with each entry's inode.
@@ -187,7 +190,7 @@ impl Fs {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(Entry, Inode)>> {
-        let view = self.meta.view();
+        let view = self.store.view();
         let with_inode = |entry: Entry| view.inode(entry.ino).map(|inode| (entry, inode));
         view.listing(dir, after, limit)?.into_iter().map(with_inode).collect()
     }

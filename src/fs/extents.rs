@@ -1,70 +1,61 @@
-//! Where the bytes of files lie in packs, and the index that leads back from packs to files.
+//! Which bytes of the store are where in a file.
 
 use std::ops::Range;
 
-use super::counters::Counter;
-use super::keys::{Key, Part, Table, decode, encode, number_in_part, numbers};
+use super::keys::{Part, number_in_part};
 use super::{Ino, LARGEST_FILE};
 use crate::error::{Error, Result};
-use crate::meta::{Txn, View};
-use crate::pack::{LARGEST_PACK, PackKey};
+use crate::store::{End, Key, Span, Txn, View, decode, encode};
 
-/// The most extents that one transaction removes or moves.
+/// About the most rows of one kind that a transaction changes.
 pub(super) const BATCH: usize = 1024;
 
-/// A run of a file's bytes that lie together in a pack.
+/// A run of a file's bytes that have consecutive addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Extent {
+pub(super) struct Extent {
     /// Where it begins in the file.
     pub start: u64,
-    pub len: usize,
-    pub pack: PackKey,
-    /// Where it begins in the pack.
-    pub offset: usize,
+    pub span: Span,
+}
+
+/// As much of a range of a file as one transaction can change.
+pub(super) struct Portion {
+    pub range: Range<u64>,
+    /// Those that overlap it, whole.
+    pub extents: Vec<Extent>,
 }
 
 impl Extent {
     pub(super) fn end(&self) -> u64 {
-        self.start + self.len as u64
-    }
-
-    pub(crate) fn in_pack(&self) -> Range<usize> {
-        self.offset..self.offset + self.len
+        self.start + self.span.len as u64
     }
 
     /// The part that lies in `range` of the file.
     pub(super) fn clip(&self, range: Range<u64>) -> Option<Extent> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        (start < end).then(|| Extent {
-            start,
-            len: (end - start) as usize,
-            pack: self.pack,
-            offset: self.offset + (start - self.start) as usize,
-        })
+        let span = || self.span.part((start - self.start) as usize, (end - start) as usize);
+        (start < end).then(|| Extent { start, span: span() })
     }
 
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Extent> {
-        let (start, (pack, offset, len)) =
-            (number_in_part(key)?, decode::<(PackKey, usize, usize)>(value)?);
-        let sound = start <= LARGEST_FILE && len > 0 && offset.saturating_add(len) <= LARGEST_PACK;
-        sound
-            .then_some(Extent { start, len, pack, offset })
-            .ok_or_else(|| Error::malformed("extent"))
+        let (start, span) = (number_in_part(key)?, decode::<Span>(value)?);
+        let is_sound = start <= LARGEST_FILE && span.is_sound();
+        is_sound.then_some(Extent { start, span }).ok_or_else(|| Error::malformed("extent"))
     }
 }
 
 fn extent_key(ino: Ino, start: u64) -> Key {
-    Key::part(ino, Part::Extent).number(start)
-}
-
-fn owner_key(pack: PackKey, ino: Ino, start: u64) -> Key {
-    Key::of(Table::Owner).number(pack.0).number(ino.0).number(start)
+    Part::Extent.of(ino).number(start)
 }
 
 impl View {
-    /// Up to `limit` of the extents that start before `end`, the last first.
-    pub(super) fn extents_before(&self, ino: Ino, end: u64, limit: usize) -> Result<Vec<Extent>> {
-        self.last(extent_key(ino, 0).to(&extent_key(ino, end)), limit, Extent::parse)
+    /// Up to `limit` of the extents that start in `range`, the last first.
+    fn last_extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+        self.last(
+            extent_key(ino, range.start).to(&extent_key(ino, range.end)),
+            limit,
+            Extent::parse,
+        )
     }
 
     /// Up to `limit` of the extents that overlap `range`, whole and in order.
@@ -72,7 +63,7 @@ impl View {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        let mut found = self.extents_before(ino, range.start + 1, 1)?;
+        let mut found = self.last_extents(ino, 0..range.start + 1, 1)?;
         found.retain(|extent| extent.end() > range.start);
         let from = found.first().map_or(range.start, Extent::end);
         let rest = limit.saturating_sub(found.len());
@@ -84,57 +75,53 @@ impl View {
         Ok(found)
     }
 
-    /// A batch of the extents in `pack`, from the one after `after`.
-    pub(crate) fn owners(
-        &self,
-        pack: PackKey,
-        after: Option<(Ino, u64)>,
-    ) -> Result<Vec<(Ino, Extent)>> {
-        let all = Key::of(Table::Owner).number(pack.0);
-        let from =
-            after.map_or_else(|| all.clone(), |(ino, start)| owner_key(pack, ino, start).past());
-        self.first(from.to(&all.past()), BATCH, |key, _| {
-            let (ino, start) = numbers(key, 1).map(|[_, ino, start]| (Ino(ino), start))?;
-            Ok((
-                ino,
-                self.extent_at(ino, start)?.ok_or_else(|| Error::malformed("index of extents"))?,
-            ))
-        })
-    }
-
     pub(super) fn extent_at(&self, ino: Ino, start: u64) -> Result<Option<Extent>> {
         let key = extent_key(ino, start);
         self.get(&key, |value| Extent::parse(&key, value))
     }
 
-    /// Whether the count of live bytes and the index of extents agree that nothing names `pack`.
-    pub(crate) fn is_unused(&self, pack: PackKey) -> Result<bool> {
-        let all = Key::of(Table::Owner).number(pack.0);
-        Ok(self.live_bytes(pack)? == 0
-            && self.first(all.to(&all.past()), 1, |_, _| Ok(()))?.is_empty())
-    }
-
-    /// The bytes of `pack` that extents name.
-    pub(crate) fn live_bytes(&self, pack: PackKey) -> Result<u64> {
-        self.number(&Key::of(Table::Live).number(pack.0))
+    /// The portion at one end of `range`. It ends at a batch of extents, or sooner if they are shared
+    /// in so many pieces that the store would have to change a batch of rows.
+    pub(super) fn portion(&self, ino: Ino, range: Range<u64>, end: End) -> Result<Portion> {
+        let mut extents = self.extents(ino, range.clone(), BATCH)?;
+        if end == End::Back && extents.len() == BATCH {
+            extents = self.last_extents(ino, 0..range.end, BATCH)?;
+        } else if end == End::Back {
+            extents.reverse();
+        }
+        let mut budget = BATCH;
+        for (at, extent) in extents.iter().enumerate() {
+            let Some(extent) = extent.clip(range.clone()) else { continue };
+            let (bytes, rows) = self.reach(extent.span, end, budget)?;
+            budget -= rows;
+            if budget == 0 {
+                extents.truncate(at + 1);
+                let range = match end {
+                    End::Front => range.start..extent.start + bytes as u64,
+                    End::Back => extent.end() - bytes as u64..range.end,
+                };
+                return Ok(Portion { range, extents });
+            }
+        }
+        Ok(Portion { range, extents })
     }
 }
 
 impl Txn {
-    /// Adds an extent where the file has a hole, joining it to the one before if it follows on.
+    /// Adds an extent where the file has a hole, joining it to the one before if it follows on. The
+    /// caller has counted its reference.
     pub(super) fn add_extent(&mut self, ino: Ino, extent: Extent) -> Result<()> {
-        let follows = |before: &Extent| {
-            (before.end(), before.pack, before.in_pack().end)
-                == (extent.start, extent.pack, extent.offset)
-        };
-        match self.extents_before(ino, extent.start, 1)?.pop().filter(follows) {
-            Some(before) => self.set_extent(ino, Extent { len: before.len + extent.len, ..before }),
-            None => {
-                self.set_extent(ino, extent);
-                self.put_beside(&owner_key(extent.pack, ino, extent.start), Vec::new());
+        let follows =
+            |before: &Extent| before.end() == extent.start && extent.span.follows(&before.span);
+        match self.last_extents(ino, 0..extent.start, 1)?.pop().filter(follows) {
+            Some(before) => {
+                self.migrate_extent(ino, &before)?;
+                let span = before.span.part(0, before.span.len + extent.span.len);
+                self.set_extent(ino, Extent { span, ..before });
             }
+            None => self.set_extent(ino, extent),
         }
-        self.count_live(extent.pack, extent.len as i64)
+        Ok(())
     }
 
     /// Removes `range` of the file from these of its extents. Returns the bytes removed.
@@ -147,43 +134,23 @@ impl Txn {
         let mut removed = 0;
         for extent in extents {
             let Some(gone) = extent.clip(range.clone()) else { continue };
-            if let Some(left) = extent.clip(0..range.start) {
-                self.set_extent(ino, left);
-            } else {
-                self.remove(&extent_key(ino, extent.start));
-                self.remove(&owner_key(extent.pack, ino, extent.start));
+            self.migrate_extent(ino, extent)?;
+            match extent.clip(0..range.start) {
+                Some(left) => self.set_extent(ino, left),
+                None => self.remove(&extent_key(ino, extent.start)),
             }
             if let Some(right) = extent.clip(range.end..u64::MAX) {
                 self.set_extent(ino, right);
-                self.put(&owner_key(right.pack, ino, right.start), Vec::new());
             }
-            self.count_live(extent.pack, -(gone.len as i64))?;
-            removed += gone.len as u64;
+            self.release(gone.span)?;
+            removed += gone.span.len as u64;
         }
         Ok(removed)
     }
 
     fn set_extent(&mut self, ino: Ino, extent: Extent) {
-        let key = extent_key(ino, extent.start);
-        let value = encode(&(extent.pack, extent.offset, extent.len));
+        let (key, value) = (extent_key(ino, extent.start), encode(&extent.span));
         // The first follows the inode's attributes.
         if extent.start == 0 { self.put_beside(&key, value) } else { self.put(&key, value) }
-    }
-
-    /// Counts the extents of a pack whose count has wrongly fallen to zero.
-    pub(super) fn recount(&mut self, pack: PackKey) -> Result<()> {
-        let mut after = None;
-        while let owners @ [.., (ino, last)] = &self.owners(pack, after)?[..] {
-            self.count_live(pack, owners.iter().map(|(_, extent)| extent.len as i64).sum())?;
-            after = Some((*ino, last.start));
-        }
-        Ok(())
-    }
-
-    fn count_live(&mut self, pack: PackKey, by: i64) -> Result<()> {
-        if self.add(&Key::of(Table::Live).number(pack.0), by)? == 0 {
-            self.put(&Key::of(Table::Empty).number(pack.0), Vec::new());
-        }
-        self.count(Counter::Live, by).map(drop)
     }
 }

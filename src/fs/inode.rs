@@ -5,12 +5,19 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::keys::{Key, Part, decode, encode};
+use super::flags::Flags;
+use super::keys::Part;
 use crate::error::{Error, Result};
-use crate::meta::{Txn, View};
+use crate::store::{Txn, View, decode, decode_as, encode, encode_as};
 
 /// The largest size of a file.
 pub(crate) const LARGEST_FILE: u64 = i64::MAX as u64;
+
+/// The unit of `stat` and `df`, and the size that a directory shows.
+pub(crate) const BLOCK_SIZE: u64 = 4096;
+
+/// The version of a record that ends with flags. One that has none is written as in format 1.
+const WITH_FLAGS: u8 = 2;
 
 pub(super) const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
@@ -82,9 +89,34 @@ pub(crate) struct Inode {
     /// Of a directory: the one above it, and the position of its next entry.
     pub parent: Ino,
     pub next_position: u64,
+    #[serde(skip)]
+    pub flags: Flags,
 }
 
 impl Inode {
+    pub(super) fn parse(value: &[u8]) -> Result<Inode> {
+        let (inode, flags): (Inode, Flags) = match value.first() {
+            Some(&WITH_FLAGS) => decode_as(WITH_FLAGS, value)?,
+            _ => (decode(value)?, Flags::default()),
+        };
+        let is_sound = inode.size <= LARGEST_FILE;
+        is_sound.then_some(Inode { flags, ..inode }).ok_or_else(|| Error::malformed("inode"))
+    }
+
+    fn value(&self) -> Vec<u8> {
+        match self.flags == Flags::default() {
+            true => encode(self),
+            false => encode_as(WITH_FLAGS, &(self, self.flags)),
+        }
+    }
+
+    /// Notes that extents with `removed` bytes have given way to ones with `added`.
+    pub(super) fn replace_stored(&mut self, removed: u64, added: u64) -> Result<()> {
+        let stored = self.stored.checked_sub(removed).and_then(|rest| rest.checked_add(added));
+        self.stored = stored.ok_or_else(|| Error::malformed("count of a file's bytes"))?;
+        Ok(())
+    }
+
     /// Whether it is set to run with the rights of its owner or its group.
     pub(crate) fn has_setid_bits(&self) -> bool {
         self.kind != Kind::Directory && self.mode & (SETUID | SETGID) != 0
@@ -97,10 +129,8 @@ impl Inode {
 }
 
 impl View {
-    pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
-        let inode: Inode =
-            self.get(&Key::part(ino, Part::Attributes), decode)?.ok_or(Errno::STALE)?;
-        (inode.size <= LARGEST_FILE).then_some(inode).ok_or_else(|| Error::malformed("inode"))
+    pub(super) fn inode(&self, ino: Ino) -> Result<Inode> {
+        Ok(self.get(&Part::Attributes.of(ino), Inode::parse)?.ok_or(Errno::STALE)?)
     }
 
     pub(super) fn directory(&self, ino: Ino) -> Result<Inode> {
@@ -121,12 +151,12 @@ impl View {
 
 impl Txn {
     pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.put(&Key::part(ino, Part::Attributes), encode(inode));
+        self.put(&Part::Attributes.of(ino), inode.value());
     }
 
     /// Numbers only rise, so new inodes lie together.
     pub(super) fn put_new_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.put_beside(&Key::part(ino, Part::Attributes), encode(inode));
+        self.put_beside(&Part::Attributes.of(ino), inode.value());
     }
 }
 

@@ -9,11 +9,10 @@ use rustix::io::Errno;
 use super::cancel::unless_cancelled;
 use super::dir::FIRST_POSITION;
 use super::inode::SETGID;
-use super::keys::{Key, Part};
-use super::{Counter, Fs, Ino, Inode, Kind};
-use crate::disk::BLOCK;
+use super::keys::Part;
+use super::{BLOCK_SIZE, Counter, Fs, Ino, Inode, Kind};
 use crate::error::{Error, Result};
-use crate::meta::Txn;
+use crate::store::Txn;
 
 /// As on ext4.
 const MOST_LINKS: u32 = 65_000;
@@ -78,7 +77,7 @@ impl Fs {
             links: if is_dir { 2 } else { 1 },
             device: new.device,
             generation: self.generation.load(Relaxed),
-            size: if is_dir { BLOCK as u64 } else { new.target.len() as u64 },
+            size: if is_dir { BLOCK_SIZE } else { new.target.len() as u64 },
             stored: 0,
             accessed: now,
             modified: now,
@@ -87,6 +86,7 @@ impl Fs {
             has_xattrs: false,
             parent: if is_dir { parent } else { Ino(0) },
             next_position: if is_dir { FIRST_POSITION } else { 0 },
+            flags: Default::default(),
         };
         Ok((Ino(txn.count(Counter::LastInode, 1)?), inode))
     }
@@ -103,17 +103,18 @@ impl Fs {
         }
         let create = |txn: &mut Txn| {
             let parent = txn.directory(dir)?;
+            parent.check_mutable()?;
             let (ino, mut inode) = self.new_inode(txn, dir, new)?;
             inode.inherit_group(&parent);
             if new.kind == Kind::Symlink {
-                txn.put(&Key::part(ino, Part::Target), new.target.to_vec());
+                txn.put(&Part::Target.of(ino), new.target.to_vec());
             } else if !(parent.has_xattrs && txn.inherit_acl(dir, ino, &mut inode)?) {
                 inode.mode &= !new.umask;
             }
             if let Some(name) = name {
                 txn.add_entry(dir, name, ino, new.kind, inode.born)?;
             }
-            self.check_room(0)?;
+            self.store.check_room(0)?;
             if name.is_none() {
                 inode.links = 0;
                 self.hold(ino);
@@ -122,14 +123,14 @@ impl Fs {
             txn.put_new_inode(ino, &inode);
             Ok((ino, inode))
         };
-        self.with_cleaning(|| self.change(unless_cancelled(create)))
+        self.with_cleaning(|| self.store.change(unless_cancelled(create)))
     }
 
     pub(crate) fn read_link(&self, ino: Ino) -> Result<Bytes> {
         let target = self
-            .meta
+            .store
             .view()
-            .get(&Key::part(ino, Part::Target), |text| Ok(Bytes::copy_from_slice(text)))?;
+            .get(&Part::Target.of(ino), |text| Ok(Bytes::copy_from_slice(text)))?;
         Ok(target.ok_or(Errno::INVAL)?)
     }
 
@@ -139,25 +140,26 @@ impl Fs {
             if inode.kind == Kind::Directory {
                 return Err(Errno::PERM.into());
             }
+            inode.check_unprotected()?;
             if inode.links >= MOST_LINKS {
                 return Err(Errno::MLINK.into());
             }
             inode.changed = self.now();
             txn.add_entry(dir, name, ino, inode.kind, inode.changed)?;
-            self.check_room(0)?;
+            self.store.check_room(0)?;
             if inode.links == 0 {
-                self.adopt(txn, ino)?;
+                self.unlist_orphan(txn, ino)?;
             }
             inode.links += 1;
             txn.put_inode(ino, &inode);
             Ok(inode)
         };
-        self.with_cleaning(|| self.change(unless_cancelled(link)))
+        self.with_cleaning(|| self.store.change(unless_cancelled(link)))
     }
 
     /// Removes a name: of an empty directory if `is_dir`, and otherwise of anything else.
     pub(crate) fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
-        let ino = self.change(unless_cancelled(|txn| {
+        let ino = self.store.change(unless_cancelled(|txn| {
             txn.directory(dir)?;
             let (ino, inode) = txn.child(dir, name)?.ok_or(Errno::NOENT)?;
             txn.replace_entry(dir, name, inode.kind, None, self.now())?;
@@ -175,6 +177,7 @@ impl Fs {
         mut inode: Inode,
         is_dir: bool,
     ) -> Result<Option<Ino>> {
+        inode.check_unprotected()?;
         match (inode.kind == Kind::Directory, is_dir) {
             (true, false) => return Err(Errno::ISDIR.into()),
             (false, true) => return Err(Errno::NOTDIR.into()),
@@ -193,7 +196,8 @@ impl Fs {
     }
 
     pub(crate) fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), clash: Clash) -> Result<()> {
-        let replaced = self.change(unless_cancelled(|txn| self.move_name(txn, from, to, clash)))?;
+        let replaced =
+            self.store.change(unless_cancelled(|txn| self.move_name(txn, from, to, clash)))?;
         self.reap_soon(replaced);
         Ok(())
     }
@@ -219,11 +223,11 @@ impl Fs {
                 inode.inherit_group(&txn.directory(from.0)?);
                 txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
                 txn.put_new_inode(ino, &inode);
-                self.check_room(0)?;
+                self.store.check_room(0)?;
             }
             Ok(replaced)
         };
-        let replaced = self.with_cleaning(|| self.change(unless_cancelled(rename)))?;
+        let replaced = self.with_cleaning(|| self.store.change(unless_cancelled(rename)))?;
         self.reap_soon(replaced);
         Ok(())
     }
@@ -269,6 +273,7 @@ impl Fs {
 
     /// Notes that an inode's name moves to `dir`. A directory cannot move inside itself.
     fn move_inode(&self, txn: &mut Txn, ino: Ino, mut inode: Inode, dir: Ino) -> Result<()> {
+        inode.check_unprotected()?;
         if inode.kind == Kind::Directory && inode.parent != dir {
             let (mut above, mut seen) = (dir, BTreeSet::new());
             while above != Ino::ROOT {

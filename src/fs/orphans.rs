@@ -4,11 +4,10 @@
 use rustix::io::Errno;
 
 use super::extents::BATCH;
-use super::keys::{Key, Table, number_in_table};
-use super::space::Usage;
+use super::keys::Table;
 use super::{Counter, Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
-use crate::meta::{Txn, View};
+use crate::store::{Key, Total, Txn, Usage, View, number_in_table};
 
 /// The kernel's references to an inode.
 #[derive(Default)]
@@ -57,14 +56,15 @@ impl Fs {
     /// The usage as it will be once the orphans that no one holds are gone. Deleting a fragmented
     /// file takes many transactions, and programs expect its space as soon as `unlink` returns.
     pub(crate) fn usage_after_deletes(&self) -> Result<Usage> {
-        let view = self.meta.view();
+        let view = self.store.view();
         let mut orphans = first_orphans(&view)?;
-        orphans.retain(|(ino, _)| !self.holds.lock().contains_key(ino));
+        // What a file shares may live on, so its room counts only once it is really free.
+        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.holds.lock().contains_key(ino));
         let doomed =
             orphans.iter().fold(0, |sum: u64, (_, inode)| sum.saturating_add(inode.stored));
-        let lasting = view.counter(Counter::Live)?.saturating_sub(doomed);
+        let lasting = view.total(Total::Live)?.saturating_sub(doomed);
         // Part of it may have been deleted since the view was taken, and must not count twice.
-        let usage = self.usage()?;
+        let usage = self.store.usage()?;
         let freed = usage.live.saturating_sub(lasting).min(doomed);
         let reclaimable = usage.reclaimable.saturating_add(freed);
         Ok(Usage { live: usage.live - freed, reclaimable, ..usage })
@@ -72,7 +72,7 @@ impl Fs {
 
     /// Whether a file with data is still held that lost its last name after `since`.
     pub(crate) fn holds_file_unlinked_since(&self, since: Time) -> Result<bool> {
-        Ok(first_orphans(&self.meta.view())?.iter().any(|(ino, inode)| {
+        Ok(first_orphans(&self.store.view())?.iter().any(|(ino, inode)| {
             // A write sets both times, and shows that the file is open and will stay.
             let was_unlinked = inode.changed >= since && inode.changed != inode.modified;
             was_unlinked && inode.stored > 0 && self.holds.lock().contains_key(ino)
@@ -87,7 +87,7 @@ impl Fs {
     }
 
     /// Takes a temporary file off the list. One that no one holds may be half deleted.
-    pub(super) fn adopt(&self, txn: &mut Txn, ino: Ino) -> Result<()> {
+    pub(super) fn unlist_orphan(&self, txn: &mut Txn, ino: Ino) -> Result<()> {
         if !self.holds.lock().contains_key(&ino) {
             return Err(Errno::NOENT.into());
         }
@@ -98,13 +98,13 @@ impl Fs {
     /// Deletes a small orphan now. A large one, or one that fails, is left to `reap_orphans`.
     pub(crate) fn reap_soon(&self, ino: Option<Ino>) {
         if let Some(ino) = ino.filter(|ino| !self.holds.lock().contains_key(ino)) {
-            let _ = self.change(|txn| self.reap(txn, ino));
+            let _ = self.store.change(|txn| self.reap(txn, ino));
         }
     }
 
     /// Deletes some of the orphans that no one holds. False if there are none.
     pub(crate) fn reap_orphans(&self) -> Result<bool> {
-        let (view, end) = (self.meta.view(), Key::of(Table::Orphan).past());
+        let (view, end) = (self.store.view(), Key::of(Table::Orphan).past());
         let mut from = Key::of(Table::Orphan);
         loop {
             let mut orphans =
@@ -123,9 +123,10 @@ impl Fs {
 
     /// An orphan whose rows cannot be read is held until the next mount, so that upkeep goes on.
     fn reap_or_keep(&self, ino: Ino) -> Result<()> {
-        let mut is_unreadable = false;
-        match self.change(|txn| self.reap(txn, ino).inspect_err(|_| is_unreadable = true)) {
-            Err(error) if is_unreadable && self.meta.check_quorum().is_ok() => {
+        match self.store.change(|txn| self.reap(txn, ino)) {
+            Err(error @ (Error::Corrupt(_) | Error::Unreadable(_)))
+                if self.store.check_quorum().is_ok() =>
+            {
                 log::error!("cannot free deleted inode {}: {error}", ino.0);
                 self.hold(ino);
                 Ok(())
@@ -155,12 +156,10 @@ impl Fs {
             return Ok(());
         }
         // The attributes come first among an inode's rows, and so go with the last batch.
-        let all = Key::of(Table::Inode).number(ino.0);
-        let rows = txn.last(all.to(&all.past()), BATCH + 1, |key, _| Ok(key.to_vec()))?;
-        rows.iter().take(BATCH).for_each(|key| txn.remove(key));
-        if rows.len() <= BATCH {
+        if txn.remove_under(&Key::of(Table::Inode).number(ino.0), BATCH)? {
             txn.remove(&orphan_key(ino));
             txn.count(Counter::Inodes, -1)?;
+            txn.count(Counter::Protected, -i64::from(inode.flags.protection().is_any()))?;
         }
         Ok(())
     }

@@ -27,7 +27,7 @@ impl Fs {
         let mut stack = vec![(Ino::ROOT, 0, Vec::new().into_iter())];
         while let Some((dir, after, pending)) = stack.last_mut() {
             if pending.len() == 0 {
-                match self.meta.view().entries(*dir, *after, ENTRIES_AT_ONCE) {
+                match self.store.view().entries(*dir, *after, ENTRIES_AT_ONCE) {
                     Ok(entries) => *pending = entries.into_iter(),
                     Err(error) => visit(&path, Visit::Failed(error))?,
                 }

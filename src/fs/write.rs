@@ -1,16 +1,15 @@
 //! Changing a file's contents and attributes.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
 use super::cancel::unless_cancelled;
-use super::extents::BATCH;
+use super::extents::{Extent, Portion};
 use super::inode::{SETGID, SETUID};
 use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
 use crate::error::Result;
-use crate::meta::Txn;
+use crate::store::{End, Txn};
 
 /// A longer write is made in parts, each a transaction.
 const LARGEST_WRITE: usize = 1 << 20;
@@ -24,6 +23,8 @@ pub(crate) struct Settings {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Whether it only sets both times to the present, which an append-only file allows.
+    pub is_touch: bool,
 }
 
 /// What `fallocate` does to its range.
@@ -35,45 +36,42 @@ pub(crate) struct Allocation {
     pub grow: bool,
 }
 
-fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
+pub(super) fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
     Ok(offset..offset.checked_add(len).filter(|&end| end <= LARGEST_FILE).ok_or(Errno::FBIG)?)
 }
 
 impl Fs {
     pub(crate) fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         range_of(offset, data.len() as u64)?;
-        self.activity.fetch_add(1, Relaxed);
+        self.store.note_activity();
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
-            self.with_cleaning(|| self.change_data(unless_cancelled(write)))?;
+            self.with_cleaning(|| self.store.change_data(unless_cancelled(write)))?;
         }
         Ok(())
     }
 
     fn write_part(&self, txn: &mut Txn, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         let mut inode = txn.file(ino)?;
-        self.check_room(data.len())?;
+        inode.check_write_at(offset)?;
         let end = offset + data.len() as u64;
         let old = txn.extents(ino, offset..end.min(inode.size), usize::MAX)?;
-        let removed = txn.cut_extents(ino, &old, offset..end)?;
-        self.append(txn, ino, offset, data)?;
-        inode.stored = inode.stored.saturating_sub(removed).saturating_add(data.len() as u64);
+        let (removed, mut start) = (txn.cut_extents(ino, &old, offset..end)?, offset);
+        for span in self.store.append(txn, data)? {
+            txn.add_extent(ino, Extent { start, span })?;
+            start += span.len as u64;
+        }
+        inode.replace_stored(removed, data.len() as u64)?;
         inode.size = inode.size.max(end);
         inode.touch(self.now());
         txn.put_inode(ino, &inode);
         Ok(())
     }
 
-    /// Puts `data` in the open pack, to fill a hole in the file.
-    pub(super) fn append(&self, txn: &mut Txn, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        let extents = self.stage.write().append(offset, data, || self.pool.pack_capacity());
-        extents.into_iter().try_for_each(|extent| txn.add_extent(ino, extent))
-    }
-
     pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<Inode> {
         let step = |txn: &mut Txn| self.set_part(txn, ino, settings);
         loop {
-            if let Some(inode) = self.change(unless_cancelled(step))? {
+            if let Some(inode) = self.store.change(unless_cancelled(step))? {
                 return Ok(inode);
             }
         }
@@ -82,6 +80,7 @@ impl Fs {
     /// `None` if a truncation has more extents to remove first.
     fn set_part(&self, txn: &mut Txn, ino: Ino, settings: Settings) -> Result<Option<Inode>> {
         let (mut inode, now) = (txn.inode(ino)?, self.now());
+        if settings.is_touch { inode.check_mutable() } else { inode.check_unprotected() }?;
         if let Some(size) = settings.size {
             txn.file(ino)?;
             range_of(0, size)?;
@@ -112,29 +111,17 @@ impl Fs {
     pub(crate) fn drop_privileges(&self, ino: Ino, in_group: &dyn Fn(u32) -> bool) -> Result<()> {
         let inode = self.inode(ino)?;
         let keeps_setgid = inode.mode & 0o010 == 0 && in_group(inode.gid);
-        let mode = inode.mode & !if keeps_setgid { SETUID } else { SETUID | SETGID };
-        if mode != inode.mode {
-            self.set(ino, Settings { mode: Some(mode), ..Settings::default() })?;
+        let bits = if keeps_setgid { SETUID } else { SETUID | SETGID };
+        if inode.mode & bits == 0 {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    /// Fails unless `bytes` more would fit, after waiting for the space of what has been deleted.
-    fn await_room(&self, bytes: u64) -> Result<()> {
-        let mut has_waited = false;
-        let fits = self.with_cleaning(|| {
-            let usage = self.usage_after_deletes()?;
-            if bytes <= usage.free() {
-                return Ok(true);
-            }
-            // A request that could never fit must not set the cleaner to rewrite the whole pool.
-            let at_best = usage.ready.saturating_add(self.occupied()?).saturating_sub(usage.live);
-            if std::mem::replace(&mut has_waited, true) && bytes > at_best {
-                return Ok(false);
-            }
-            Err(Errno::NOSPC.into())
-        })?;
-        if fits { Ok(()) } else { Err(Errno::NOSPC.into()) }
+        self.store.change(unless_cancelled(|txn| {
+            let mut inode = txn.inode(ino)?;
+            inode.check_mutable()?;
+            (inode.mode, inode.changed) = (inode.mode & !bits, self.now());
+            txn.put_inode(ino, &inode);
+            Ok(())
+        }))
     }
 
     /// Data is never written in place, so no space can be set aside: a range that would not fit now
@@ -142,22 +129,26 @@ impl Fs {
     pub(crate) fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = range_of(offset, len)?;
         if !how.punch {
-            self.await_room(len.saturating_sub(self.meta.view().file(ino)?.stored))?;
+            self.await_room(len.saturating_sub(self.store.view().file(ino)?.stored))?;
         }
         let step = |txn: &mut Txn| {
             let mut inode = txn.file(ino)?;
-            let extents =
-                if how.punch { txn.extents(ino, range.clone(), BATCH)? } else { Vec::new() };
-            inode.stored =
-                inode.stored.saturating_sub(txn.cut_extents(ino, &extents, range.clone())?);
+            let mut reached = range.end;
+            inode.check_mutable()?;
+            if how.punch {
+                inode.check_unprotected()?;
+                let portion = txn.portion(ino, range.clone(), End::Front)?;
+                reached = portion.range.end;
+                inode.replace_stored(txn.cut_extents(ino, &portion.extents, portion.range)?, 0)?;
+            }
             if how.grow {
                 inode.size = inode.size.max(range.end);
             }
             inode.touch(self.now());
             txn.put_inode(ino, &inode);
-            Ok(extents.len() == BATCH)
+            Ok(reached < range.end)
         };
-        while self.change(unless_cancelled(step))? {}
+        while self.store.change(unless_cancelled(step))? {}
         Ok(())
     }
 }
@@ -166,15 +157,9 @@ impl Txn {
     /// Sets the size, or if too many extents are in the way, moves it as far as one batch allows.
     /// Says whether it got there.
     pub(super) fn shorten(&mut self, ino: Ino, inode: &mut Inode, size: u64) -> Result<bool> {
-        let mut extents = self.extents(ino, size..inode.size, BATCH)?;
-        let mut reached = size;
-        if extents.len() == BATCH {
-            extents = self.extents_before(ino, inode.size, BATCH)?;
-            reached = extents.last().map_or(size, |first| first.start.max(size));
-        }
-        inode.stored =
-            inode.stored.saturating_sub(self.cut_extents(ino, &extents, reached..u64::MAX)?);
-        inode.size = reached;
-        Ok(reached == size)
+        let Portion { range, extents } = self.portion(ino, size..inode.size, End::Back)?;
+        inode.replace_stored(self.cut_extents(ino, &extents, range.start..u64::MAX)?, 0)?;
+        inode.size = range.start;
+        Ok(range.start == size)
     }
 }

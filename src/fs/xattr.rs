@@ -5,10 +5,10 @@ use rustix::io::Errno;
 use super::acl::{self, Acl};
 use super::cancel::unless_cancelled;
 use super::inode::SETGID;
-use super::keys::{Key, Part};
+use super::keys::Part;
 use super::{Fs, Ino, Inode, Kind, LONGEST_NAME};
 use crate::error::Result;
-use crate::meta::{Txn, View};
+use crate::store::{Key, Txn, View};
 
 /// Linux's limit on one value, and on the list of names.
 const LARGEST: usize = 64 << 10;
@@ -23,7 +23,7 @@ pub(crate) enum Expect {
 }
 
 fn xattr_key(ino: Ino, name: &[u8]) -> Key {
-    Key::part(ino, Part::Xattr).bytes(name)
+    Part::Xattr.of(ino).bytes(name)
 }
 
 fn is_acl(name: &[u8]) -> bool {
@@ -45,7 +45,7 @@ impl View {
     }
 
     fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let all = Key::part(ino, Part::Xattr);
+        let all = Part::Xattr.of(ino);
         self.first(all.to(&all.past()), LARGEST, |key, _| Ok(key[all.len()..].to_vec()))
     }
 }
@@ -82,11 +82,11 @@ impl Txn {
 impl Fs {
     pub(crate) fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        Ok(self.meta.view().xattr(ino, name)?.ok_or(Errno::NODATA)?)
+        Ok(self.store.view().xattr(ino, name)?.ok_or(Errno::NODATA)?)
     }
 
     pub(crate) fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.meta.view().xattr_names(ino)
+        self.store.view().xattr_names(ino)
     }
 
     /// `in_group` says whether the caller belongs to a group, or is privileged to act as if it did.
@@ -105,12 +105,13 @@ impl Fs {
         }
         let set = |txn: &mut Txn| {
             let (mut inode, names) = (txn.inode(ino)?, txn.xattr_names(ino)?);
+            inode.check_unprotected()?;
             let listed: usize = names.iter().map(|name| name.len() + 1).sum();
             match (names.iter().any(|other| other == name), expect) {
                 (true, Expect::Absent) => return Err(Errno::EXIST.into()),
                 (false, Expect::Present) => return Err(Errno::NODATA.into()),
                 (false, _) if listed + name.len() >= LARGEST => return Err(Errno::TOOBIG.into()),
-                _ => self.check_room(0)?,
+                _ => self.store.check_room(0)?,
             }
             txn.put(&xattr_key(ino, name), value.to_vec());
             if name == acl::ACCESS {
@@ -130,13 +131,14 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(())
         };
-        self.with_cleaning(|| self.change(unless_cancelled(set)))
+        self.with_cleaning(|| self.store.change(unless_cancelled(set)))
     }
 
     pub(crate) fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(unless_cancelled(|txn| {
+        self.store.change(unless_cancelled(|txn| {
             let mut inode = txn.inode(ino)?;
+            inode.check_unprotected()?;
             if txn.xattr(ino, name)?.is_none() && !is_acl(name) {
                 return Err(Errno::NODATA.into());
             }

@@ -12,13 +12,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, SessionACL,
-    StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
+    RequestId, SessionACL, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::caller::Caller;
+use super::chattr;
 use super::convert::{self, attr, generation};
 use super::dispatch::Dispatcher;
 use super::listing::Cursor;
@@ -27,12 +28,13 @@ use super::seek::seek;
 use super::sync_mode::Subject;
 use super::turns::{Turn, Turns};
 use super::waiters::Refuse;
-use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::fs::{Depth, Fs, Ino, Inode, Kind, LONGEST_NAME, New, Settings};
+use crate::fs::{BLOCK_SIZE, Fs, Ino, Inode, Kind, LONGEST_NAME, New, Settings};
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const LARGEST_REQUEST: u32 = 1 << 20;
+/// The most that one answer can count, in whole pages.
+const LARGEST_COPY: u64 = (1 << 32) - (64 << 10);
 /// Larger transfers are worth a thread each.
 const SMALL_REQUEST: u32 = 128 << 10;
 /// The shortest entry that a listing can hold.
@@ -118,14 +120,14 @@ impl Adapter {
     /// Serves a change whose answer is only that it worked. `work` gets `name` back.
     fn change(
         &self, req: &Request, reply: ReplyEmpty, subject: Subject, name: &OsStr,
-        work: impl FnOnce(&Dispatcher, &[u8]) -> Result<()> + Send + 'static,
+        work: impl FnOnce(&Arc<Dispatcher>, &[u8]) -> Result<()> + Send + 'static,
     ) {
         let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
         self.dispatcher.change(waiter, subject, name.as_bytes(), work, |_, reply, ()| reply.ok());
     }
 
     fn commit(&self, req: &Request, reply: ReplyEmpty) {
-        self.change(req, reply, Subject::Data, "".as_ref(), |on, _| on.fs.commit(Depth::Quick));
+        self.change(req, reply, Subject::Data, "".as_ref(), |on, _| on.fs.sync());
     }
 
     /// Serves a request that adds `name` to a directory.
@@ -134,7 +136,7 @@ impl Adapter {
         work: impl FnOnce(&Fs, &[u8]) -> Result<(Ino, Inode)> + Send + 'static,
     ) {
         let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
-        let work = |on: &Dispatcher, name: &[u8]| work(&on.fs, name);
+        let work = |on: &Arc<Dispatcher>, name: &[u8]| work(&on.fs, name);
         let send = |fs: &Fs, reply, entry| send_entry(fs, reply, TTL, entry);
         self.dispatcher.change(waiter, Subject::Names, name.as_bytes(), work, send);
     }
@@ -146,7 +148,7 @@ impl Adapter {
     ) {
         let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
         let (is_named, name) = (name.is_some(), name.unwrap_or_default().as_bytes());
-        let work = move |on: &Dispatcher, name: &[u8]| {
+        let work = move |on: &Arc<Dispatcher>, name: &[u8]| {
             on.fs.create(Ino(dir.0), is_named.then_some(name), new)
         };
         let send = move |fs: &Fs, reply: ReplyCreate, (ino, inode)| {
@@ -237,8 +239,13 @@ impl Filesystem for Adapter {
             TimeOrNow::Now => now,
         };
         let (mode, accessed, modified) = (mode.map(|m| m as u16), atime.map(time), mtime.map(time));
-        let (settings, ttl) = (Settings { mode, uid, gid, size, accessed, modified }, self.ttl(ino));
-        let work = move |on: &Dispatcher, _: &[u8]| {
+        let is_touch = matches!(
+            (atime, mtime, mode, uid, gid, size),
+            (Some(TimeOrNow::Now), Some(TimeOrNow::Now), None, None, None, None)
+        );
+        let settings = Settings { mode, uid, gid, size, accessed, modified, is_touch };
+        let ttl = self.ttl(ino);
+        let work = move |on: &Arc<Dispatcher>, _: &[u8]| {
             if let Some(cause) = Cause::of_setattr(&settings, clear_setid) {
                 privileges::drop_if_due(on, ino, caller, cause)?;
             }
@@ -342,8 +349,13 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn open(&self, req: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.opened(req, reply, InitFlags::FUSE_NO_OPEN_SUPPORT);
+    /// Opens are worth their round trip only on a pool that has a file to refuse them for.
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if !self.dispatcher.fs.has_protected_inodes().unwrap_or(true) {
+            return self.opened(req, reply, InitFlags::FUSE_NO_OPEN_SUPPORT);
+        }
+        let work = |fs: &Fs| chattr::check_open(fs, Ino(ino.0), flags.0);
+        self.query(req, reply, work, |reply, ()| reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE));
     }
 
     fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -369,11 +381,16 @@ impl Filesystem for Adapter {
         let (ino, caller) = (Ino(ino.0), waiter.caller);
         let is_writeback = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let writeback = is_writeback.then(|| self.dispatcher.writebacks.begin());
-        let work = move |on: &Dispatcher, data: &[u8]| {
+        let work = move |on: &Arc<Dispatcher>, data: &[u8]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 privileges::drop_if_due(on, ino, caller, Cause::Marked)?;
             }
-            on.fs.write(ino, offset, data)?;
+            on.fs.write(ino, offset, data).inspect_err(|error| {
+                // Readers must not see in the cache what a mapping was not allowed to store.
+                if is_writeback && error.errno() == rustix::io::Errno::PERM {
+                    on.evict_pages_soon(ino);
+                }
+            })?;
             if let Some(writeback) = writeback {
                 writeback.succeed();
             }
@@ -451,11 +468,14 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let work = |fs: &Fs| await_forgets(fs).and_then(|()| fs.usage_after_deletes());
-        self.query(req, reply, work, |reply, usage| {
-            let (used, free) = (usage.live.div_ceil(BLOCK as u64), usage.free() / BLOCK as u64);
-            let (more, block) = (usage.free() / BYTES_PER_INODE, BLOCK as u32);
-            let all = usage.inodes.saturating_add(more);
+        let work = |fs: &Fs| {
+            await_forgets(fs)?;
+            Ok((fs.usage_after_deletes()?, fs.inode_count()?))
+        };
+        self.query(req, reply, work, |reply, (usage, inodes)| {
+            let (used, free) = (usage.live.div_ceil(BLOCK_SIZE), usage.free() / BLOCK_SIZE);
+            let (more, block) = (usage.free() / BYTES_PER_INODE, BLOCK_SIZE as u32);
+            let all = inodes.saturating_add(more);
             reply.statfs(used + free, free, free, all, more, block, LONGEST_NAME as u32, block);
         });
     }
@@ -512,12 +532,37 @@ impl Filesystem for Adapter {
         });
     }
 
-    /// The kernel then copies through its cache, which is all that could be done here.
+    /// The kernel has written back both ranges, and afterwards drops the target's from its cache.
     fn copy_file_range(
-        &self, req: &Request, _: INodeNo, _: FileHandle, _: u64, _: INodeNo, _: FileHandle, _: u64,
-        _: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+        &self, req: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo,
+        _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
-        let _turn = self.turn(req);
-        reply.error(Errno::ENOSYS);
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        let (from, to, caller) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset), waiter.caller);
+        let work = move |on: &Arc<Dispatcher>, _: &[u8]| {
+            privileges::drop_if_due(on, to.0, caller, Cause::Contents)?;
+            on.fs.copy_range(from, to, len.min(LARGEST_COPY))
+        };
+        let send = |_: &Fs, reply: ReplyWrite, len| reply.written(len as u32);
+        self.dispatcher.change(waiter, Subject::Inode, &[], work, send);
+    }
+
+    fn ioctl(
+        &self, req: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
+        room: u32, reply: ReplyIoctl,
+    ) {
+        let ino = Ino(ino.0);
+        let Some(new) = chattr::requested(command, input).transpose() else {
+            let work = |fs: &Fs| chattr::answer(command, room, fs.inode(ino)?.flags.protection());
+            return self.query(req, reply, work, |reply, bytes| reply.ioctl(0, &bytes));
+        };
+        let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
+        let caller = waiter.caller;
+        let work = move |on: &Arc<Dispatcher>, _: &[u8]| chattr::set(&on.fs, ino, caller, new?);
+        // Pages that were dirtied through a mapping are fetched first, or they would be refused.
+        self.dispatcher.flushing(move |on| {
+            let _ = on.evict_pages(ino);
+            on.change(waiter, Subject::Inode, &[], work, |_, reply, ()| reply.ioctl(0, &[]));
+        });
     }
 }

@@ -5,6 +5,7 @@ use fuser::Request;
 
 const CAP_FOWNER: u32 = 3;
 const CAP_FSETID: u32 = 4;
+const CAP_LINUX_IMMUTABLE: u32 = 9;
 
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
@@ -62,6 +63,11 @@ impl Caller {
     pub(super) fn may_keep_setid_bits(&self) -> bool {
         self.has_capability(CAP_FSETID)
             && self.status().is_none_or(|status| status.has_bit("CapEff", CAP_FSETID))
+    }
+
+    /// Whether it may make a file immutable or append-only, or undo that.
+    pub(super) fn may_protect(&self) -> bool {
+        self.has_capability(CAP_LINUX_IMMUTABLE)
     }
 
     fn has_capability(&self, capability: u32) -> bool {

@@ -3,9 +3,8 @@
 use fuser::{FileAttr, FileType, Generation, INodeNo};
 use rustix::io::Errno;
 
-use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::fs::{Allocation, Clash, Expect, Ino, Inode, Kind};
+use crate::fs::{Allocation, BLOCK_SIZE, Clash, Expect, Ino, Inode, Kind};
 
 /// The size of transfer that `stat` recommends. Each request costs a round trip.
 const IO_SIZE: u32 = 128 << 10;
@@ -49,7 +48,7 @@ pub(super) fn attr(ino: Ino, inode: &Inode) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.device,
-        blksize: if inode.kind == Kind::File { IO_SIZE } else { BLOCK as u32 },
+        blksize: if inode.kind == Kind::File { IO_SIZE } else { BLOCK_SIZE as u32 },
         flags: 0,
     }
 }
@@ -133,6 +132,7 @@ mod tests {
             has_xattrs: false,
             parent: Ino::ROOT,
             next_position: 3,
+            flags: Default::default(),
         };
         assert_eq!([Ino::ROOT, Ino(2)].map(|ino| generation(ino, &inode).0), [0, 1]);
     }

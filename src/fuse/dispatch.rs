@@ -17,7 +17,8 @@ use super::turns::THREADS;
 use super::waiters::{Refuse, Waiter, Waiters};
 use super::writeback;
 use crate::error::{Error, Result};
-use crate::fs::{Depth, Fs, Ino};
+use crate::fs::{Fs, Ino};
+use crate::lane::Lane;
 
 /// How many threads may wait for the kernel to write pages back.
 const FLUSHING_THREADS: usize = 2;
@@ -34,6 +35,7 @@ pub(super) struct Dispatcher {
     changes: Limiter,
     /// A flush waits for write requests, so it must not take the place of one.
     flushes: Limiter,
+    evictions: Lane,
 }
 
 /// The reply to a change that has been made, and waits only for its commit.
@@ -50,7 +52,7 @@ impl<R: Refuse> Refuse for Uncommitted<R> {
 fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T, Errno> {
     let outcome = catch_unwind(AssertUnwindSafe(work)).map_err(|_| Errno::EIO)?;
     outcome.map_err(|error| {
-        if !matches!(error, Error::Posix(_)) {
+        if !matches!(error, Error::Posix(_) | Error::Full) {
             log::error!("{error}");
         }
         Errno::from_i32(error.errno().raw_os_error())
@@ -67,6 +69,7 @@ impl Dispatcher {
             writebacks: Arc::default(),
             changes: Limiter::new("backlog", CHANGING_THREADS),
             flushes: Limiter::new("flush", FLUSHING_THREADS),
+            evictions: Lane::new("evict", 1),
         })
     }
 
@@ -95,7 +98,7 @@ impl Dispatcher {
         waiter: Waiter<R>,
         subject: Subject,
         data: &[u8],
-        work: impl FnOnce(&Dispatcher, &[u8]) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Dispatcher>, &[u8]) -> Result<T> + Send + 'static,
         send: impl FnOnce(&Fs, R, T) + Send + 'static,
     ) {
         let this = self.clone();
@@ -121,8 +124,7 @@ impl Dispatcher {
     fn commit_and_send<R: Refuse>(&self, waiter: Waiter<Uncommitted<R>>) {
         // If this fails the change stands, though the kernel will take it for not made. Kernels
         // since 6.16 can be told to look every name up again.
-        let commit =
-            |fs: &Fs| fs.commit(Depth::Quick).inspect_err(|_| _ = self.kernel().inc_epoch());
+        let commit = |fs: &Fs| fs.sync().inspect_err(|_| _ = self.kernel().inc_epoch());
         self.query(waiter, commit, |Uncommitted(reply, send), ()| send(reply));
     }
 
@@ -146,6 +148,12 @@ impl Dispatcher {
 
     pub(super) fn kernel(&self) -> &Notifier {
         self.notifier.wait()
+    }
+
+    /// As `evict_pages`, from a write request, which the eviction would have to wait for.
+    pub(super) fn evict_pages_soon(self: &Arc<Self>, ino: Ino) {
+        let this = self.clone();
+        self.evictions.submit(move || _ = this.evict_pages(ino));
     }
 
     pub(super) fn expire_attributes(&self, ino: Ino) {

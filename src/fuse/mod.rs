@@ -2,6 +2,7 @@
 
 mod adapter;
 mod caller;
+mod chattr;
 mod convert;
 mod dispatch;
 mod limiter;

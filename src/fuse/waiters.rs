@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use fuser::{
     Errno, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, RequestId,
+    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    RequestId,
 };
 use parking_lot::Mutex;
 
@@ -33,7 +34,7 @@ macro_rules! refuse_with_error {
 
 refuse_with_error!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus);
 refuse_with_error!(ReplyEmpty, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyWrite);
-refuse_with_error!(ReplyXattr);
+refuse_with_error!(ReplyIoctl, ReplyOpen, ReplyXattr);
 
 #[derive(Default)]
 pub(super) struct Waiters(Mutex<State>);

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use super::{SAMPLE, Target, edit, sample};
 use crate::disk::{BLOCK, Host, Open, frame};
-use crate::fs::{Clash, Counter, Ino, Inode, Kind, New};
-use crate::meta::Txn;
+use crate::fs::{Clash, Ino, Inode, Kind, New};
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name};
 use crate::pack::{PackId, PackKey, ShardIndex};
-use crate::upkeep::Scope;
+use crate::service::Scope;
 
 /// Fails, where a plain call would hang.
 fn must_end(work: impl FnOnce() + Send + 'static) {
@@ -22,15 +21,15 @@ fn must_end(work: impl FnOnce() + Send + 'static) {
     outcome.recv_timeout(Duration::from_secs(120)).expect("it panicked or never ended");
 }
 
+/// The keys of two counters.
+const NEXT_PACK: [u8; 2] = [1, 2];
+const INODES: [u8; 2] = [1, 3];
+
 /// The rows of the sample, with one counter changed.
-fn rows_with(counter: Counter, value: u64) -> Vec<Vec<u8>> {
-    let service = sample::open(&SAMPLE.lay_out(&[])).unwrap();
-    let set = |txn: &mut Txn| {
-        txn.set_counter(counter, value);
-        Ok(())
-    };
-    service.fs().change(set).unwrap();
-    sample::rows_of(&service.fs())
+fn rows_with(counter: [u8; 2], value: u64) -> Vec<Vec<u8>> {
+    let mut rows = SAMPLE.rows.clone();
+    rows.chunks_mut(2).find(|row| row[0] == counter).unwrap()[1] = crate::meta::encode(&value);
+    rows
 }
 
 #[test]
@@ -56,8 +55,7 @@ fn listing_shards_ends_and_finds_strays_however_high_the_count_of_packs() {
     must_end(|| Target::Records.run(&[1, 0, 1, 255, 0, 3, 1, 4, 255, 56]));
 
     must_end(|| {
-        let memory =
-            SAMPLE.lay_out(&[super::replace_rows(&rows_with(Counter::NextPack, u64::MAX))]);
+        let memory = SAMPLE.lay_out(&[super::replace_rows(&rows_with(NEXT_PACK, u64::MAX))]);
         let (disk, folder) = (memory.open(&sample::layout().disks[0]).unwrap(), 1 << 40);
         let (key, id) = (PackKey(folder * PACKS_PER_FOLDER), PackId { epoch: 1, serial: 1 });
         let stray = format!("{}/{}", folder_name(folder), file_name(key, id, ShardIndex(0)));
@@ -65,7 +63,7 @@ fn listing_shards_ends_and_finds_strays_however_high_the_count_of_packs() {
         disk.open(&stray, Open::Create).unwrap();
 
         let service = sample::open(&memory).unwrap();
-        assert_eq!(service.fs().next_pack_key(), PackKey(u64::MAX));
+        assert_eq!(service.fs().admin().next_pack_key(), PackKey(u64::MAX));
         service.status(None).unwrap();
         while service.step(Scope::Everything).unwrap() {}
         assert!(disk.len(&stray).is_err(), "the stray is still there");
@@ -85,7 +83,7 @@ fn a_rename_into_a_loop_of_directories_fails_however_high_the_count_of_inodes() 
         let (dir, inode) = service.fs().lookup(Ino::ROOT, b"directory").unwrap();
         let old = postcard::to_stdvec(&inode).unwrap();
         let looped = postcard::to_stdvec(&Inode { parent: dir, ..inode }).unwrap();
-        let mut rows = rows_with(Counter::Inodes, 1 << 62);
+        let mut rows = rows_with(INODES, 1 << 62);
         let value = rows.iter_mut().find(|value| value.ends_with(&old)).unwrap();
         value.splice(value.len() - old.len().., looped);
 

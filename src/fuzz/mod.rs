@@ -22,8 +22,9 @@ use crate::cli::control::message::{self, Outcome, Reply, Request};
 use crate::disk::PoolId;
 use crate::disk::frame::{self, Framed};
 use crate::error::Result;
-use crate::fs::{Allocation, Clash, Depth, Expect, Fs, Ino, Kind, New, Settings};
-use crate::upkeep::{Layout, Scope, Service};
+use crate::fs::{Allocation, Clash, Expect, Fs, Ino, Kind, New, Settings};
+use crate::service::{Layout, Scope, Service};
+use crate::store::Depth;
 
 static SAMPLE: LazyLock<Sample> = LazyLock::new(Sample::new);
 
@@ -136,12 +137,12 @@ fn edit_messages(input: &[u8]) {
 /// Reads, changes, tends and empties the pool, going on past every error.
 fn exercise(service: &Arc<Service>) {
     let fs = service.fs();
-    let _ = (service.status(None), fs.walk(|_, _| Ok(())), service.begin_scrub());
+    let _ = (service.status(None), fs.walk(|_, _| Ok(())), service.upkeep().begin_scrub());
     let tend = || (0..30).any(|_| !service.step(Scope::Everything).unwrap_or(false));
     tend();
     let inodes = || (1..=sample::INODES).map(Ino);
     inodes().for_each(|ino| drop(exercise_inode(&fs, ino)));
-    let _ = fs.commit(Depth::Everything);
+    let _ = fs.admin().commit(Depth::Everything);
     for dir in inodes().rev() {
         for entry in fs.list(dir, 2, 100).unwrap_or_default() {
             let _ = fs.rename((dir, &entry.name), (Ino::ROOT, b"directory"), Clash::Exchange);
@@ -157,7 +158,7 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
     let size = fs.inode(ino)?.size;
     for at in [0, size / 2, size.saturating_sub(1)] {
         let _ = (fs.read(ino, at, 1 << 16), fs.next_data(ino, at), fs.next_hole(ino, at));
-        let _ = fs.write(ino, at, b"new");
+        let _ = (fs.write(ino, at, b"new"), fs.copy_range((ino, at), (ino, size / 3), 1000));
     }
     for name in fs.xattr_names(ino)? {
         let _ = fs.set_xattr(ino, &name, &fs.xattr(ino, &name)?, Expect::Either, &|_| false);
@@ -173,7 +174,7 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
 mod tests {
     use super::Target::{self, Control, Head, Label, Log, Records, Shard};
     use super::{SAMPLE, edit, sample};
-    use crate::upkeep::Health;
+    use crate::service::Health;
 
     fn try_random_edits(target: Target, count: u64) {
         for seed in 0..count {

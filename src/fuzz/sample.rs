@@ -10,9 +10,10 @@ use super::memory::{DISKS, Image, Memory};
 use crate::code::Choice;
 use crate::disk::{BLOCK, frame};
 use crate::error::Result;
-use crate::fs::{Depth, Expect, Fs, Ino, Kind, New};
+use crate::fs::{Expect, Fs, Ino, Kind, New};
 use crate::pool::{Env, Tuning};
-use crate::upkeep::{Access, Layout, Opening, Policy, Service, Status};
+use crate::service::{Access, Layout, Opening, Policy, Service, Status};
+use crate::store::Depth;
 
 pub(super) const INODES: u64 = 7;
 pub(super) static DATA: [u8; 9000] = [7; 9000];
@@ -53,15 +54,16 @@ fn populate(fs: &Fs) -> Result<()> {
         (make(Ino::ROOT, Some(b"file"), Kind::File)?, make(dir, Some(b"sparse"), Kind::File)?);
     fs.write(file, 0, &DATA)?;
     fs.write(sparse, 100, b"sealed")?;
-    fs.commit(Depth::Everything)?;
+    fs.admin().commit(Depth::Everything)?;
+    fs.copy_range((file, 10), (sparse, 5000), 3000)?;
     fs.write(sparse, 1 << 40, b"in the tail")?;
     fs.write(make(dir, None, Kind::File)?, 0, b"an orphan")?;
-    fs.commit(Depth::Quick)
+    fs.sync()
 }
 
 pub(super) fn rows_of(fs: &Fs) -> Vec<Vec<u8>> {
     let copy = |key: &[u8], value: &[u8]| Ok([key.to_vec(), value.to_vec()]);
-    let rows = fs.meta.view().first(&[][..]..&[u8::MAX], usize::MAX, copy);
+    let rows = fs.admin().view().all(copy);
     rows.expect("the sample reads").concat()
 }
 

@@ -46,7 +46,7 @@ struct Storage {
 }
 
 pub(super) fn failed(error: impl Into<redb::Error>) -> Error {
-    Error::Unavailable(format!("cannot use the metadata: {}", error.into()))
+    Error::Unreadable(format!("cannot use the metadata: {}", error.into()))
 }
 
 /// The length that a database gives itself in its first page: that page, then the full regions,

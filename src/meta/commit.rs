@@ -1,4 +1,16 @@
 //! Makes changes durable on the mirrors: as an entry in the log, or as a checkpoint.
+//!
+//! A log entry costs one write and one sync on each disk, but it counts only if every mirror that
+//! the head lists as in sync has it. If one misses it, a checkpoint follows and strikes that mirror
+//! off, so a disk that returns can never pass for current.
+//!
+//! A checkpoint has two rounds, each ended by a sync. The first writes the changed pages to free
+//! slots. The second writes a head that names them and lists the mirrors that got them all. A crash
+//! before the second leaves the old head with its pages untouched, and after it the new one with
+//! its pages durable. The commit is acknowledged once a quorum has the head.
+//!
+//! Each writable open first promises a new epoch, higher than any seen, on a quorum. Without that, a
+//! head that reached a single disk before a crash could outrank commits acknowledged after it.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,15 +18,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::Majority;
 use super::fence::Fence;
-use super::head::{Epoch, Head, Mark, Position, Waiver, is_quorum};
+use super::head::{Epoch, FEATURES, Head, Mark, Position, Waiver, is_quorum};
 use super::map::{Changes, PageMap};
 use super::mirror::{
-    self, Entry, Front, HEAD_AT, LOG_BYTES, PROMISE_AT, Promise, STAMP_AT, Stamp, blocks_of,
+    self, Entry, Front, HEAD_AT, HEAD_BYTES, LOG_BYTES, PROMISE_AT, Promise, STAMP_AT, Stamp,
+    blocks_of,
 };
 use super::pages::{Pages, write_to};
 use super::slots::Slots;
-use crate::disk::{BLOCK, DiskId};
+use crate::disk::{BLOCK, DiskId, frame};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Cause, Member, Patience, Roster};
 
@@ -87,6 +101,9 @@ impl Committer {
     where
         J: FnOnce(&Member) -> io::Result<()> + Send + 'static,
     {
+        if self.pages.check_not_halted().is_err() {
+            return Vec::new();
+        }
         let mut batch = Batch::new();
         for member in members {
             let front = &self.mirrors[&member.id()].front;
@@ -109,6 +126,7 @@ impl Committer {
     }
 
     fn require(&self, roster: &Roster, members: &[Arc<Member>]) -> Result<()> {
+        self.pages.check_not_halted()?;
         if self.rule.is_met(roster, &ids(members)) {
             Ok(())
         } else {
@@ -117,9 +135,10 @@ impl Committer {
     }
 
     /// Makes a new epoch durable on the mirrors. Its first checkpoint must follow.
-    pub(super) fn begin_epoch(&mut self, waive: bool) -> Result<Epoch> {
+    pub(super) fn begin_epoch(&mut self, majority: Majority) -> Result<Epoch> {
+        self.pages.check_not_halted()?;
         let (pool, roster) = (self.pages.pool.clone(), self.pages.pool.roster());
-        let members = self.working(true);
+        let (members, waive) = (self.working(true), majority == Majority::Waived);
         let seen = self.mirrors.values().map(|mirror| mirror.front.promise);
         let ours = self.writing.as_ref().map_or(self.head.mark, |(mark, _)| *mark).epoch;
         let epoch = seen
@@ -158,6 +177,12 @@ impl Committer {
         };
         self.writing = Some((Mark { epoch, serial: 0 }, slots));
         self.head.end_epoch(self.log_blocks);
+        if self.head.features != FEATURES {
+            if self.head.mark != Mark::default() {
+                log::info!("upgrading the pool to format 2, which earlier releases cannot open");
+            }
+            self.head.features = FEATURES.map(String::from).into();
+        }
         self.log_is_whole = false;
         Ok(epoch)
     }
@@ -262,6 +287,9 @@ impl Committer {
         let draft = self.map.draft(&self.pages, changes, slots, in_runs)?;
         let mut writes = Arc::new(draft.writes);
         let written: Vec<u32> = writes.iter().map(|(slot, _)| *slot).collect();
+        let is_sound = slots.can_settle(&written, &draft.freed);
+        self.pages
+            .ensure(is_sound, || "a checkpoint would free or overwrite a live slot".into())?;
         loop {
             let head = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
             self.acknowledged = (head.mark, 0);
@@ -276,6 +304,16 @@ impl Committer {
             slots.settle(written.into_iter(), &draft.freed);
         }
         Ok(())
+    }
+
+    /// Asserts that `head`, which is about to be written as `bytes`, will open the pool again.
+    fn check_head(&self, head: &Head, bytes: &[u8]) -> Result<()> {
+        let is_sound = head.mark > self.head.mark
+            && head.acknowledged < (head.mark, 0)
+            && head.roster.is_sound()
+            && bytes.len() <= HEAD_BYTES
+            && frame::decode(bytes).as_ref() == Ok(head);
+        self.pages.ensure(is_sound, || format!("the head of {:?} is not sound", head.mark))
     }
 
     fn head_is_settled(&mut self) -> bool {
@@ -319,17 +357,25 @@ impl Committer {
             ..self.head.clone()
         };
         let bytes = blocks_of(&head);
+        self.check_head(&head, &bytes)?;
         let done = self.on_each(&holders, |front| {
             let (bytes, spare, fence) =
                 (bytes.clone(), front.spare_head, Fence::new(self.epoch, front));
+            let is_upgraded = front.is_upgraded;
             move |member: &Member| {
                 // This sync is the commit. It also orders the copies, so that at most one can tear;
                 // the second, there in case of rot, becomes durable with the next sync.
                 write_durably(member, HEAD_AT[spare], bytes.clone())?;
                 fence.check(member)?;
-                member.write_mirror(HEAD_AT[spare ^ 1], &[bytes])
+                member.write_mirror(HEAD_AT[spare ^ 1], &[bytes])?;
+                // A copy in format 1 must be gone before any log entry follows. If the first copy
+                // rotted, an older release would open the pool by it and delete the newer packs.
+                if is_upgraded { Ok(()) } else { member.mirror()?.sync() }
             }
         });
+        for member in &done {
+            self.mirrors.entry(member.id()).and_modify(|mirror| mirror.front.is_upgraded = true);
+        }
         self.require(&head.roster, &done)?;
         if head.is_quorum(&ids(&done)) {
             self.rule.waived = None;
@@ -357,9 +403,9 @@ pub(super) fn no_quorum(pages: &Pages, roster: &Roster, working: usize) -> Error
     let (all, needed) = (roster.seats.len(), roster.quorum());
     let full = pages.pool.members().iter().filter(|member| member.is_set_aside_as_full()).count();
     if working < needed && working + full >= needed {
-        return rustix::io::Errno::NOSPC.into();
+        return Error::Full;
     }
-    Error::Unavailable(if working < needed {
+    Error::NoQuorum(if working < needed {
         format!("only {working} of {all} disks can be written; {needed} are needed")
     } else {
         "too few of the former disks can be written to confirm a change of disks".into()

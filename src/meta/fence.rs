@@ -101,6 +101,7 @@ impl Meta {
 
     /// Asks the disks whether another process has begun to write, and fails if so.
     pub(crate) fn check_sole_writer(&self) -> Result<()> {
+        self.pages.check_not_halted()?;
         let mut committer = self.committer.lock();
         let members = committer.working(true);
         committer.on_each(&members, |_| |_: &Member| Ok(()));

@@ -1,14 +1,25 @@
 //! The head: the record that a checkpoint ends with, and that orders the histories of disks.
+//!
+//! The head with the highest mark is the pool's state, and a disk with a lower one is normally just
+//! behind, so that its mirror may be overwritten. That would lose data if the disk had gone on by
+//! itself, which is called divergence. Any two quorums share a disk, so it can happen in only two
+//! ways: the operator waived the majority, or the disks were copied and both sets were used. The
+//! head remembers every waiver to detect the first, and the point at which each epoch was left to
+//! detect the second. A disk whose acknowledged commits are not on that path has diverged.
 
 use serde::{Deserialize, Serialize};
 
 use super::map::PageRef;
-use crate::disk::frame::Framed;
+use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{DiskId, PoolId};
 use crate::pool::{Roster, is_majority};
 
 /// The oldest waivers and epochs are forgotten beyond this many.
 const MOST_KEPT: usize = 256;
+
+/// The features that this release knows. The first writable open turns them all on.
+/// `docs/format.md` says what each one means.
+pub(super) const FEATURES: [&str; 2] = ["address_map", "inode_flags"];
 
 /// One spell of writing: a count in the high half, and random bits that tell rivals apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,6 +56,9 @@ pub(super) struct Waiver {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Head {
+    /// What the pool uses beyond format 1. A release that lacks one of them must not open it.
+    #[serde(skip)]
+    pub(super) features: Vec<String>,
     pub(crate) pool: PoolId,
     pub(crate) mark: Mark,
     pub(crate) roster: Roster,
@@ -70,13 +84,35 @@ pub(super) struct Root {
 
 impl Framed for Head {
     const MAGIC: &'static [u8; 8] = b"CSCDHEAD";
+    const VERSION: u32 = 2;
+
+    /// The features come first, so that one can change the fields after them and still be named in
+    /// an older release's refusal.
+    fn to_body(&self) -> (u32, Vec<u8>) {
+        match self.features.is_empty() {
+            true => (1, frame::serialize(self)),
+            false => (2, frame::serialize(&(&self.features, self))),
+        }
+    }
+
+    fn from_body(version: u32, body: &[u8]) -> Result<Head, BadFrame> {
+        let (features, rest): (Vec<String>, _) = match version {
+            1 => (Vec::new(), body),
+            _ => postcard::take_from_bytes(body).map_err(|_| BadFrame::Damaged)?,
+        };
+        if let Some(unknown) = features.iter().find(|name| !FEATURES.contains(&name.as_str())) {
+            return Err(BadFrame::Newer(Unsupported::Feature(unknown.chars().take(64).collect())));
+        }
+        Ok(Head { features, ..frame::parse(rest).ok_or(BadFrame::Damaged)? })
+    }
 }
 
 impl Head {
     /// What a pool is before its first checkpoint.
     pub(crate) fn first(pool: PoolId, roster: Roster) -> Head {
-        let (mark, former, in_sync, waivers, lineage, acknowledged, root) = Default::default();
-        Head { pool, mark, roster, former, in_sync, waivers, lineage, acknowledged, root }
+        let (features, mark, former, in_sync, waivers, lineage, acknowledged, root) =
+            Default::default();
+        Head { features, pool, mark, roster, former, in_sync, waivers, lineage, acknowledged, root }
     }
 
     /// Whether `disks` may commit without a waiver.

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::head::{Epoch, Head, Mark, Position};
-use crate::disk::frame::{self, BadFrame, Framed};
+use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{BLOCK, Buffer, File, PoolId};
 use crate::pool::Member;
 
@@ -20,7 +20,7 @@ pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
 pub(super) const STAMP_AT: u64 = 8 << 10;
 pub(super) const INTENT_AT: u64 = 12 << 10;
 pub(super) const HEAD_AT: [u64; 2] = [16 << 10, 272 << 10];
-const HEAD_BYTES: usize = 256 << 10;
+pub(super) const HEAD_BYTES: usize = 256 << 10;
 const LOG_AT: u64 = 1 << 20;
 pub(super) const LOG_BYTES: usize = 2 << 20;
 const SLOTS_AT: u64 = 3 << 20;
@@ -152,8 +152,10 @@ pub(super) fn read_promises(file: &dyn File) -> io::Result<[Option<Epoch>; 2]> {
 pub(crate) struct Front {
     /// The newer whole copy of the head.
     pub(crate) head: Option<Head>,
-    /// A format version later than ours, if a head has one.
-    pub(crate) newer: Option<u32>,
+    /// What a copy of the head uses that this release does not know, if anything.
+    pub(crate) newer: Option<Unsupported>,
+    /// Whether both copies of the head are known to be past format 1, and durable.
+    pub(super) is_upgraded: bool,
     pub(super) log_blocks: u32,
     /// The last point that the disk shows to have been acknowledged.
     acknowledged: Position,
@@ -183,8 +185,8 @@ impl Front {
                 Some(head).filter(|head| head.pool == pool && head.roster.is_sound())
             }
             Ok((Err(BadFrame::Damaged), _)) => None,
-            Ok((Err(BadFrame::Newer(version)), _)) => {
-                front.newer = Some(version);
+            Ok((Err(BadFrame::Newer(what)), _)) => {
+                front.newer = Some(what);
                 None
             }
             Err(error) => {

@@ -6,15 +6,17 @@
 mod base;
 mod commit;
 mod fence;
+mod guard;
 mod head;
+mod key;
 mod map;
 mod mirror;
 mod pages;
 mod refresh;
 mod replay;
+mod scan;
 mod shrink;
 mod slots;
-mod store;
 mod view;
 
 use std::collections::BTreeMap;
@@ -23,10 +25,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
+pub(crate) use guard::{Commit, Majority, Standing};
 pub(crate) use head::{Epoch, Head};
+pub(crate) use key::{Key, Table, decode, decode_as, encode, encode_as, number_in_table, numbers};
 pub(crate) use mirror::Front;
 pub(crate) use refresh::Checked;
-pub(crate) use store::{Commit, Standing};
+pub(crate) use scan::{Row, Scanned};
 pub(crate) use view::{Txn, View};
 
 use crate::disk::DiskId;
@@ -47,6 +51,8 @@ pub(crate) struct Meta {
     committer: Mutex<Committer>,
     /// The rows changed since the last cut.
     fresh: Mutex<Changed>,
+    /// The scan of all rows that is under way, if one is.
+    scan: Mutex<Option<scan::Scan>>,
     view: RwLock<View>,
     /// Who must have a commit, once an epoch has begun. A copy that needs no wait for a commit.
     rule: RwLock<Option<Rule>>,
@@ -106,6 +112,7 @@ impl Meta {
         Ok(Meta {
             committer: Mutex::new(committer),
             fresh: Mutex::default(),
+            scan: Mutex::default(),
             view: RwLock::new(View::new(overlay, rows)),
             rule: RwLock::default(),
             pages,
@@ -169,6 +176,7 @@ impl Meta {
 
     /// Fails if a commit would, for want of disks.
     pub(crate) fn check_quorum(&self) -> Result<()> {
+        self.pages.check_not_halted()?;
         let rule = self.rule.read();
         let rule = rule.as_ref().ok_or(rustix::io::Errno::ROFS)?;
         let in_sync = self.in_sync();
@@ -176,6 +184,16 @@ impl Meta {
             true => Ok(()),
             false => Err(no_quorum(&self.pages, &self.pages.pool.roster(), in_sync.len())),
         }
+    }
+
+    /// Stops all writing, for good, unless an invariant `holds`. `broken` says what is wrong.
+    pub(crate) fn ensure(&self, holds: bool, broken: impl FnOnce() -> String) -> Result<()> {
+        self.pages.ensure(holds, broken)
+    }
+
+    /// Why writing has stopped, if it is because `ensure` failed.
+    pub(crate) fn halted(&self) -> Option<String> {
+        self.pages.halted.get().cloned()
     }
 
     /// Whether `disks`, once their mirrors are in sync, are enough to commit.
@@ -206,6 +224,7 @@ impl Writer<'_> {
     /// Shows all of a transaction's changes at once.
     pub(crate) fn apply(&mut self, txn: Txn) {
         let Txn { view: View { own, overlay, .. }, beside } = txn;
+        self.meta.note_for_scan(&own);
         // Unless a reader shares it too, the overlay is now changed in place.
         drop(overlay);
         let mut weight = 0;

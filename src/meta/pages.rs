@@ -41,6 +41,8 @@ pub(super) struct Pages {
     pub suspects: Arc<Mutex<BTreeSet<DiskId>>>,
     /// Set once another process has begun to write.
     pub superseded: OnceLock<String>,
+    /// Set once one of our own invariants has been found broken.
+    pub halted: OnceLock<String>,
     leaves: Mutex<LruCache<PageRef, Bytes>>,
 }
 
@@ -50,8 +52,28 @@ pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
 impl Pages {
     pub(super) fn new(pool: Arc<Pool>, in_sync: Vec<Arc<Member>>) -> Pages {
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        let (suspects, superseded) = Default::default();
-        Pages { pool, in_sync: RwLock::new(in_sync), suspects, superseded, leaves }
+        let (suspects, superseded, halted) = Default::default();
+        Pages { pool, in_sync: RwLock::new(in_sync), suspects, superseded, halted, leaves }
+    }
+
+    /// Asserts an invariant of our own, before a step that cannot be undone. If it is broken, this
+    /// process writes no more: a panic would hang the mount, and going on could spread the damage.
+    /// Reads go on, and the disks keep the last commit.
+    pub(super) fn ensure(&self, holds: bool, broken: impl FnOnce() -> String) -> Result<()> {
+        if !holds {
+            let why = format!(
+                "writing has stopped, because a check of cascadefs's own logic failed ({}); what \
+                 was saved before is safe, so unmount the pool, mount it again and report this bug",
+                broken()
+            );
+            log::error!("{why}");
+            self.halted.get_or_init(|| why);
+        }
+        self.check_not_halted()
+    }
+
+    pub(super) fn check_not_halted(&self) -> Result<()> {
+        self.halted.get().map_or(Ok(()), |why| Err(Error::Unavailable(why.clone())))
     }
 
     pub(super) fn in_sync(&self) -> Vec<Arc<Member>> {
@@ -92,7 +114,7 @@ impl Pages {
         let (clock, mut passed) = (&self.pool.env.clock, Vec::new());
         while found.contains(&None) {
             let Some((member, may_pass)) = queue.pop_front() else {
-                return Err(Error::Unavailable(
+                return Err(Error::Unreadable(
                     "no disk has a good copy of a page of metadata".into(),
                 ));
             };

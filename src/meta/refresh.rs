@@ -38,6 +38,7 @@ impl Committer {
     /// Copies the pages under a leaf of the map, or under several if `is_alone`, to the mirrors that
     /// need them. False if none do.
     pub(super) fn copy_step(&mut self, is_alone: bool) -> Result<bool> {
+        self.pages.check_not_halted()?;
         let members = self.working(true);
         let Some(leaf) = self.mirrors.values().filter_map(|mirror| mirror.copying).min() else {
             return Ok(false);

@@ -32,7 +32,7 @@ fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bo
         visit(key, value);
         Ok(())
     };
-    view.first(&[][..]..&[u8::MAX], usize::MAX, each).is_ok()
+    view.all(each).is_ok()
 }
 
 impl Meta {

@@ -1,11 +1,16 @@
 //! Which slots of the mirrors may be written.
+//!
+//! A slot is the place of one page, at the same offset in every mirror. A checkpoint never
+//! overwrites a slot that a head on any disk may still name, because that head could be the one that
+//! survives a crash. So a slot goes through three states. It is free until a checkpoint takes it. It
+//! is then in doubt: if that checkpoint fails, its head may have reached a disk all the same. When a
+//! checkpoint succeeds, its own slots become live, and only then do the slots that it replaced, and
+//! all others in doubt, become free again.
 
 use std::ops::Range;
 
-use rustix::io::Errno;
-
 use super::map::MOST_PAGES;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 const MOST_SLOTS: u64 = 2 * MOST_PAGES;
 /// Far more pages than a checkpoint can hold in memory.
@@ -78,7 +83,7 @@ impl Slots {
 
     fn claim(&mut self, slot: u64) -> Result<u32> {
         if slot >= MOST_SLOTS {
-            return Err(Errno::NOSPC.into());
+            return Err(Error::Full);
         }
         self.keep_in_doubt(slot as u32);
         Ok(slot as u32)
@@ -114,6 +119,19 @@ impl Slots {
         runs
     }
 
+    /// Whether a checkpoint that writes `written` and frees `freed` keeps to the rules: every one of
+    /// them is in use, none is named twice, and those written were free before.
+    pub(super) fn can_settle(&self, written: &[u32], freed: &[u32]) -> bool {
+        let is_used = |slot: &u32| {
+            self.used.get(*slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+        };
+        let mut all = [written, freed].concat();
+        all.sort_unstable();
+        self.in_doubt.ends_with(written)
+            && all.iter().all(is_used)
+            && all.windows(2).all(|pair| pair[0] != pair[1])
+    }
+
     /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and `freed`.
     pub(super) fn settle(&mut self, written: impl Iterator<Item = u32>, freed: &[u32]) {
         for slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
@@ -129,6 +147,17 @@ impl Slots {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_checkpoint_may_not_write_a_live_slot_or_free_a_slot_twice() {
+        let mut slots = Slots::new();
+        slots.keep(1);
+        let new = slots.take().unwrap();
+        assert!(slots.can_settle(&[new], &[1]));
+        for (written, freed) in [(1, &[][..]), (new, &[new]), (new, &[1, 1]), (new, &[9])] {
+            assert!(!slots.can_settle(&[written], freed), "{written} {freed:?}");
+        }
+    }
 
     #[test]
     fn short_gaps_are_passed_over_for_runs_and_stay_free() {

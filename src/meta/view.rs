@@ -10,7 +10,8 @@ use bytes::Bytes;
 use redb::ReadableTable;
 
 use super::base::{Rows, failed};
-use crate::error::Result;
+use super::key::{Key, decode, encode};
+use crate::error::{Error, Result};
 
 /// Changed rows; one with no value is removed. A clone shares its nodes and costs nothing.
 pub(super) type Overlay = imbl::OrdMap<Arc<[u8]>, Option<Bytes>>;
@@ -42,9 +43,10 @@ impl View {
     /// Reads a row through `parse`.
     pub(crate) fn get<T>(
         &self,
-        key: &[u8],
+        key: &Key,
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
+        let key = &key[..];
         if let Some(changed) = self.own.get(key).or_else(|| self.overlay.get(key)) {
             return changed.as_deref().map(parse).transpose();
         }
@@ -52,24 +54,39 @@ impl View {
         table.get(key).map_err(failed)?.map(|value| parse(value.value())).transpose()
     }
 
+    /// Reads a row that holds a number. One that is zero has no row.
+    pub(crate) fn number(&self, key: &Key) -> Result<u64> {
+        Ok(self.get(key, decode)?.unwrap_or(0))
+    }
+
+    /// Whether the key of any row begins with `prefix`.
+    pub(crate) fn has_any(&self, prefix: &Key) -> Result<bool> {
+        Ok(!self.first(prefix.to(&prefix.past()), 1, |_, _| Ok(()))?.is_empty())
+    }
+
+    /// Reads every row of every table.
+    pub(crate) fn all<T>(&self, parse: impl FnMut(&[u8], &[u8]) -> Result<T>) -> Result<Vec<T>> {
+        self.first(Key::raw(&[]).to(&Key::end()), usize::MAX, parse)
+    }
+
     /// Reads up to `limit` rows from the start of `range`.
     pub(crate) fn first<T>(
         &self,
-        range: Range<&[u8]>,
+        range: Range<&Key>,
         limit: usize,
         parse: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.scan(range, limit, Ordering::Less, parse)
+        self.scan(&range.start[..]..&range.end[..], limit, Ordering::Less, parse)
     }
 
     /// Reads up to `limit` rows from the end of `range`, backwards.
     pub(crate) fn last<T>(
         &self,
-        range: Range<&[u8]>,
+        range: Range<&Key>,
         limit: usize,
         parse: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.scan(range, limit, Ordering::Greater, parse)
+        self.scan(&range.start[..]..&range.end[..], limit, Ordering::Greater, parse)
     }
 
     /// Merges the changes with the checkpoint. `sooner` is how a key compares with those after it.
@@ -140,20 +157,43 @@ impl Txn {
         Txn { view, beside: BTreeSet::new() }
     }
 
-    pub(crate) fn put(&mut self, key: &[u8], value: impl Into<Bytes>) {
-        self.view.own.insert(key.into(), Some(value.into()));
+    pub(crate) fn put(&mut self, key: &Key, value: impl Into<Bytes>) {
+        self.view.own.insert(key[..].into(), Some(value.into()));
     }
 
     /// As `put`, for a row that goes right beside others that are new or changed. It costs a
     /// checkpoint no page of its own, so more such rows may wait for one.
-    pub(crate) fn put_beside(&mut self, key: &[u8], value: impl Into<Bytes>) {
-        let key = Arc::<[u8]>::from(key);
+    pub(crate) fn put_beside(&mut self, key: &Key, value: impl Into<Bytes>) {
+        let key = Arc::<[u8]>::from(&key[..]);
         self.beside.insert(key.clone());
         self.view.own.insert(key, Some(value.into()));
     }
 
-    pub(crate) fn remove(&mut self, key: &[u8]) {
-        self.view.own.insert(key.into(), None);
+    pub(crate) fn remove(&mut self, key: &Key) {
+        self.view.own.insert(key[..].into(), None);
+    }
+
+    /// Removes up to `limit` of the rows whose keys begin with `prefix`, the last first. Returns
+    /// whether that was all of them.
+    pub(crate) fn remove_under(&mut self, prefix: &Key, limit: usize) -> Result<bool> {
+        let found = |key: &[u8], _: &[u8]| Ok(Key::raw(key));
+        let keys = self.last(prefix.to(&prefix.past()), limit.saturating_add(1), found)?;
+        keys.iter().take(limit).for_each(|key| self.remove(key));
+        Ok(keys.len() <= limit)
+    }
+
+    /// Adds to a number, and returns the sum.
+    pub(crate) fn add(&mut self, key: &Key, by: i64) -> Result<u64> {
+        let value =
+            self.number(key)?.checked_add_signed(by).ok_or_else(|| Error::malformed("counter"))?;
+        if by != 0 {
+            self.set_number(key, value);
+        }
+        Ok(value)
+    }
+
+    pub(crate) fn set_number(&mut self, key: &Key, value: u64) {
+        if value == 0 { self.remove(key) } else { self.put(key, encode(&value)) }
     }
 }
 

@@ -80,7 +80,7 @@ impl Packs {
             }
             self.doubt(pack);
         }
-        Err(Error::Unavailable(format!("a shard of {} came out unlike the original", pack.key)))
+        Err(Error::Unreadable(format!("a shard of {} came out unlike the original", pack.key)))
     }
 
     /// Codes the data in `images` again, and compares. They are the shards that read whole.

@@ -20,10 +20,6 @@ impl Packs {
         self.read_as(Reader::Program, pack, ranges)
     }
 
-    pub(crate) fn read_all(&self, pack: &Pack) -> Result<Vec<Bytes>> {
-        self.read(pack, std::slice::from_ref(&(0..pack.len)))
-    }
-
     pub(crate) fn read_for_upkeep(&self, pack: &Pack, range: Range<usize>) -> Result<Vec<Bytes>> {
         self.read_as(Reader::Upkeep, pack, &[range])
     }
@@ -140,7 +136,7 @@ fn wants_of(pack: &Pack, ranges: &[Range<usize>]) -> Result<(Vec<Want>, Vec<Rang
 }
 
 pub(super) fn unreadable(pack: &Pack) -> Error {
-    Error::Unavailable(format!(
+    Error::Unreadable(format!(
         "too much of {} is missing or damaged to read it; `cascadefs status` lists the files",
         pack.key
     ))

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustix::io::Errno;
 
 use super::shard::{Header, Image};
 use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
@@ -70,7 +69,7 @@ impl Packs {
         if whole(&pack) < code.k() {
             self.delete(self.files_of(&pack));
             let lacks_room = whole(&pack) + full >= code.k();
-            return Err(if lacks_room { Errno::NOSPC.into() } else { too_few(&pack) });
+            return Err(if lacks_room { Error::Full } else { too_few(&pack) });
         }
         let missing = pack.shards.iter().filter(|shard| shard.state != ShardState::Whole);
         missing.for_each(|shard| self.pool.set_owes_shard(shard.disk, true));
@@ -158,9 +157,5 @@ fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
 }
 
 fn too_few(pack: &Pack) -> Error {
-    Error::Unavailable(format!(
-        "fewer than {} disks can take a shard of {}",
-        pack.code.k(),
-        pack.key
-    ))
+    Error::NoQuorum(format!("fewer than {} disks can take a shard of {}", pack.code.k(), pack.key))
 }

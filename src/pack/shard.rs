@@ -18,9 +18,6 @@ use crate::pool::{Member, PACKS};
 pub(crate) const PACKS_PER_FOLDER: u64 = 4096;
 /// Ends the name of a shard that is not yet in place.
 const UNFINISHED: &str = ".new";
-/// The version in the header of every shard whose record is in version 1. The checksums are seeded
-/// from it, so it must not follow the pool's.
-const VERSION: u32 = 1;
 pub(super) const SUM: usize = 8;
 /// A careful read stops probing a file after this many failures, since each may take seconds.
 const MOST_FAILURES: usize = 64;
@@ -39,6 +36,8 @@ pub(crate) struct Header {
 
 impl Framed for Header {
     const MAGIC: &'static [u8; 8] = b"CSCDSHRD";
+    /// The checksums are seeded from the frame, so this must stay while the pack's record is version 1.
+    const VERSION: u32 = 1;
 }
 
 /// A shard file's contents, ready to be written.
@@ -97,7 +96,7 @@ impl Header {
     }
 
     fn frame(&self) -> Vec<u8> {
-        frame::encode_as(VERSION, self)
+        frame::encode(self)
     }
 
     /// The checksum of block b is seeded with this plus b, which binds it to its one right place.

@@ -11,7 +11,7 @@ use super::batch::{Batch, Lanes, Patience};
 use super::member::{MIRROR, PACKS};
 use super::monitored::MonitoredDisk;
 use super::{Env, Member};
-use crate::disk::frame::BadFrame;
+use crate::disk::frame::{BadFrame, Unsupported};
 use crate::disk::{Disk, DiskId, Host, Label, Lock, Site, label};
 
 /// What a look at a path found.
@@ -28,7 +28,7 @@ pub(crate) enum Found {
     /// A disk of the pool whose history goes further than that of the disks that were opened.
     Ahead,
     /// A label of this later format version.
-    Newer(u32),
+    Newer(Unsupported),
     /// A labelled disk, of any pool.
     Disk { member: Arc<Member>, has_shards: bool },
 }
@@ -60,7 +60,7 @@ impl Found {
             Found::Ahead => {
                 "holds newer data than the disks that were mounted; unmount and mount again".into()
             }
-            Found::Newer(version) => format!("written by a later cascadefs, in format {version}"),
+            Found::Newer(what) => format!("written by a later cascadefs, {what}"),
             Found::Disk { .. } => {
                 "was replaced or removed; once the pool is healthy, take it off the list, \
                  or empty it to use it again"
@@ -159,7 +159,7 @@ impl Bay {
                 let member = Member::new(label, self.path.clone(), site, disk, self.lanes.clone());
                 Found::Disk { member: Arc::new(member), has_shards }
             }
-            Err(BadFrame::Newer(version)) => Found::Newer(version),
+            Err(BadFrame::Newer(what)) => Found::Newer(what),
             Err(BadFrame::Damaged) if is_blank(&*disk)? => Found::Blank(site),
             Err(BadFrame::Damaged) if disk.len(MIRROR).is_ok() => {
                 Found::Foreign("has no readable label; empty it to use it again".into())

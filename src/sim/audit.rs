@@ -1,14 +1,15 @@
 //! Checks that the totals and indexes agree with the rows, and the disks with the pack table.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 
 use super::Verdict;
 use super::world::{World, path_of};
 use crate::error::{Error, Result};
-use crate::fs::{Counter, Fs, Visit};
-use crate::pack::{PackKey, ShardState};
+use crate::fs::{Fs, Visit};
+use crate::pack::PackKey;
 use crate::pool::PACKS;
+use crate::store::Audited;
 
 fn agree<T: PartialEq + Debug>(what: &str, recorded: T, counted: T) -> Result<()> {
     match recorded == counted {
@@ -18,70 +19,71 @@ fn agree<T: PartialEq + Debug>(what: &str, recorded: T, counted: T) -> Result<()
 }
 
 pub(super) fn totals(fs: &Fs) -> Verdict {
-    check_extents(fs).and_then(|()| check_packs(fs)).map_err(|error| format!("audit: {error}"))
+    check_rows(fs).and_then(|()| check_packs(fs)).map_err(|error| format!("audit: {error}"))
 }
 
 /// Unless a disk was silently damaged, a mirror that is not marked stale has every page.
 pub(super) fn mirrors(fs: &Fs) -> Verdict {
-    let lacking = fs.meta.commit().falsely_in_sync().map_err(|error| format!("audit: {error}"))?;
+    let lacking =
+        fs.admin().lock_mirrors().falsely_in_sync().map_err(|error| format!("audit: {error}"))?;
     lacking.map_or(Ok(()), |member| Err(format!("stale, and not marked so: {}", member.name())))
 }
 
-fn check_extents(fs: &Fs) -> Result<()> {
-    let (view, mut stored) = (fs.meta.view(), BTreeMap::new());
-    for key in (0..fs.next_pack_key().0).map(PackKey) {
-        let mut live = 0;
-        for (ino, extent) in view.owners(key, None)? {
-            agree("the pack of an extent", key, extent.pack)?;
-            live += extent.len as u64;
-            *stored.entry(ino).or_insert(0) += extent.len as u64;
-        }
-        agree("a pack's live bytes", view.live_bytes(key)?, live)?;
+/// The product's own audit, and beside it a plain count that shares none of its logic.
+fn check_rows(fs: &Fs) -> Result<()> {
+    if fs.is_migrating()? {
+        return Ok(());
     }
-    agree("live bytes", view.counter(Counter::Live)?, stored.values().sum())?;
-    fs.walk(|_, visit| {
-        if let Visit::Entry(ino, _) = visit {
-            stored.entry(ino).or_insert(0);
+    agree("the audit", Audited::default(), fs.audit()?)?;
+    let (view, mut spans) = (fs.admin().view(), Vec::new());
+    fs.walk(|_, visit| match visit {
+        Visit::Entry(ino, _) => {
+            let collect = |span| {
+                spans.push(span);
+                Ok(false)
+            };
+            fs.has_span(ino, collect).map(drop)
         }
-        Ok(())
+        _ => Ok(()),
     })?;
-    stored.into_iter().try_for_each(|(ino, sum)| agree("a file", view.inode(ino)?.stored, sum))
+    let mut places = Vec::new();
+    for span in spans {
+        places.extend(view.locate(span, usize::MAX)?.iter().map(|at| (at.pack, at.range())));
+    }
+    places.sort_by_key(|(pack, range)| (*pack, range.start));
+    for in_pack in places.chunk_by(|one, other| one.0 == other.0) {
+        let (mut named, mut end) = (0, 0);
+        for (_, range) in in_pack {
+            named += range.end.saturating_sub(range.start.max(end)) as u64;
+            end = end.max(range.end);
+        }
+        // Deleted files that are not yet freed may have more.
+        let live = view.live_bytes(in_pack[0].0)?;
+        agree("the least live bytes of a pack", live.min(named), named)?;
+    }
+    Ok(())
 }
 
 fn check_packs(fs: &Fs) -> Result<()> {
-    let view = fs.meta.view();
-    let packs = view.packs(PackKey(0), usize::MAX)?;
-    let packed = packs.iter().map(|pack| pack.padded_len() as u64).sum();
-    agree("packed bytes", view.counter(Counter::Packed)?, packed)?;
-    for code in packs.iter().map(|pack| pack.code).chain(view.codes()?) {
-        let count = packs.iter().filter(|pack| pack.code == code).count();
-        agree("packs in a code", view.counter(Counter::Coded(code))?, count as u64)?;
-    }
-    let (mut held, mut lacking) = (BTreeMap::new(), BTreeMap::new());
-    for pack in &packs {
+    fs.admin().view().each_pack(|pack, _| {
         let disks: BTreeSet<_> = pack.shards.iter().map(|shard| shard.disk).collect();
-        agree("the disks of a pack", pack.code.n(), disks.len())?;
-        for shard in &pack.shards {
-            *held.entry(shard.disk).or_insert(0) += pack.shard_bytes() as u64;
-            *lacking.entry(shard.disk).or_insert(0) += u64::from(shard.state != ShardState::Whole);
-        }
-    }
-    agree("bytes held", view.holders()?, held.into_iter().collect())?;
-    lacking.into_iter().try_for_each(|(disk, count)| {
-        agree("shards lacking", view.counter(Counter::Lacking(disk))?, count)
+        agree("the disks of a pack", pack.code.n(), disks.len())
     })
 }
 
 /// Once upkeep has run out of work, nothing is left over: no orphan, and no stray shard.
 pub(super) fn tidiness(fs: &Fs, world: &World, paths: usize) -> Verdict {
     let check = || {
-        let view = fs.meta.view();
-        agree("inodes", view.counter(Counter::Inodes)?, paths as u64 + 1)?;
+        let view = fs.admin().view();
+        agree("inodes", fs.inode_count()?, paths as u64 + 1)?;
         let packs = view.packs(PackKey(0), usize::MAX)?;
-        let named: BTreeSet<_> = packs.iter().flat_map(|pack| fs.packs.files_of(pack)).collect();
+        let named: BTreeSet<_> =
+            packs.iter().flat_map(|pack| fs.admin().packs().files_of(pack)).collect();
         let mut found = BTreeSet::new();
         for (at, port) in world.ports.iter().enumerate() {
-            for member in fs.pool.members().iter().filter(|member| member.path == path_of(at)) {
+            for member in
+                fs.admin().pool().members().iter().filter(|member| member.path == path_of(at))
+            {
                 let shards = port.drive.named_files().filter(|(name, _)| name.starts_with(PACKS));
                 found.extend(shards.map(|(name, _)| (member.id(), name.clone())));
             }

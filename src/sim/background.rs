@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::run::Run;
+use crate::service::Service;
+use crate::service::rounds::{AFTER_FAILURE, Round};
 use crate::time::{Clock, Instant};
-use crate::upkeep::Service;
-use crate::upkeep::rounds::{AFTER_FAILURE, Round};
 
 /// Rounds that never ask for a pause may take this many turns before the story goes on.
 const MOST_TURNS: usize = 3000;

@@ -10,10 +10,12 @@ use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble, path_of};
 use super::{Verdict, audit};
 use crate::disk::BLOCK;
-use crate::fs::{Counter, Depth, Ino};
+use crate::fs::Ino;
 use crate::pack::PackKey;
+use crate::service::{Access, Health};
+use crate::store::Depth;
 use crate::time::Clock;
-use crate::upkeep::{Access, Health};
+use crate::upkeep::ScrubRecord;
 
 /// A pool is at rest once it has neither read nor written for this long, which is several of the cleaner's looks.
 const QUIET: Duration = Duration::from_secs(45);
@@ -29,7 +31,7 @@ impl Run {
     pub(super) fn drill(&mut self) -> Verdict {
         self.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         self.outlast_hangs();
-        self.mounted().fs().pool.refresh_space();
+        self.mounted().fs().admin().pool().refresh_space();
         match self.rng.u8(..4) {
             0 => self.rebuild_from_payloads(),
             1 => self.scatter_small_files().and_then(|()| self.come_to_rest()),
@@ -43,7 +45,7 @@ impl Run {
         let Some(service) = self.service.as_ref().filter(|_| !self.is_down()) else {
             return Ok(());
         };
-        let (pool, world) = (service.fs().pool.clone(), self.host.world());
+        let (pool, world) = (service.fs().admin().pool().clone(), self.host.world());
         let sound = (0..world.ports.len()).filter(|port| !world.harmed.contains(port));
         for path in sound.map(path_of) {
             for member in pool.members().iter().filter(|member| member.path == path) {
@@ -77,7 +79,7 @@ impl Run {
         self.await_rest()?;
         self.model.acknowledge();
         self.rehearse_disaster()?;
-        let scrubbed = || fs.meta.view().counter(Counter::ScrubbedAt).map_err(text);
+        let scrubbed = || ScrubRecord::EndedAt.read(&fs.admin()).map_err(text);
         let last = scrubbed()?;
         self.host.world().date_error = if self.rng.bool() { 400_000_000 } else { -400_000_000 };
         self.await_rest()?;
@@ -97,7 +99,7 @@ impl Run {
     pub(super) fn scatter_small_files(&mut self) -> Verdict {
         let fs = self.mounted().fs();
         let extents = self.rng.usize(10..40);
-        let len = fs.pack_unit().min(3 * BLOCK) / extents;
+        let len = fs.admin().pack_unit().min(3 * BLOCK) / extents;
         for pack in 0..self.rng.usize(8..16) {
             let path = format!("/small{pack}");
             for extent in 0..extents {
@@ -116,10 +118,10 @@ impl Run {
         // Rot that no read has met yet would make a helper unsound.
         service.scrub(&mut patience(100_000)).map_err(text)?;
         self.say(format_args!("drill: rebuild disk {port}"));
-        let members = fs.pool.members();
+        let members = fs.admin().pool().members();
         let lost = members.iter().find(|member| member.path == path_of(port)).ok_or("no member")?;
         let mut payloads = 0;
-        for pack in fs.meta.view().packs(PackKey(0), usize::MAX).map_err(text)? {
+        for pack in fs.admin().view().packs(PackKey(0), usize::MAX).map_err(text)? {
             let (code, sums) = (pack.code, pack.shard_bytes() / BLOCK * 8);
             // Only where every shard is a peer of every other are the payloads stored as they are.
             let cells = if code.d() == code.n() - 1 {
@@ -149,7 +151,7 @@ impl Run {
     /// Disks hang or drop out while upkeep moves data. They return intact, and then others die.
     pub(super) fn clean_while_disks_drop_out(&mut self) -> Verdict {
         let (fs, spare) = (self.mounted().fs(), self.code.n() - self.code.k());
-        let pack = fs.pool.pack_capacity();
+        let pack = fs.admin().pool().pack_capacity();
         for round in 0..4 {
             self.write(&fs, &format!("/kept{round}"), 0, pack / 4).map_err(text)?;
             self.write(&fs, "/junk", round * pack, pack - pack / 4).map_err(text)?;

@@ -6,10 +6,12 @@ use super::run::{RESERVE, Run, any_code};
 use super::world::{Absence, Fault, Trouble, path_of};
 use super::{Verdict, audit};
 use crate::error::Result;
-use crate::fs::{Counter, Depth};
+
+use crate::service::{Access, Advice, DiskState, Health, Progress, Scope, Service, Status};
+use crate::store::Depth;
 use crate::text::escape;
 use crate::time::Clock;
-use crate::upkeep::{Access, Advice, DiskState, Health, Progress, Scope, Service, Status};
+use crate::upkeep::ScrubRecord;
 
 const TROUBLES: [Trouble; 9] = [
     Trouble::Broken,
@@ -178,7 +180,7 @@ impl Run {
         if self.needs_scrub || self.in_outage || !self.lost.iter().all(is_calm) {
             return Ok(());
         }
-        if self.sync(&fs, Depth::Quick).is_err() || self.is_down() || !fs.meta.is_writing() {
+        if self.sync(&fs, Depth::Quick).is_err() || self.is_down() || !fs.admin().is_writing() {
             return Ok(());
         }
         // `status` does not wait for a disk that is busy, and so cannot know what has become of it.
@@ -270,7 +272,7 @@ impl Run {
         }
         if self.needs_scrub {
             // One that is under way may have passed the place before it went bad.
-            if service.fs().meta.view().counter(Counter::ScrubCursor)? > 0 {
+            if ScrubRecord::Cursor.read(&service.fs().admin())? > 0 {
                 service.scrub(&mut watcher)?;
             }
             service.scrub(&mut watcher)?;

@@ -16,7 +16,7 @@ use crate::code::{Choice, Mode, Params};
 use crate::disk::BLOCK;
 use crate::error::Result;
 use crate::pool::{Env, Tuning};
-use crate::upkeep::{Access, Layout, Opening, Policy, Service};
+use crate::service::{Access, Layout, Opening, Policy, Service};
 
 /// (n, k, d, mode). In some of them k disks are a majority, and in some they are not.
 const CODES: [[usize; 4]; 12] = [

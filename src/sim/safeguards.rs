@@ -8,9 +8,10 @@ use super::run::Run;
 use super::timing::Hardware;
 use super::world::{Absence, Fault, Trouble};
 use crate::disk::BLOCK;
-use crate::fs::{Depth, Expect, Ino, Kind, New};
+use crate::fs::{Expect, Ino, Kind, New};
+use crate::service::{Access, Scope};
+use crate::store::Depth;
 use crate::time::Clock;
-use crate::upkeep::{Access, Scope};
 
 /// Where the log begins in a mirror.
 const LOG: u64 = (1 << 20) / BLOCK as u64;
@@ -30,11 +31,11 @@ fn an_older_writer_neither_acknowledges_nor_deletes_once_a_newer_has_begun() {
             assert!(old.rebuild(&run.layout(), false, &mut |_| true).is_err());
         } else {
             old.fs().remove(Ino::ROOT, b"f0", false).unwrap();
-            assert!(old.fs().commit(Depth::Quick).is_err());
+            assert!(old.fs().sync().is_err());
         }
         old.watch(true);
         let _ = (old.step(Scope::Everything), old.close());
-        assert!(old.fs().meta.superseded().is_some());
+        assert!(old.fs().admin().superseded().is_some());
         assert_eq!(run.host.world().changes, changes);
         run.save(Depth::Quick);
         run.rehearse_disaster().unwrap();
@@ -50,9 +51,9 @@ fn what_the_older_writer_commits_while_a_newer_opens_the_pool_is_not_lost() {
         let (fs, clock) = (run.mounted().fs(), run.host.clock.clone());
         let (tell, told) = std::sync::mpsc::channel();
         let commit = move || {
-            fs.pool.env.clock.sleep(delay);
+            fs.admin().pool().env.clock.sleep(delay);
             let made = fs.create(Ino::ROOT, Some(b"late"), New::plain(Kind::File, 0o644, 0, 0));
-            tell.send(made.and_then(|_| fs.commit(Depth::Quick)).is_ok()).unwrap();
+            tell.send(made.and_then(|_| fs.sync()).is_ok()).unwrap();
         };
         clock.spawn("older", Box::new(commit)).unwrap();
         // A command that is told that the pool is busy tries again.
@@ -103,7 +104,9 @@ fn pages_that_an_older_writer_had_on_their_way_land_on_nothing_of_the_newer() {
     let delay = Some(Duration::from_secs(15));
     run.host.world().ports.iter_mut().for_each(|port| port.page_delay = delay);
     fs.set_xattr(Ino::ROOT, b"trusted.bulk", &[7; 60_000], Expect::Either, &|_| true).unwrap();
-    clock.spawn("older", Box::new(move || assert!(fs.commit(Depth::Checkpoint).is_err()))).unwrap();
+    clock
+        .spawn("older", Box::new(move || assert!(fs.admin().commit(Depth::Checkpoint).is_err())))
+        .unwrap();
     clock.sleep(Duration::from_secs(1));
     run.mount(Access::Write).unwrap();
     run.save(Depth::Quick);

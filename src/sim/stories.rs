@@ -8,8 +8,9 @@ use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::disk::BLOCK;
-use crate::fs::{Depth, Expect, Ino};
-use crate::upkeep::{Access, Advice, DiskState, Health};
+use crate::fs::{Expect, Ino};
+use crate::service::{Access, Advice, DiskState, Health};
+use crate::store::Depth;
 
 impl Run {
     /// A mounted pool of `n` roomy disks, with one file.
@@ -87,7 +88,7 @@ fn an_unreadable_page_in_a_long_run_is_healed() {
         let name = format!("trusted.{number}");
         fs.set_xattr(ino, name.as_bytes(), &value, Expect::Either, &|_| true).unwrap();
     }
-    fs.commit(Depth::Checkpoint).unwrap();
+    fs.admin().commit(Depth::Checkpoint).unwrap();
     let drive = || run.host.world().ports[0].drive.clone();
     let mirror = drive().named_files().find(|(name, _)| *name == "mirror").unwrap().1;
     let read = |block: u64| {

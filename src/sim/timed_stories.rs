@@ -8,11 +8,13 @@ use super::run::{RESERVE, Run};
 use super::timing::Hardware;
 use super::world::{Fault, Trouble};
 use crate::code::Params;
-use crate::fs::{Counter, Depth, Ino};
+use crate::fs::Ino;
 use crate::pack::PackKey;
 use crate::pool::PACKS;
+use crate::service::{Access, Health};
+use crate::store::Depth;
 use crate::time::Clock;
-use crate::upkeep::{Access, Health};
+use crate::upkeep::ScrubRecord;
 
 const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
@@ -26,7 +28,13 @@ impl Run {
         run.mount(Access::Write).unwrap();
         let fs = run.mounted().fs();
         for pack in 0..packs {
-            run.write(&fs, "/f1", pack * fs.pool.pack_capacity(), fs.pool.pack_capacity()).unwrap();
+            run.write(
+                &fs,
+                "/f1",
+                pack * fs.admin().pool().pack_capacity(),
+                fs.admin().pool().pack_capacity(),
+            )
+            .unwrap();
         }
         run.sync(&fs, Depth::Everything).unwrap();
         run.idle(seconds(20));
@@ -93,8 +101,8 @@ fn disks_that_are_all_slow_are_not_read_around() {
         // Mounting reads everything back.
         run.mount(Access::Write).unwrap();
         let (fs, read) = (run.mounted().fs(), run.host.world().shard_bytes_read - before);
-        assert!(read < fs.usage().unwrap().live * 5 / 4, "{read} bytes at {per_block:?}");
-        assert!(fs.pool.members().iter().all(|member| !member.is_slow()));
+        assert!(read < fs.admin().usage().unwrap().live * 5 / 4, "{read} bytes at {per_block:?}");
+        assert!(fs.admin().pool().members().iter().all(|member| !member.is_slow()));
         run.rebuild_from_payloads().unwrap();
         run.check_blame().unwrap();
     }
@@ -138,12 +146,12 @@ fn a_stream_is_not_cut_into_small_packs_by_its_pauses() {
         (run.tuning.pack_bytes, run.tuning.checkpoint_rows) = (2 << 20, 1000);
         run.mount(Access::Write).unwrap();
         let (fs, len) = (run.mounted().fs(), gap_ms * 170);
-        let (ino, first) = (fs.lookup(Ino::ROOT, b"f0").unwrap().0, fs.next_pack_key().0);
+        let (ino, first) = (fs.lookup(Ino::ROOT, b"f0").unwrap().0, fs.admin().next_pack_key().0);
         for at in 0..60_000 / gap_ms {
             fs.write(ino, at * len, &vec![1; len as usize]).unwrap();
             run.idle(Duration::from_millis(gap_ms));
         }
-        let packs = fs.next_pack_key().0 - first;
+        let packs = fs.admin().next_pack_key().0 - first;
         assert!(packs <= most_packs, "{packs} packs with gaps of {gap_ms} ms");
     }
 }
@@ -156,14 +164,14 @@ fn small_packs_of_many_files_are_merged_and_then_left_alone() {
     run.mount(Access::Write).unwrap();
     run.scatter_small_files().unwrap();
     run.come_to_rest().unwrap();
-    assert!(run.mounted().fs().meta.view().packs(PackKey(0), 99).unwrap().len() < 8);
+    assert!(run.mounted().fs().admin().view().packs(PackKey(0), 99).unwrap().len() < 8);
 }
 
 #[test]
 fn a_scrub_gets_its_turn_beside_a_cleaner_that_never_runs_out_of_work() {
     let mut run = Run::begin(3, 2);
     let (service, fs) = (run.mounted(), run.mounted().fs());
-    let pack = fs.pool.pack_capacity();
+    let pack = fs.admin().pool().pack_capacity();
     for at in 0..60 {
         run.write(&fs, "/f1", at * pack / 3, pack / 3).unwrap();
         run.write(&fs, "/f2", 0, pack - pack / 3).unwrap();
@@ -171,11 +179,11 @@ fn a_scrub_gets_its_turn_beside_a_cleaner_that_never_runs_out_of_work() {
     run.host.clock.suspend(seconds(31 * 24 * 3600));
     run.host.clock.sleep(seconds(20));
     let [.., (_, mut upkeep)] = service.rounds();
-    let first = fs.next_pack_key();
+    let first = fs.admin().next_pack_key();
     (0..8).for_each(|_| _ = upkeep(&service).unwrap());
-    assert!(fs.meta.view().counter(Counter::ScrubCursor).unwrap() > 1);
+    assert!(ScrubRecord::Cursor.read(&fs.admin()).unwrap() > 1);
     assert!(
-        (first.0 + 1..first.0 + 10).contains(&fs.next_pack_key().0),
+        (first.0 + 1..first.0 + 10).contains(&fs.admin().next_pack_key().0),
         "the cleaner is not at work"
     );
 }
@@ -198,8 +206,14 @@ fn disks_too_full_for_their_mirrors_are_not_blamed_and_come_back_by_themselves()
     run.model.change(|tree| tree.clear());
     run.host.world().ports.iter_mut().for_each(|port| port.fault = Some(full));
     for _ in 0..3 {
-        assert_eq!(fs.commit(Depth::Quick).unwrap_err().errno(), rustix::io::Errno::NOSPC);
-        assert!(fs.pool.members().iter().all(|member| fs.pool.lack_of_room(member).is_some()));
+        assert_eq!(fs.sync().unwrap_err().errno(), rustix::io::Errno::NOSPC);
+        assert!(
+            fs.admin().pool().members().iter().all(|member| fs
+                .admin()
+                .pool()
+                .lack_of_room(member)
+                .is_some())
+        );
         run.idle(seconds(20));
     }
     run.host.world().ports.iter_mut().for_each(|port| port.fault = None);

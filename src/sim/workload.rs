@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use rustix::io::Errno;
-
 use super::model::Seen;
 use super::run::Run;
 use super::{Verdict, audit};
 use crate::error::{Error, Result};
-use crate::fs::{Allocation, Clash, Depth, Fs, Ino, Kind, New, Settings};
-use crate::upkeep::{Scope, Service};
+use crate::fs::{Allocation, Clash, Fs, Ino, Kind, New, Settings};
+use crate::service::{Scope, Service};
+use crate::store::Depth;
 
 const FOLDER: &str = "/d";
 
@@ -30,7 +29,8 @@ impl Run {
     pub(super) fn act(&mut self, service: &Service) -> Verdict {
         let fs = service.fs();
         let outcome = match self.rng.u8(..100) {
-            0..30 => {
+            0..6 => self.copy(&fs),
+            6..30 => {
                 let (path, len) = (self.any_path(), self.any_len(&fs));
                 let offset = if self.rng.bool() { 0 } else { self.any_len(&fs) };
                 self.write(&fs, &path, offset, len)
@@ -48,11 +48,12 @@ impl Run {
             70..72 => return self.read_back(&fs),
             72..74 => return self.rehearse_disaster(),
             74 => self.unmount(service),
+            75 if self.one_in(2) => return self.rewind(&fs),
             75 => {
                 self.crash(true);
                 Ok(())
             }
-            76..78 => service.begin_scrub(),
+            76..78 => service.upkeep().begin_scrub(),
             _ => return self.operate(service),
         };
         self.excuse(&fs, outcome)
@@ -62,9 +63,9 @@ impl Run {
     pub(super) fn excuse(&mut self, fs: &Fs, outcome: Result<()>) -> Verdict {
         let Err(error) = outcome else { return Ok(()) };
         self.say(format_args!("  {error}"));
-        let is_full = matches!(error, Error::Posix(Errno::NOSPC));
+        let is_full = matches!(error, Error::Full);
         self.counts.add("writes to a full pool", u64::from(is_full));
-        let is_short = !self.lost.is_empty() && fs.meta.check_quorum().is_err();
+        let is_short = !self.lost.is_empty() && fs.admin().check_quorum().is_err();
         // A shard can be refused by a disk that still has its vote.
         let is_narrow = self.lost.len() > self.budget || error.to_string().contains("take a shard");
         match is_full || is_short || (is_narrow && !self.lost.is_empty()) || self.is_down() {
@@ -79,7 +80,7 @@ impl Run {
     }
 
     fn any_len(&mut self, fs: &Fs) -> usize {
-        let pack = fs.pool.pack_capacity().min(100_000);
+        let pack = fs.admin().pool().pack_capacity().min(100_000);
         let most = [200, 5000, pack, 2 * pack][self.rng.usize(..4)];
         self.rng.usize(1..most)
     }
@@ -92,13 +93,18 @@ impl Run {
         });
     }
 
-    pub(super) fn write(&mut self, fs: &Fs, path: &str, offset: usize, len: usize) -> Result<()> {
-        self.say(format_args!("write {len} bytes to {path} at {offset}"));
+    fn create_if_absent(&mut self, fs: &Fs, path: &str) -> Result<()> {
         if !self.model.tree().contains_key(path) {
             let (folder, name) = place(fs, path)?;
             fs.create(folder, Some(name), New::plain(Kind::File, 0o644, 0, 0))?;
             self.change_file(path, |_| {});
         }
+        Ok(())
+    }
+
+    pub(super) fn write(&mut self, fs: &Fs, path: &str, offset: usize, len: usize) -> Result<()> {
+        self.say(format_args!("write {len} bytes to {path} at {offset}"));
+        self.create_if_absent(fs, path)?;
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
         fs.write(find(fs, path)?, offset as u64, &bytes)?;
@@ -107,6 +113,43 @@ impl Run {
             data[offset..][..len].copy_from_slice(&bytes);
         });
         Ok(())
+    }
+
+    /// Copies a range from one file to another, or within one.
+    fn copy(&mut self, fs: &Fs) -> Result<()> {
+        let files =
+            self.model.tree().iter().filter_map(|(path, data)| Some((path.clone(), data.clone()?)));
+        let Some((from, source)) = self.rng.choice(files.collect::<Vec<_>>()) else {
+            return Ok(());
+        };
+        let (to, offset, at) =
+            (self.any_path(), self.rng.usize(..=source.len() / 2), self.any_len(fs) - 1);
+        let len = (source.len() - offset).min(self.any_len(fs));
+        if len == 0 || (from == to && offset.abs_diff(at) < len) {
+            return Ok(());
+        }
+        self.say(format_args!("copy {len} bytes of {from} at {offset} to {to} at {at}"));
+        self.create_if_absent(fs, &to)?;
+        let (source_at, target_at) =
+            ((find(fs, &from)?, offset as u64), (find(fs, &to)?, at as u64));
+        let len = fs.copy_range(source_at, target_at, len as u64)? as usize;
+        self.counts.add("copies", 1);
+        self.change_file(&to, |data| {
+            data.resize(data.len().max(at + len), 0);
+            data[at..][..len].copy_from_slice(&source[offset..][..len]);
+        });
+        Ok(())
+    }
+
+    /// Leaves the pool as the release of format 1 would have after a crash, to be migrated again.
+    fn rewind(&mut self, fs: &Fs) -> Verdict {
+        self.say(format_args!("rewind to format 1"));
+        let outcome = if fs.admin().is_writing() { fs.rewind_to_format_1() } else { Ok(false) };
+        self.counts.add("migrations", u64::from(matches!(outcome, Ok(true))));
+        self.acknowledge(matches!(outcome, Ok(true)));
+        let verdict = self.excuse(fs, outcome.map(drop));
+        self.crash(true);
+        verdict
     }
 
     /// Truncates, punches, renames or deletes a file, or makes the folder.
@@ -158,8 +201,8 @@ impl Run {
 
     pub(super) fn sync(&mut self, fs: &Fs, depth: Depth) -> Result<()> {
         self.say(format_args!("sync"));
-        fs.commit(depth)?;
-        self.acknowledge(fs.meta.is_writing());
+        fs.admin().commit(depth)?;
+        self.acknowledge(fs.admin().is_writing());
         Ok(())
     }
 
@@ -173,7 +216,7 @@ impl Run {
 
     pub(super) fn unmount(&mut self, service: &Service) -> Result<()> {
         self.say(format_args!("unmount"));
-        let (was_writing, outcome) = (service.fs().meta.is_writing(), service.close());
+        let (was_writing, outcome) = (service.fs().admin().is_writing(), service.close());
         self.acknowledge(was_writing && outcome.is_ok());
         self.service = None;
         if !self.is_down() {
@@ -187,7 +230,7 @@ impl Run {
         let steps = 1 + self.spread(6);
         self.say(format_args!("upkeep, {steps} steps"));
         service.watch(true);
-        if self.rng.bool() && service.fs().meta.check_quorum().is_ok() {
+        if self.rng.bool() && service.fs().admin().check_quorum().is_ok() {
             service.replace_lost(None)?;
         }
         for _ in 0..steps {

@@ -1,35 +1,43 @@
-//! A pool in service: opening it, watching its disks, and the chores that keep it whole.
+//! Upkeep: the jobs that keep the store whole, and the scheduler that gives them their turns.
 //!
-//! Every chore is a short step that a caller drives, so the background thread, the commands and the
-//! simulator all run the same code.
+//! Each job is a type that owns its state and has a `step`, which does a short piece of work on the
+//! store. A caller drives the steps, so a mount's thread, the commands and the simulator all run the
+//! same code. What a job has to tell goes into a [`Report`], which the caller reads afterwards.
 
-mod alerts;
-mod chores;
-mod clean;
-mod commit_timer;
-mod create;
-mod damage;
-mod extract;
 mod inventory;
-mod open;
-mod outages;
+mod job;
+mod membership;
+mod mirrors;
 mod placement;
 mod repair;
-mod replace;
 mod report;
 mod reshape;
-mod reshape_plan;
-pub(crate) mod rounds;
 mod schedule;
+mod scheduler;
 mod scrub;
-mod service;
-mod siting;
-mod status;
-mod survey;
-mod threads;
-mod watch;
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use chores::Scope;
-pub(crate) use report::*;
-pub(crate) use service::{Access, Layout, Opening, Policy, Service};
+use std::time::Duration;
+
+pub(crate) use membership::Membership;
+pub(crate) use report::{Notice, Progress, Report, Task};
+pub(crate) use scheduler::{Scope, Upkeep};
+pub(crate) use scrub::{AuditOutcome, ScrubRecord};
+
+/// What the pool does unasked.
+#[derive(Clone, Debug)]
+pub(crate) struct Policy {
+    pub auto_repair: bool,
+    /// Bytes a second that upkeep may read.
+    pub max_rate: Option<u64>,
+    pub scrub_every: Option<Duration>,
+}
+
+impl Default for Policy {
+    fn default() -> Policy {
+        Policy {
+            auto_repair: true,
+            max_rate: None,
+            scrub_every: Some(Duration::from_secs(30 * 24 * 3600)),
+        }
+    }
+}

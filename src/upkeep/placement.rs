@@ -38,7 +38,7 @@ pub(super) fn new_home(pack: &Pack, rooms: &mut [Room], taken: &Targets) -> Opti
 /// Where to put each shard of `pack` that repair can do something about, and whether one more would
 /// be if only a disk had room.
 pub(super) fn targets(pack: &Pack, rooms: &mut [Room]) -> (Targets, bool) {
-    let (mut targets, mut cramped, size) = (Targets::new(), false, pack.shard_bytes() as u64);
+    let (mut targets, mut no_room, size) = (Targets::new(), false, pack.shard_bytes() as u64);
     for (index, shard) in pack.indexed() {
         let home = rooms.iter_mut().find(|room| room.id == shard.disk);
         let wanted = match &home {
@@ -62,9 +62,9 @@ pub(super) fn targets(pack: &Pack, rooms: &mut [Room]) -> (Targets, bool) {
                 let others = rooms
                     .iter()
                     .filter(|room| room.member.is_some() && !room.leaving && !pack.is_on(room.id));
-                cramped |= had_home || others.count() > targets.len();
+                no_room |= had_home || others.count() > targets.len();
             }
         }
     }
-    (targets, cramped)
+    (targets, no_room)
 }

@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::chores::{Chores, RETRY};
+use super::job::{Context, RETRY};
 use super::placement::{Targets, margin, room_of, targets};
-use super::{Progress, Service, Task};
+use super::{Progress, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::fs::{Counter, Depth, Tending};
 use crate::lane::Lane;
 use crate::pack::{Mended, Pack, PackKey, Shard, ShardState};
 use crate::pool::Room;
+use crate::store::{Depth, StoreAdmin, Total};
 use crate::time::Instant;
 
 /// Packs mended side by side, so that reading, computing and writing overlap.
@@ -45,49 +45,20 @@ impl Repair {
     pub(super) fn progress(&self) -> Option<Progress> {
         self.pass.as_ref().map(|pass| pass.progress)
     }
-}
 
-impl Service {
-    pub(super) fn rooms(&self) -> Vec<Room> {
-        self.fs.pool.rooms(&self.fs.held())
-    }
-
-    /// Empty if no shard needs repair.
-    fn signature(&self) -> Result<Signature> {
-        let (view, rooms) = (self.fs.meta.view(), self.rooms());
-        let mut signature = Signature::new();
-        for (disk, held) in view.holders()? {
-            let lacking = view.counter(Counter::Lacking(disk))?;
-            let need = match room_of(&rooms, disk) {
-                Some(room) if room.member.is_some() => lacking,
-                // Each new pack adds to these while the disk is away, and must not start a pass.
-                Some(room) if !room.leaving => lacking.min(1),
-                _ => held,
-            };
-            signature.extend((need > 0).then_some((disk, need, false)));
-        }
-        if !signature.is_empty() {
-            let level = |room: &Room| room.available().min(1) + room.spare().min(1);
-            let state = |room: &Room| (room.id, level(room), room.member.is_some());
-            signature.extend(rooms.iter().map(state));
-        }
-        Ok(signature)
-    }
-
-    fn begin_pass(&self, chores: &mut Chores) -> Result<Option<Pass>> {
-        let signature = self.signature()?;
-        let is_stuck = chores
-            .repair
+    fn begin_pass(&self, store: &StoreAdmin) -> Result<Option<Pass>> {
+        let signature = signature(store)?;
+        let is_stuck = self
             .stuck
             .as_ref()
-            .is_some_and(|(old, at)| *old == signature && self.now() - *at < RETRY);
+            .is_some_and(|(old, at)| *old == signature && store.now() - *at < RETRY);
         if signature.is_empty() || is_stuck {
             return Ok(None);
         }
-        let (rooms, mut margins, mut total_bytes) = (self.rooms(), BTreeSet::new(), 0);
-        self.fs.meta.view().each_pack(|pack, live| {
-            let (targets, cramped) = targets(&pack, &mut rooms.clone());
-            if live > 0 && (cramped || !targets.is_empty()) {
+        let (rooms, mut margins, mut total_bytes) = (store.rooms(), BTreeSet::new(), 0);
+        store.view().each_pack(|pack, live| {
+            let (targets, no_room) = targets(&pack, &mut rooms.clone());
+            if live > 0 && (no_room || !targets.is_empty()) {
                 margins.insert(margin(&pack, &rooms));
                 total_bytes += (targets.len() * pack.shard_bytes()) as u64;
             }
@@ -98,36 +69,38 @@ impl Service {
     }
 
     /// Mends a few packs. False if there is nothing that can be mended.
-    pub(super) fn repair_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
-        let pass = match chores.repair.pass.take() {
-            None => self.save_repairs().and_then(|()| self.begin_pass(chores))?,
+    pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
+        let store = context.store;
+        let pass = match self.pass.take() {
+            None => save_repairs(context).and_then(|()| self.begin_pass(store))?,
             pass => pass,
         };
         let Some(mut pass) = pass else { return Ok(false) };
         let Some(&level) = pass.margins.first() else {
-            self.save_repairs()?;
+            save_repairs(context)?;
             if pass.progress.done_bytes > 0 {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
             }
-            chores.repair.stuck =
-                (pass.progress.done_bytes == 0).then(|| (pass.signature, self.now()));
+            self.stuck = (pass.progress.done_bytes == 0).then(|| (pass.signature, store.now()));
             return Ok(true);
         };
-        let (view, mut rooms, mut jobs) = (self.fs.meta.view(), self.rooms(), Vec::new());
+        let (view, mut rooms, mut jobs) = (store.view(), store.rooms(), Vec::new());
         let packs = view.packs(pass.cursor, SCAN)?;
         if packs.is_empty() {
             pass.margins.pop_first();
             pass.cursor = PackKey(0);
         }
-        let most = if chores.crowded || self.policy.max_rate.is_some() { 1 } else { PER_STEP };
+        let most = if context.is_throttled { 1 } else { PER_STEP };
         for pack in packs {
             pass.cursor = PackKey(pack.key.0 + 1);
             if margin(&pack, &rooms) > level || view.live_bytes(pack.key)? == 0 {
                 continue;
             }
-            let (targets, cramped) = targets(&pack, &mut rooms);
-            if cramped {
-                chores.note_problem("a disk has no room for the shards that it should hold".into());
+            let (targets, no_room) = targets(&pack, &mut rooms);
+            if no_room {
+                context
+                    .report
+                    .note_problem("a disk has no room for the shards that it should hold".into());
             }
             jobs.extend((!targets.is_empty()).then_some((pack, targets)));
             if jobs.len() == most {
@@ -135,91 +108,109 @@ impl Service {
             }
         }
         drop(view);
-        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(&mut chores.repair, &jobs)) {
+        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(store, &jobs)) {
             match outcome {
                 Ok(mended) => {
                     let (count, size) = (mended.written.len() as u64, pack.shard_bytes() as u64);
-                    chores.tally.repair_read += mended.bytes_read;
-                    chores.tally.repair_written += count * size;
-                    chores.tally.reed_solomon_read +=
+                    context.report.tally.repair_read += mended.bytes_read;
+                    context.report.tally.repair_written += count * size;
+                    context.report.tally.reed_solomon_read +=
                         (pack.padded_len() as u64).min(count * size * pack.code.k() as u64);
-                    chores.tally.shards_rebuilt += count;
+                    context.report.tally.shards_rebuilt += count;
                     pass.progress.done_bytes += count * size;
-                    self.unsaved_repairs.fetch_or(count > 0, SeqCst);
-                    self.install(chores, tending, pack, mended)?;
+                    context.shared.unsaved_repairs.fetch_or(count > 0, SeqCst);
+                    install(context, pack, mended)?;
                 }
                 Err(error) => {
-                    chores.note_problem(error.to_string());
+                    context.report.note_problem(error.to_string());
                     // The other packs must not wait for this one.
-                    if let Err(error) = self.give_up(chores, tending, pack) {
-                        chores.note_problem(error.to_string());
+                    if let Err(error) = give_up(context, pack) {
+                        context.report.note_problem(error.to_string());
                     }
                 }
             }
         }
         pass.progress.total_bytes = pass.progress.total_bytes.max(pass.progress.done_bytes);
-        chores.repair.pass = Some(pass);
+        self.pass = Some(pass);
         Ok(true)
     }
 
-    /// The pool counts as whole again only once that would survive a crash.
-    fn save_repairs(&self) -> Result<()> {
-        if self.unsaved_repairs.load(SeqCst) {
-            self.fs.commit(Depth::Quick)?;
-            self.unsaved_repairs.store(false, SeqCst);
-        }
-        Ok(())
-    }
-
-    fn mend_all(&self, repair: &mut Repair, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
-        let env = &self.fs.pool.env;
+    fn mend_all(&mut self, store: &StoreAdmin, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
+        let env = &store.pool().env;
         let mend = |(pack, targets): (Pack, Targets)| {
-            let fs = self.fs.clone();
-            move || fs.packs.mend(&pack, &targets)
+            let store = store.clone();
+            move || store.packs().mend(&pack, &targets)
         };
         let begin = || Lane::on(&env.clock, "repair", AT_ONCE.min(env.tuning.disk_threads));
-        let outcomes =
-            repair.lane.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(mend));
+        let outcomes = self.lane.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(mend));
         let panicked = || Err(Error::Unavailable("the repair of a pack panicked".into()));
         outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(panicked)).collect()
     }
+}
 
-    /// Names the shards that were written, and retires the files that they stand in for.
-    pub(super) fn install(
-        &self,
-        chores: &mut Chores,
-        tending: &Tending<'_>,
-        pack: &Pack,
-        mended: Mended,
-    ) -> Result<()> {
-        mended.problems.into_iter().for_each(|problem| chores.note_problem(problem));
-        let (mut updated, mut old_files) = (pack.clone(), Vec::new());
-        for (index, member) in mended.written {
-            let shard = &mut updated.shards[index.get()];
-            if shard.disk != member.id()
-                && self.fs.pool.disk(shard.disk).is_some_and(|old| old.is_writable())
-            {
-                old_files.push(self.fs.packs.file_of(pack, index));
-            }
-            (shard.disk, shard.state) = (member.id(), ShardState::Whole);
-            self.fs.packs.clear_suspect(pack.key, index);
-        }
-        self.fs.record(|txn| txn.put_pack(&updated))?;
-        self.fs.retire(tending, old_files)
-    }
-
-    /// Saves what still reads of a pack that cannot be mended, so that it goes with the damaged files.
-    fn give_up(&self, chores: &mut Chores, tending: &Tending<'_>, pack: &Pack) -> Result<()> {
-        let rooms = self.rooms();
-        let may_return = |shard: &Shard| {
-            room_of(&rooms, shard.disk).is_some_and(|room| room.member.is_none() && !room.leaving)
+/// Empty if no shard needs repair.
+fn signature(store: &StoreAdmin) -> Result<Signature> {
+    let (view, rooms) = (store.view(), store.rooms());
+    let mut signature = Signature::new();
+    for (disk, held) in view.holders()? {
+        let lacking = view.total(Total::Lacking(disk))?;
+        let need = match room_of(&rooms, disk) {
+            Some(room) if room.member.is_some() => lacking,
+            // Each new pack adds to these while the disk is away, and must not start a pass.
+            Some(room) if !room.leaving => lacking.min(1),
+            _ => held,
         };
-        if !pack.shards.iter().any(may_return)
-            && self.fs.can_move_data()
-            && self.fs.meta.view().live_bytes(pack.key)? <= self.fs.usage()?.ready
-        {
-            chores.tally.moved += self.fs.evacuate(tending, std::slice::from_ref(pack))?.bytes_read;
-        }
-        Ok(())
+        signature.extend((need > 0).then_some((disk, need, false)));
     }
+    if !signature.is_empty() {
+        let level = |room: &Room| room.available().min(1) + room.spare().min(1);
+        let state = |room: &Room| (room.id, level(room), room.member.is_some());
+        signature.extend(rooms.iter().map(state));
+    }
+    Ok(signature)
+}
+
+/// The pool counts as whole again only once that would survive a crash.
+fn save_repairs(context: &Context<'_>) -> Result<()> {
+    if context.shared.unsaved_repairs.load(SeqCst) {
+        context.store.commit(Depth::Quick)?;
+        context.shared.unsaved_repairs.store(false, SeqCst);
+    }
+    Ok(())
+}
+
+/// Names the shards that were written, and retires the files that they stand in for.
+pub(super) fn install(context: &mut Context<'_>, pack: &Pack, mended: Mended) -> Result<()> {
+    let store = context.store;
+    mended.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
+    let (mut updated, mut old_files) = (pack.clone(), Vec::new());
+    for (index, member) in mended.written {
+        let shard = &mut updated.shards[index.get()];
+        if shard.disk != member.id()
+            && store.pool().disk(shard.disk).is_some_and(|old| old.is_writable())
+        {
+            old_files.push(store.packs().file_of(pack, index));
+        }
+        (shard.disk, shard.state) = (member.id(), ShardState::Whole);
+        store.packs().clear_suspect(pack.key, index);
+    }
+    store.update_pack(context.lock, &updated)?;
+    store.retire(context.lock, old_files)
+}
+
+/// Saves what still reads of a pack that cannot be mended, so that it goes with the data that is lost.
+fn give_up(context: &mut Context<'_>, pack: &Pack) -> Result<()> {
+    let store = context.store;
+    let rooms = store.rooms();
+    let may_return = |shard: &Shard| {
+        room_of(&rooms, shard.disk).is_some_and(|room| room.member.is_none() && !room.leaving)
+    };
+    if !pack.shards.iter().any(may_return)
+        && store.can_move_data()
+        && store.view().live_bytes(pack.key)? <= store.usage()?.ready
+    {
+        context.report.tally.moved +=
+            store.evacuate(context.lock, std::slice::from_ref(pack))?.bytes_read;
+    }
+    Ok(())
 }

@@ -1,268 +1,307 @@
 //! Verifies every shard, mirror and label. Bad shards go to repair; the rest is healed on the spot.
+//! It ends once its caller, who knows what the rows mean, has audited those.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use super::chores::{Chores, RETRY};
-use super::schedule::{Reading, Verdict};
-use super::{EventKind, Progress, Service, Task};
+use super::job::{Context, Shared};
+use super::schedule::{Reading, Schedule, Verdict};
+use super::{Notice, Progress, Report, Task, mirrors};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::fs::{Counter, Depth, Fs, Ino, Tending};
 use crate::pack::{Pack, PackKey, Parity};
 use crate::pool::{Batch, Patience};
+use crate::store::{Audited, Depth, Key, StoreAdmin, Table};
 
-/// The place among the packs is in the metadata, so that a scrub goes on after a restart.
+/// What scrubs keep in the metadata, by their tags among the counters.
+#[derive(Clone, Copy)]
+pub(crate) enum ScrubRecord {
+    /// One more than the next pack of the scrub under way, so that it goes on after a restart.
+    Cursor = 9,
+    /// When the last scrub ended, in seconds since 1970.
+    EndedAt = 10,
+    /// One, if a page of metadata is bad on every disk.
+    MetadataDamaged = 11,
+    /// One, if the last scrub or the one under way could not check everything.
+    Incomplete = 12,
+}
+
+struct Counters;
+
+impl Table for Counters {
+    fn tag(self) -> u8 {
+        1
+    }
+}
+
+impl ScrubRecord {
+    fn key(self) -> Key {
+        Key::of(Counters).bytes(&[self as u8])
+    }
+
+    pub(crate) fn read(self, store: &StoreAdmin) -> Result<u64> {
+        store.view().number(&self.key())
+    }
+
+    pub(super) fn write(self, store: &StoreAdmin, value: u64) -> Result<()> {
+        write_all(store, &[(self, value)])
+    }
+}
+
+fn write_all(store: &StoreAdmin, values: &[(ScrubRecord, u64)]) -> Result<()> {
+    store.change_for_upkeep(|txn| {
+        values.iter().for_each(|&(record, value)| txn.set_number(&record.key(), value));
+        Ok(())
+    })
+}
+
+/// How the audit of the rows ended.
+pub(crate) enum AuditOutcome {
+    Done(Audited),
+    /// It could not be done, for this reason, and another try may do better.
+    Postponed(String),
+    /// It could not be done, because of damage that another try would meet too.
+    Impossible(String),
+}
+
 pub(super) struct Scrub {
+    schedule: Schedule,
+    /// The date of the pool's creation.
+    created: i64,
+    pass: Option<Pass>,
+}
+
+struct Pass {
     /// Packs from here on are younger than the scrub.
     end: PackKey,
     /// The mirrors still to check, and how far the last of them has come.
     mirrors: Vec<DiskId>,
     part: usize,
+    audit: Option<AuditOutcome>,
     progress: Progress,
     bad_before: u64,
     metadata_damaged: bool,
-}
-
-impl Scrub {
-    pub(super) fn progress(&self) -> Progress {
-        self.progress
-    }
 }
 
 fn stored_bytes(pack: &Pack) -> u64 {
     (pack.shard_bytes() * pack.shards.len()) as u64
 }
 
-pub(super) fn read_clocks(fs: &Fs) -> Reading {
-    Reading { date: fs.now().0, uptime: fs.pool.env.clock.uptime().as_secs() as i64 }
+fn read_clocks(store: &StoreAdmin) -> Reading {
+    let date = match store.date().duration_since(std::time::UNIX_EPOCH) {
+        Ok(after) => after.as_secs() as i64,
+        Err(before) => -(before.duration().as_secs() as i64),
+    };
+    Reading { date, uptime: store.pool().env.clock.uptime().as_secs() as i64 }
 }
 
-impl Service {
-    /// Begins a scrub, unless one is under way.
-    pub(crate) fn begin_scrub(&self) -> Result<()> {
-        self.fs.record(|txn| {
-            if txn.counter(Counter::ScrubCursor)? == 0 {
-                txn.set_counter(Counter::ScrubCursor, 1);
-                txn.set_counter(Counter::ScrubIncomplete, 0);
+/// Whether the last scrub missed something, and every disk is now at hand to repeat it.
+fn is_owed(store: &StoreAdmin, shared: &Shared) -> Result<bool> {
+    Ok(ScrubRecord::Incomplete.read(store)? > 0 && shared.is_whole(store)?)
+}
+
+impl Scrub {
+    pub(super) fn new(store: &StoreAdmin, created: i64) -> Scrub {
+        Scrub { schedule: Schedule::new(read_clocks(store)), created, pass: None }
+    }
+
+    pub(super) fn progress(&self) -> Option<Progress> {
+        self.pass.as_ref().map(|pass| pass.progress)
+    }
+
+    pub(super) fn begin(store: &StoreAdmin) -> Result<()> {
+        store.change_for_upkeep(|txn| {
+            if txn.number(&ScrubRecord::Cursor.key())? == 0 {
+                txn.set_number(&ScrubRecord::Cursor.key(), 1);
+                txn.set_number(&ScrubRecord::Incomplete.key(), 0);
             }
             Ok(())
         })
     }
 
-    /// Begins a scrub if one is due.
-    pub(crate) fn schedule_scrub(&self) -> Result<()> {
-        let Some(every) = self.policy.scrub_every else { return Ok(()) };
-        let view = self.fs.meta.view();
-        if view.counter(Counter::ScrubCursor)? > 0 {
+    pub(super) fn begin_if_due(
+        &mut self,
+        store: &StoreAdmin,
+        shared: &Shared,
+        every: Duration,
+    ) -> Result<()> {
+        if ScrubRecord::Cursor.read(store)? > 0 {
             return Ok(());
         }
-        let may_repeat = self.schedule.lock().may_repeat(read_clocks(&self.fs));
-        let is_owed = may_repeat && self.is_scrub_owed()?;
-        let last = self.last_scrub()?;
-        let verdict = self.schedule.lock().judge(read_clocks(&self.fs), last, every);
-        match verdict {
-            Verdict::Redate(date) => {
-                self.set_counters(&[(Counter::ScrubbedAt, date.max(1) as u64)])
-            }
+        let is_owed = self.schedule.may_repeat(read_clocks(store)) && is_owed(store, shared)?;
+        let last = self.last_date(store)?;
+        match self.schedule.judge(read_clocks(store), last, every) {
+            Verdict::Redate(date) => ScrubRecord::EndedAt.write(store, date.max(1) as u64),
             Verdict::Wait if !is_owed => Ok(()),
-            _ => self.begin_scrub(),
+            _ => Scrub::begin(store),
         }
-    }
-
-    fn is_scrub_owed(&self) -> Result<bool> {
-        Ok(self.fs.meta.view().counter(Counter::ScrubIncomplete)? > 0 && self.is_whole()?)
     }
 
     /// The date of the last scrub, or else of the pool's creation.
-    fn last_scrub(&self) -> Result<i64> {
-        let view = self.fs.meta.view();
-        Ok(match view.counter(Counter::ScrubbedAt)? {
-            0 => view.inode(Ino::ROOT)?.born.0,
+    fn last_date(&self, store: &StoreAdmin) -> Result<i64> {
+        Ok(match ScrubRecord::EndedAt.read(store)? {
+            0 => self.created,
             at => at as i64,
         })
     }
 
-    /// Verifies one pack, or a part of one mirror. False if no scrub is under way.
-    pub(super) fn scrub_step(&self, chores: &mut Chores, tending: &Tending<'_>) -> Result<bool> {
-        let Some(cursor) = self.fs.meta.view().counter(Counter::ScrubCursor)?.checked_sub(1) else {
-            return Ok(false);
-        };
-        if !self.mirrors_are_whole() {
-            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+    pub(super) fn awaits_audit(&self) -> bool {
+        self.pass.as_ref().is_some_and(|pass| pass.mirrors.is_empty() && pass.audit.is_none())
+    }
+
+    pub(super) fn finish_audit(&mut self, outcome: AuditOutcome) {
+        if let Some(pass) = &mut self.pass {
+            pass.audit = Some(outcome);
         }
-        let mut scrub = match chores.scrub.take() {
-            Some(scrub) => scrub,
-            None => self.resume_scrub(PackKey(cursor), chores)?,
+    }
+
+    /// Verifies one pack, or a part of one mirror. False if no scrub is under way, or it awaits the audit.
+    pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
+        let store = context.store;
+        let cursor = ScrubRecord::Cursor.read(store)?.checked_sub(1).map(PackKey);
+        let Some(cursor) = cursor.filter(|_| !self.awaits_audit()) else { return Ok(false) };
+        if !store.mirrors_are_whole() {
+            ScrubRecord::Incomplete.write(store, 1)?;
+        }
+        let mut pass = match self.pass.take() {
+            Some(pass) => pass,
+            None => Pass::resume(store, cursor, context.report)?,
         };
-        if let Some(pack) =
-            self.fs.meta.view().packs(PackKey(cursor), 1)?.pop().filter(|pack| pack.key < scrub.end)
-        {
-            self.scrub_pack(chores, tending, &pack)?;
-            scrub.progress.done_bytes =
-                (scrub.progress.done_bytes + stored_bytes(&pack)).min(scrub.progress.total_bytes);
-            self.set_counters(&[(Counter::ScrubCursor, pack.key.0.saturating_add(2))])?;
-        } else if let Some(&disk) = scrub.mirrors.last() {
-            let next = self.check_mirror(chores, disk, scrub.part);
-            scrub.metadata_damaged |= next.is_err();
-            scrub.part = next.unwrap_or_default().unwrap_or(0);
-            if scrub.part == 0 {
-                scrub.mirrors.pop();
-                self.check_label(chores, disk);
+        let next = store.view().packs(cursor, 1)?.pop();
+        if let Some(pack) = next.filter(|pack| pack.key < pass.end) {
+            verify_pack(context, &pack)?;
+            pass.progress.done_bytes =
+                (pass.progress.done_bytes + stored_bytes(&pack)).min(pass.progress.total_bytes);
+            ScrubRecord::Cursor.write(store, pack.key.0.saturating_add(2))?;
+        } else if let Some(&disk) = pass.mirrors.last() {
+            let next = mirrors::check_part(context, disk, pass.part);
+            pass.metadata_damaged |= next.is_err();
+            pass.part = next.unwrap_or_default().unwrap_or(0);
+            if pass.part == 0 {
+                pass.mirrors.pop();
+                check_label(context, disk);
             }
         } else {
-            return self.end_scrub(chores, &scrub).map(|()| true);
+            return self.end(context, pass).map(|()| true);
         }
-        chores.scrub = Some(scrub);
+        self.pass = Some(pass);
         Ok(true)
     }
 
-    fn scrub_pack(&self, chores: &mut Chores, tending: &Tending<'_>, pack: &Pack) -> Result<()> {
-        let verified = self.fs.packs.verify(pack)?;
-        chores.tally.checked += (verified.checked * pack.shard_bytes()) as u64;
-        chores.tally.bad_shards += verified.bad as u64;
-        if verified.unanswered > 0 {
-            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
+    fn end(&mut self, context: &mut Context<'_>, pass: Pass) -> Result<()> {
+        let store = context.store;
+        pass.audit.into_iter().try_for_each(|outcome| report_audit(context, outcome))?;
+        let (last, fell_short) =
+            (self.last_date(store).unwrap_or(0), is_owed(store, context.shared)?);
+        self.schedule.note_shortfall(fell_short);
+        if fell_short {
+            log::warn!("the scrub could not check everything, and will be repeated");
         }
-        let (healed, outcome) = match verified.parity {
-            Parity::Agrees => return Ok(()),
-            Parity::OneWrong(data) => (self.reseal(tending, pack, data), "it was written anew"),
-            Parity::Inexplicable(Some(data)) => (
-                self.reseal(tending, pack, data),
-                "it was written anew from the data as programs have read it, which may be wrong",
-            ),
-            Parity::Inexplicable(None) => (
-                Err(Error::Unavailable("it takes all the shards to tell which is wrong".into())),
-                "",
-            ),
-        };
-        let found = format!(
-            "the parity of {} disagrees with its data, though every checksum is right; test this \
-             machine's memory",
-            pack.key
-        );
-        chores.tally.bad_others += 1;
-        chores.tally.healed_others += u64::from(healed.is_ok());
-        match healed {
-            Ok(()) => log::error!("{found}; {outcome}"),
-            Err(why) => {
-                chores.note_problem(format!("{found}; it is not healed yet: {why}"));
-                self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
-            }
+        let now = self.schedule.note_scrub(read_clocks(store), last).max(1) as u64;
+        write_all(store, &[(ScrubRecord::Cursor, 0), (ScrubRecord::EndedAt, now)])?;
+        mirrors::note_damage(context, pass.metadata_damaged)?;
+        store.commit(Depth::Checkpoint)?;
+        let tally = context.report.tally;
+        let bad = tally.bad_shards + tally.bad_others - pass.bad_before;
+        log::info!("scrub done, with {bad} errors found");
+        if bad > 0 || pass.metadata_damaged {
+            context.report.notices.push(Notice::DamageFound(bad));
         }
         Ok(())
     }
+}
 
-    fn resume_scrub(&self, cursor: PackKey, chores: &Chores) -> Result<Scrub> {
+impl Pass {
+    fn resume(store: &StoreAdmin, cursor: PackKey, report: &Report) -> Result<Pass> {
         log::info!("scrub under way");
         let mut progress = Progress { task: Task::Scrub, done_bytes: 0, total_bytes: 0 };
-        self.fs.meta.view().each_pack(|pack, _| {
+        store.view().each_pack(|pack, _| {
             progress.total_bytes += stored_bytes(&pack);
             progress.done_bytes += if pack.key < cursor { stored_bytes(&pack) } else { 0 };
             Ok(())
         })?;
-        let mirrors = self.fs.pool.roster().voters();
-        let bad_before = chores.tally.bad_shards + chores.tally.bad_others;
-        Ok(Scrub {
-            end: self.fs.next_pack_key(),
-            mirrors,
+        Ok(Pass {
+            end: store.next_pack_key(),
+            mirrors: store.pool().roster().voters(),
             part: 0,
+            audit: None,
             progress,
-            bad_before,
+            bad_before: report.tally.bad_shards + report.tally.bad_others,
             metadata_damaged: false,
         })
     }
+}
 
-    fn end_scrub(&self, chores: &Chores, scrub: &Scrub) -> Result<()> {
-        let (last, fell_short) = (self.last_scrub().unwrap_or(0), self.is_scrub_owed()?);
-        self.schedule.lock().note_shortfall(fell_short);
-        if fell_short {
-            log::warn!("the scrub could not check everything, and will be repeated");
-        }
-        let now = self.schedule.lock().note_scrub(read_clocks(&self.fs), last).max(1) as u64;
-        self.set_counters(&[(Counter::ScrubCursor, 0), (Counter::ScrubbedAt, now)])?;
-        self.note_metadata(scrub.metadata_damaged)?;
-        self.fs.commit(Depth::Checkpoint)?;
-        let bad = chores.tally.bad_shards + chores.tally.bad_others - scrub.bad_before;
-        log::info!("scrub done, with {bad} errors found");
-        if bad > 0 || scrub.metadata_damaged {
-            self.announce(
-                EventKind::DamageFound,
-                format!("a scrub found damage (shards, pages and labels affected: {bad})"),
-            );
-        }
-        Ok(())
-    }
-
-    /// The row outlasts a restart, and the flag serves if the row's own page is the bad one.
-    fn note_metadata(&self, is_damaged: bool) -> Result<()> {
-        self.metadata_damaged.store(is_damaged, Relaxed);
-        self.set_counters(&[(Counter::MetadataDamaged, is_damaged.into())])
-    }
-
-    fn set_counters(&self, values: &[(Counter, u64)]) -> Result<()> {
-        self.fs.record(|txn| {
-            values.iter().for_each(|&(counter, value)| txn.set_counter(counter, value));
-            Ok(())
-        })
-    }
-
-    /// Checks a part of a mirror, and returns the next.
-    fn check_mirror(
-        &self,
-        chores: &mut Chores,
-        disk: DiskId,
-        part: usize,
-    ) -> Result<Option<usize>> {
-        let checked = self.fs.meta.commit().check_step(disk, part);
-        let checked = checked.inspect_err(|error| chores.note_problem(error.to_string()))?;
-        if checked.is_unanswered {
-            self.set_counters(&[(Counter::ScrubIncomplete, 1)])?;
-        }
-        chores.tally.checked += checked.bytes;
-        chores.tally.bad_others += checked.bad;
-        chores.tally.healed_others += checked.healed;
-        Ok(checked.next)
-    }
-
-    fn check_label(&self, chores: &mut Chores, disk: DiskId) {
-        if let Some(member) = self.fs.pool.disk(disk).filter(|member| member.is_writable()) {
-            let mut batch = Batch::new();
-            batch.write(&member, |member| member.heal_label());
-            match batch.wait_one(Patience::Quorum(0)) {
-                Ok(0) => {}
-                Ok(healed) => {
-                    self.fs.pool.checksum_failed(&member, "its label");
-                    chores.tally.bad_others += healed;
-                    chores.tally.healed_others += healed;
-                }
-                Err(error) => self.fs.pool.file_write_failed(&member, &error),
+fn report_audit(Context { store, report, .. }: &mut Context<'_>, how: AuditOutcome) -> Result<()> {
+    match how {
+        AuditOutcome::Done(Audited { drifted, findings }) => {
+            report.tally.bad_others += drifted + findings.len() as u64;
+            if drifted > 0 && findings.is_empty() {
+                log::error!("{drifted} of the pool's totals were wrong, and have been corrected");
+                report.tally.healed_others += drifted;
+            }
+            for finding in findings {
+                report.note_problem(format!("the metadata is inconsistent: {finding}"));
             }
         }
+        AuditOutcome::Postponed(why) => {
+            report.note_problem(format!("the metadata was not audited: {why}"));
+            ScrubRecord::Incomplete.write(store, 1)?;
+        }
+        AuditOutcome::Impossible(why) => {
+            report.note_problem(format!("the metadata cannot be audited: {why}"));
+            report.tally.bad_others += 1;
+        }
     }
+    Ok(())
+}
 
-    /// Checks a part of a mirror that has returned a bad page. False if none has.
-    pub(super) fn heal_mirror(&self, chores: &mut Chores) -> Result<bool> {
-        // Each read of a page that is bad everywhere names suspects again.
-        let stuck = chores.healing_stuck.as_ref();
-        if stuck.is_some_and(|(at, then)| self.now() - *at < RETRY && *then == self.working()) {
-            return Ok(false);
+fn verify_pack(Context { store, lock, report, .. }: &mut Context<'_>, pack: &Pack) -> Result<()> {
+    let verified = store.packs().verify(pack)?;
+    report.tally.checked += (verified.checked * pack.shard_bytes()) as u64;
+    report.tally.bad_shards += verified.bad as u64;
+    if verified.unanswered > 0 {
+        ScrubRecord::Incomplete.write(store, 1)?;
+    }
+    let (healed, outcome) = match verified.parity {
+        Parity::Agrees => return Ok(()),
+        Parity::OneWrong(data) => (store.reseal(lock, pack, data), "it was written anew"),
+        Parity::Inexplicable(Some(data)) => (
+            store.reseal(lock, pack, data),
+            "it was written anew from the data as programs have read it, which may be wrong",
+        ),
+        Parity::Inexplicable(None) => {
+            (Err(Error::Unavailable("it takes all the shards to tell which is wrong".into())), "")
         }
-        let Some((disk, part)) =
-            chores.healing.take().or_else(|| Some((self.fs.meta.take_suspect()?, 0)))
-        else {
-            return Ok(false);
-        };
-        match self.check_mirror(chores, disk, part) {
-            Ok(Some(next)) => chores.healing = Some((disk, next)),
-            Ok(None) => self.fs.commit(Depth::Quick)?,
-            Err(_) => {
-                chores.healing_stuck = Some((self.now(), self.working()));
-                // A disk that is away may have the page.
-                if self.fs.pool.is_complete() {
-                    self.note_metadata(true)?;
-                }
+    };
+    let found = format!(
+        "the parity of {} disagrees with its data, though every checksum is right; test this \
+         machine's memory",
+        pack.key
+    );
+    report.tally.bad_others += 1;
+    report.tally.healed_others += u64::from(healed.is_ok());
+    match healed {
+        Ok(()) => log::error!("{found}; {outcome}"),
+        Err(why) => {
+            report.note_problem(format!("{found}; it is not healed yet: {why}"));
+            ScrubRecord::Incomplete.write(store, 1)?;
+        }
+    }
+    Ok(())
+}
+
+fn check_label(Context { store, report, .. }: &mut Context<'_>, disk: DiskId) {
+    if let Some(member) = store.pool().disk(disk).filter(|member| member.is_writable()) {
+        let mut batch = Batch::new();
+        batch.write(&member, |member| member.heal_label());
+        match batch.wait_one(Patience::Quorum(0)) {
+            Ok(0) => {}
+            Ok(healed) => {
+                store.pool().checksum_failed(&member, "its label");
+                report.tally.bad_others += healed;
+                report.tally.healed_others += healed;
             }
+            Err(error) => store.pool().file_write_failed(&member, &error),
         }
-        Ok(true)
     }
 }

@@ -15,8 +15,8 @@ use std::path::{Path, PathBuf};
 pub(super) use self::note::Note;
 use super::{Context, Failure, Result, fail, paths};
 use crate::code::{Choice, Mode, Params};
+use crate::service::{Layout, Policy};
 use crate::text::escape;
-use crate::upkeep::{Layout, Policy};
 
 const DEFAULT_PATHS: [&str; 2] = ["cascadefs.toml", "/etc/cascadefs.toml"];
 const MAX_BYTES: usize = 1 << 20;

@@ -8,8 +8,8 @@ use toml::de::{DeTable, DeValue};
 
 use super::{Config, Lines, MAX_DISKS, Mistake, units};
 use crate::code::{Choice, Mode};
+use crate::service::{Layout, Policy};
 use crate::text::escape;
-use crate::upkeep::{Layout, Policy};
 
 type Result<T> = std::result::Result<T, Mistake>;
 type Value<'a> = Spanned<DeValue<'a>>;

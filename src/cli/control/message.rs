@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Choice;
-use crate::upkeep::{Layout, Rebuilt, ReshapePlan, Scrubbed, Status};
+use crate::service::{Layout, Rebuilt, ReshapePlan, Scrubbed, Status};
 
 /// The start of every message. It changes when an older binary could not follow.
 const VERSION: &[u8] = b"cascadefs/1 ";

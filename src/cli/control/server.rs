@@ -15,7 +15,7 @@ use super::credentials::Credentials;
 use super::message::{Hello, Outcome, Reply, Request, Role, receive, send};
 use crate::cli::{Context, Failure, Result, job, paths};
 use crate::fuse::session::Session;
-use crate::upkeep::{Layout, Service};
+use crate::service::{Layout, Service};
 
 /// How long a client may take to send its request, or to take a reply.
 const PATIENCE: Duration = Duration::from_secs(30);

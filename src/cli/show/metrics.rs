@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::name;
+use crate::service::{DiskState, DiskStatus, Health, OutageKind, Status};
 use crate::text::escape;
-use crate::upkeep::{DiskState, DiskStatus, Health, OutageKind, Status};
 
 /// The metrics of the pool of `config`: its status and whether it is mounted, if it was reached.
 pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> String {

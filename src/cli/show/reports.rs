@@ -8,8 +8,8 @@ use super::status::code;
 use super::{count, field, size};
 use crate::cli::config::Config;
 use crate::code::Params;
+use crate::service::{Rebuilt, ReshapePlan, Scrubbed};
 use crate::text::escape;
-use crate::upkeep::{Rebuilt, ReshapePlan, Scrubbed};
 
 pub(in crate::cli) fn rebuilt(done: &Rebuilt) -> String {
     if done.shards_rebuilt == 0 {

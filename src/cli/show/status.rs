@@ -10,8 +10,8 @@ use super::meter::share;
 use super::{count, field, name, shell_word, size, table};
 use crate::cli::config::Config;
 use crate::code::Params;
+use crate::service::{Advice, DiskState, DiskStatus, Health, OutageKind, Status, Task};
 use crate::text::escape;
-use crate::upkeep::{Advice, DiskState, DiskStatus, Health, OutageKind, Status, Task};
 
 /// Where a pool is described, and where it is mounted.
 pub(in crate::cli) struct Place<'a> {

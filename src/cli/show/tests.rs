@@ -4,7 +4,7 @@ use console::strip_ansi_codes;
 
 use super::*;
 use crate::code::Params;
-use crate::upkeep::{Advice, DiskState, DiskStatus, Health, Progress, Space, Status, Task};
+use crate::service::{Advice, DiskState, DiskStatus, Health, Progress, Space, Status, Task};
 
 fn degraded() -> Status {
     let online = DiskStatus {

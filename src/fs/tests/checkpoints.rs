@@ -3,22 +3,23 @@
 use std::fs;
 
 use super::Rig;
-use crate::fs::{Depth, Expect, Settings};
+use crate::fs::{Expect, Settings};
+use crate::store::Depth;
 
 #[test]
 fn new_files_weigh_less_than_scattered_changes_and_nothing_once_stored() {
     let rig = Rig::new(false);
     let files: Vec<_> = (0..100).map(|name| rig.file(&name.to_string(), b"data")).collect();
-    // Each has five rows, of which only the name can fall anywhere.
-    assert!((200..220).contains(&rig.fs.meta.pending_rows()));
-    rig.fs.commit(Depth::Quick).unwrap();
-    assert!(rig.fs.meta.pending_rows() >= 200, "the log spares a checkpoint no page");
-    rig.fs.commit(Depth::Checkpoint).unwrap();
-    assert_eq!(rig.fs.meta.pending_rows(), 0);
+    // Each has four rows, of which only the name can fall anywhere.
+    assert!((175..195).contains(&rig.fs.admin().meta().pending_rows()));
+    rig.fs.sync().unwrap();
+    assert!(rig.fs.admin().meta().pending_rows() >= 175, "the log spares a checkpoint no page");
+    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    assert_eq!(rig.fs.admin().meta().pending_rows(), 0);
     for &ino in files.iter().chain(&files) {
         rig.fs.set(ino, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
     }
-    assert_eq!(rig.fs.meta.pending_rows(), 100);
+    assert_eq!(rig.fs.admin().meta().pending_rows(), 100);
 }
 
 #[test]
@@ -33,14 +34,15 @@ fn a_new_disk_gets_every_page_in_steps_of_either_size() {
     fs::rename(&rig.layout.disks[0], &away).unwrap();
     rig.service.watch(true);
     rig.file("missed", b"");
-    rig.fs.commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
     fs::write(away.join(crate::pool::MIRROR), b"").unwrap();
     fs::rename(away, &rig.layout.disks[0]).unwrap();
     rig.service.watch(true);
 
-    let steps = (0..).take_while(|step| rig.fs.meta.commit().copy_step(step % 2 == 1).unwrap());
+    let steps =
+        (0..).take_while(|step| rig.fs.admin().lock_mirrors().copy_step(step % 2 == 1).unwrap());
     assert!(steps.count() >= 5);
-    rig.fs.commit(Depth::Checkpoint).unwrap();
-    assert_eq!(rig.fs.meta.in_sync().len(), super::DISKS);
-    assert!(rig.fs.meta.commit().falsely_in_sync().unwrap().is_none());
+    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    assert_eq!(rig.fs.admin().in_sync().len(), super::DISKS);
+    assert!(rig.fs.admin().lock_mirrors().falsely_in_sync().unwrap().is_none());
 }

@@ -7,9 +7,11 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::{DISKS, Rig, noise};
-use crate::fs::{Counter, Depth, Ino, Settings};
+use crate::fs::{Ino, Settings};
+use crate::store::Depth;
+
 use crate::pack::Pack;
-use crate::upkeep::{Health, Scope};
+use crate::service::{Health, Scope};
 
 /// A pool with one file in each of `count` packs of `len` bytes.
 fn packed(count: usize, len: impl Fn(&Rig) -> usize) -> (Rig, Vec<(Ino, Vec<u8>)>) {
@@ -17,7 +19,7 @@ fn packed(count: usize, len: impl Fn(&Rig) -> usize) -> (Rig, Vec<(Ino, Vec<u8>)
     let file = |index: usize| {
         let data = noise(&mut random, len(&rig));
         let ino = rig.file(&index.to_string(), &data);
-        rig.fs.commit(Depth::Everything).unwrap();
+        rig.fs.admin().commit(Depth::Everything).unwrap();
         (ino, data)
     };
     let files = (0..count).map(file).collect();
@@ -38,7 +40,7 @@ fn assert_holds(rig: &Rig, files: &[(Ino, Vec<u8>)]) {
 
 #[test]
 fn mostly_dead_packs_are_rewritten_and_mostly_live_ones_left_alone() {
-    let (rig, mut files) = packed(6, |rig| rig.fs.pool.pack_capacity());
+    let (rig, mut files) = packed(6, |rig| rig.fs.admin().pool().pack_capacity());
     let before = rig.packs();
     for (file, tenths) in files.iter_mut().zip([10, 9, 6, 2, 1, 0]) {
         keep_tenths(&rig, file, tenths);
@@ -53,11 +55,13 @@ fn mostly_dead_packs_are_rewritten_and_mostly_live_ones_left_alone() {
 
 #[test]
 fn small_packs_are_merged_once_and_then_left_alone() {
-    let (rig, files) = packed(30, |rig| rig.fs.pack_unit());
+    let (rig, files) = packed(30, |rig| rig.fs.admin().pack_unit());
     rig.settle();
     rig.audit();
     let merged = rig.packs();
-    assert!(merged.len() <= 30 * rig.fs.pack_unit() / rig.fs.pool.pack_capacity() + 2);
+    assert!(
+        merged.len() <= 30 * rig.fs.admin().pack_unit() / rig.fs.admin().pool().pack_capacity() + 2
+    );
     let rig = rig.remount(false);
     rig.settle();
     assert_eq!(rig.packs(), merged);
@@ -66,7 +70,7 @@ fn small_packs_are_merged_once_and_then_left_alone() {
 
 #[test]
 fn with_a_disk_away_and_room_to_spare_nothing_is_moved() {
-    let (rig, mut files) = packed(3, |rig| rig.fs.pool.pack_capacity());
+    let (rig, mut files) = packed(3, |rig| rig.fs.admin().pool().pack_capacity());
     files.iter_mut().for_each(|file| keep_tenths(&rig, file, 1));
     let ids = |packs: Vec<Pack>| packs.iter().map(|pack| pack.id).collect::<Vec<_>>();
     let before = ids(rig.packs());
@@ -78,7 +82,7 @@ fn with_a_disk_away_and_room_to_spare_nothing_is_moved() {
 
 #[test]
 fn data_that_cannot_be_read_is_never_cleaned_away() {
-    let (rig, mut files) = packed(1, |rig| rig.fs.pool.pack_capacity());
+    let (rig, mut files) = packed(1, |rig| rig.fs.admin().pool().pack_capacity());
     keep_tenths(&rig, &mut files[0], 1);
     let shards: Vec<_> = (0..DISKS).flat_map(|disk| rig.shard_files(disk)).collect();
     let saved: Vec<_> = shards.iter().map(|path| std::fs::read(path).unwrap()).collect();
@@ -129,10 +133,11 @@ fn cleaning_goes_unnoticed_by_readers_writers_and_repair() {
         assert!(rig.fs.read(*ino, at as u64, LEN).unwrap() == data[at..], "{ino:?} differs");
     };
     let clean = |_: &mut Rng| {
-        let tending = rig.fs.tend();
-        while rig.fs.drop_empty_packs(&tending).unwrap() {}
-        cleanings.fetch_add((rig.fs.reclaim)(&rig.fs, &tending).unwrap().into(), SeqCst);
-        drop(tending);
+        let store = rig.fs.admin();
+        let lock = store.lock_maintenance();
+        while store.drop_empty_packs(&lock).unwrap() {}
+        cleanings.fetch_add(store.reclaim(&lock).unwrap().into(), SeqCst);
+        drop(lock);
         thread::yield_now();
     };
     // Readers find the damage, and upkeep repairs it.
@@ -153,6 +158,6 @@ fn cleaning_goes_unnoticed_by_readers_writers_and_repair() {
     let rig = rig.remount(false);
     assert_eq!(rig.service.scrub(&mut |_| true).unwrap().status.health, Health::Healthy);
     rig.audit();
-    assert_eq!(rig.counter(Counter::Live), 6 * LEN as u64);
+    assert_eq!(rig.live_bytes(), 6 * LEN as u64);
     assert_holds(&rig, &files);
 }

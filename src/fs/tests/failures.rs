@@ -5,10 +5,13 @@ use std::time::Instant;
 use std::{fs, io, thread};
 
 use super::{DISKS, Rig};
-use crate::fs::keys::{Key, Part, Table, decode, encode};
-use crate::fs::{Counter, Depth, Ino};
+use crate::fs::Ino;
+use crate::fs::keys::{Part, Table};
 use crate::pool::MIRROR;
-use crate::upkeep::{Access, Opening, Policy, Service};
+use crate::service::{Access, Opening, Policy, Service};
+use crate::store::Depth;
+use crate::store::{Key, decode, encode};
+use crate::upkeep::ScrubRecord;
 
 impl Rig {
     /// Moves two disks away, which leaves no majority, or with `back` returns them.
@@ -26,17 +29,17 @@ fn nothing_is_acknowledged_after_a_close_that_failed() {
     rig.file("unsaved", b"data");
     rig.move_half(false);
     assert!(rig.service.close().is_err());
-    assert!(rig.fs.commit(Depth::Quick).is_err());
+    assert!(rig.fs.sync().is_err());
 }
 
 #[test]
 fn shards_whose_deletion_could_not_be_committed_are_deleted_later() {
     let rig = Rig::new(false);
     rig.file("brief", b"data");
-    rig.fs.commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(Depth::Everything).unwrap();
     rig.fs.remove(Ino::ROOT, b"brief", false).unwrap();
     rig.move_half(false);
-    assert!(rig.fs.drop_empty_packs(&rig.fs.tend()).is_err());
+    assert!(rig.fs.admin().drop_empty_packs(&rig.fs.admin().lock_maintenance()).is_err());
     let notes = rig.service.status(None).unwrap().notes;
     assert!(notes.iter().any(|note| note.contains("cannot be saved")), "{notes:?}");
 
@@ -49,14 +52,13 @@ fn shards_whose_deletion_could_not_be_committed_are_deleted_later() {
 #[test]
 fn a_key_of_the_wrong_length_is_an_error_and_no_endless_chore() {
     let rig = Rig::new(false);
-    let keys = [Table::Orphan, Table::Empty].map(|table| Key::of(table).bytes(b"x").number(99));
     let plant = |txn: &mut crate::meta::Txn| {
-        keys.iter().for_each(|key| txn.put(key, Vec::new()));
-        Ok(())
+        txn.put(&Key::of(Table::Orphan).bytes(b"x").number(99), Vec::new());
+        txn.spoil_list_of_empty_packs()
     };
-    rig.fs.change(plant).unwrap();
+    rig.fs.admin().change(plant).unwrap();
     assert!(rig.fs.reap_orphans().is_err());
-    assert!(rig.fs.drop_empty_packs(&rig.fs.tend()).is_err());
+    assert!(rig.fs.admin().drop_empty_packs(&rig.fs.admin().lock_maintenance()).is_err());
     rig.service.close().unwrap();
 }
 
@@ -65,12 +67,12 @@ fn an_orphan_that_cannot_be_read_holds_up_no_upkeep() {
     let rig = Rig::new(false);
     let ino = rig.file("doomed", b"data");
     let spoil = |txn: &mut crate::meta::Txn| {
-        txn.put(&Key::part(ino, Part::Extent).number(0), Vec::new());
+        txn.put(&Part::Extent.of(ino).number(0), Vec::new());
         Ok(())
     };
-    rig.fs.change(spoil).unwrap();
+    rig.fs.admin().change(spoil).unwrap();
     rig.fs.remove(Ino::ROOT, b"doomed", false).unwrap();
-    rig.fs.commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(Depth::Everything).unwrap();
     rig.shard_files(0).iter().for_each(|shard| fs::remove_file(shard).unwrap());
     assert_eq!(rig.service.rebuild(&rig.layout, false, &mut |_| true).unwrap().shards_rebuilt, 1);
 }
@@ -80,9 +82,9 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     const MARKER: &[u8] = b"only in the tail";
     let rig = Rig::new(false);
     let sealed = rig.file("sealed", b"safe");
-    rig.fs.commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(Depth::Everything).unwrap();
     let tail = rig.file("tail", &[&[1; 20_000][..], MARKER, &[1; 10_000]].concat());
-    rig.fs.commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
     let Rig { service, fs, layout, folder: _folder } = rig;
     drop((service, fs));
     for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {
@@ -107,7 +109,7 @@ fn disks_that_fail_as_a_commit_begins_do_not_count_as_having_it() {
     let mut wins = 0;
     for micros in (0..1000).map(|round| round * round) {
         let rig = Rig::new(false);
-        let (ino, members) = (rig.file("raced", &[7; 30_000]), rig.fs.pool.members());
+        let (ino, members) = (rig.file("raced", &[7; 30_000]), rig.fs.admin().pool().members());
         let start = Barrier::new(2);
         let outcome = thread::scope(|scope| {
             scope.spawn(|| {
@@ -117,10 +119,10 @@ fn disks_that_fail_as_a_commit_begins_do_not_count_as_having_it() {
                 members.iter().for_each(|member| member.set_fault(&io::Error::other("gone")));
             });
             start.wait();
-            rig.fs.commit(Depth::Quick)
+            rig.fs.sync()
         });
         let Rig { service, fs, layout, folder } = rig;
-        let env = fs.pool.env.clone();
+        let env = fs.admin().pool().env.clone();
         drop((service, fs));
         if outcome.is_ok() {
             let rig = Rig::open(env, layout, folder);
@@ -140,8 +142,8 @@ fn a_scrub_that_missed_a_disk_is_due_again_once_it_is_back() {
     let (disk, away) = (&rig.layout.disks[0], rig.layout.disks[0].with_extension("away"));
     let scrub = || rig.service.scrub(&mut |_| true).map(drop).unwrap();
     let is_due = || {
-        rig.service.schedule_scrub().unwrap();
-        rig.counter(Counter::ScrubCursor) > 0
+        rig.service.upkeep().schedule_scrub().unwrap();
+        ScrubRecord::Cursor.read(&rig.fs.admin()).unwrap() > 0
     };
     fs::rename(disk, &away).unwrap();
     scrub();

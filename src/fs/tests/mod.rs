@@ -12,11 +12,12 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Counter, Depth, Fs, Ino, Kind, New};
+use super::{Fs, Ino, Kind, New};
 use crate::code::Choice;
 use crate::pack::{Pack, shard};
 use crate::pool::{Env, PACKS, Tuning};
-use crate::upkeep::{Access, Layout, Opening, Policy, Scope, Service};
+use crate::service::{Access, Layout, Opening, Policy, Scope, Service};
+use crate::store::{Audited, Depth, Total};
 
 /// Four disks, of which any two may be lost.
 const DISKS: usize = 4;
@@ -54,9 +55,9 @@ impl Rig {
 
     /// Closes the pool, or only commits and then crashes, and opens it again.
     fn remount(self, crash: bool) -> Rig {
-        if crash { self.fs.commit(Depth::Quick) } else { self.service.close() }.unwrap();
+        if crash { self.fs.sync() } else { self.service.close() }.unwrap();
         let Rig { service, fs, layout, folder } = self;
-        let env = fs.pool.env.clone();
+        let env = fs.admin().pool().env.clone();
         drop((service, fs));
         Rig::open(env, layout, folder)
     }
@@ -74,12 +75,12 @@ impl Rig {
         ino
     }
 
-    fn counter(&self, counter: Counter) -> u64 {
-        self.fs.meta.view().counter(counter).unwrap()
+    fn live_bytes(&self) -> u64 {
+        self.fs.admin().view().total(Total::Live).unwrap()
     }
 
     fn packs(&self) -> Vec<Pack> {
-        self.fs.meta.view().packs(crate::pack::PackKey(0), usize::MAX).unwrap()
+        self.fs.admin().view().packs(crate::pack::PackKey(0), usize::MAX).unwrap()
     }
 
     fn shard_files(&self, disk: usize) -> Vec<PathBuf> {
@@ -91,23 +92,12 @@ impl Rig {
         shards.map(|file| file.path()).collect()
     }
 
-    /// Checks that the totals, the index of extents and the shard files agree with the packs.
+    /// Checks that the rows agree with one another, and the shard files with the packs.
     fn audit(&self) {
-        self.fs.commit(Depth::Everything).unwrap();
-        let (view, packs, mut all_live) = (self.fs.meta.view(), self.packs(), 0);
-        for pack in &packs {
-            let (mut after, mut live) = (None, 0);
-            while let owners @ [.., (ino, last)] = &view.owners(pack.key, after).unwrap()[..] {
-                assert!(owners.iter().all(|(_, extent)| extent.pack == pack.key));
-                live += owners.iter().map(|(_, extent)| extent.len as u64).sum::<u64>();
-                after = Some((*ino, last.start));
-            }
-            assert_eq!(view.live_bytes(pack.key).unwrap(), live);
-            all_live += live;
-        }
-        assert_eq!(self.counter(Counter::Live), all_live);
-        let packed: usize = packs.iter().map(Pack::padded_len).sum();
-        assert_eq!(self.counter(Counter::Packed), packed as u64);
+        self.fs.admin().commit(Depth::Everything).unwrap();
+        while self.fs.migrate_step().unwrap() {}
+        assert_eq!(self.fs.audit().unwrap(), Audited::default());
+        let packs = self.packs();
         (0..DISKS).for_each(|disk| assert_eq!(self.shard_files(disk).len(), packs.len()));
     }
 }

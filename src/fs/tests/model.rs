@@ -11,9 +11,11 @@ use super::reference::{Name, Outcome, Reference};
 use super::{Rig, noise};
 use crate::error::{Error, Result};
 use crate::fs::extents::BATCH;
-use crate::fs::keys::{Key, Table};
-use crate::fs::{Allocation, Clash, Counter, Depth, Expect, Ino, Inode, Kind, New, Settings, Time};
+use crate::fs::keys::Table;
+use crate::fs::{Allocation, Clash, Expect, Ino, Inode, Kind, New, Settings, Time};
 use crate::meta::Txn;
+use crate::store::Depth;
+use crate::store::{Audited, Key};
 
 const STEPS: usize = 1500;
 const LARGEST: usize = 200_000;
@@ -124,9 +126,17 @@ impl Run {
 
     fn write(&mut self, ino: Ino, at: usize, len: usize) {
         let data = noise(&mut self.random, len);
-        let contents = self.reference.node(ino).contents(at + len);
-        let expected = contents.map(|bytes| bytes[at..at + len].copy_from_slice(&data));
-        agree(self.rig.fs.write(ino, at as u64, &data), expected);
+        agree(self.rig.fs.write(ino, at as u64, &data), self.reference.write(ino, at, &data));
+    }
+
+    fn copy(&mut self, to: Ino, at: usize) {
+        let (from, is_whole) = (self.pick(Kind::File), self.random.u8(..4) == 0);
+        let (offset, len) =
+            if is_whole { (0, LARGEST) } else { (self.length() - 1, self.length()) };
+        let copied = self.rig.fs.copy_range((from, offset as u64), (to, at as u64), len as u64);
+        let expected = self.reference.copy((from, offset), (to, at), len);
+        assert_eq!(copied.as_ref().ok(), expected.as_ref().ok());
+        agree(copied, expected.map(drop));
     }
 
     /// Leaves a file with about one or two transactions' worth of extents.
@@ -136,12 +146,24 @@ impl Run {
         self.truncate(ino, 0);
         (0..count).rev().for_each(|at| self.write(ino, at * (3 + gap), 3));
         let size = self.random.usize(..12);
-        match self.random.u8(..3) {
+        match self.random.u8(..4) {
             0 => self.truncate(ino, size),
+            2 => self.copy_and_shred_again(ino),
             1 => self.allocate(ino, size, LARGEST / 2),
             _ => {}
         }
         self.compare(ino);
+    }
+
+    /// Gives a copy more extents than one transaction takes, and the original as many shared runs.
+    fn copy_and_shred_again(&mut self, ino: Ino) {
+        let other = self.pick(Kind::File);
+        self.write(other, 0, 10 * BATCH);
+        for (from, to) in [(ino, other), (other, ino)] {
+            let copied = self.rig.fs.copy_range((from, 0), (to, 1), 10 * BATCH as u64);
+            agree(copied, self.reference.copy((from, 0), (to, 1), 10 * BATCH).map(drop));
+        }
+        (0..2 * BATCH).for_each(|at| self.write(ino, at * 5, 1));
     }
 
     fn truncate(&mut self, ino: Ino, size: usize) {
@@ -258,7 +280,8 @@ impl Run {
     }
 
     fn remount(mut self) -> Run {
-        self.rig = self.rig.remount(self.random.bool());
+        let is_rewound = self.random.bool() && self.rig.fs.rewind_to_format_1().unwrap();
+        self.rig = self.rig.remount(is_rewound || self.random.bool());
         self.reference.nodes.values_mut().for_each(|node| node.held = false);
         self.reference.collect();
         self.compare_all();
@@ -269,11 +292,9 @@ impl Run {
     fn clean(&mut self) {
         self.rig.settle();
         let nodes = &self.reference.nodes;
-        assert_eq!(self.rig.counter(Counter::Inodes), nodes.len() as u64);
-        assert_eq!(
-            self.rig.counter(Counter::Live),
-            nodes.values().map(|n| n.stored()).sum::<u64>()
-        );
+        assert_eq!(self.rig.fs.inode_count().unwrap(), nodes.len() as u64);
+        assert_eq!(self.rig.live_bytes(), self.reference.unique_bytes());
+        assert_eq!(self.rig.fs.audit().unwrap(), Audited::default());
     }
 
     fn step(mut self) -> Run {
@@ -287,7 +308,8 @@ impl Run {
             0..200 => self.remove(),
             200..240 => self.link(),
             240..380 => self.rename(),
-            380..600 => self.write(ino, at, len),
+            380..450 => self.copy(ino, at),
+            450..600 => self.write(ino, at, len),
             600..640 => self.truncate(ino, at),
             640..690 => self.allocate(ino, at, len),
             690..720 => self.set_attributes(),
@@ -295,8 +317,8 @@ impl Run {
             770..820 => self.hold_or_release(),
             820..890 => self.go_on_listing(),
             890..940 => self.compare(ino),
-            940..965 => self.rig.fs.commit(Depth::Quick).unwrap(),
-            965..970 => self.rig.fs.commit(Depth::Checkpoint).unwrap(),
+            940..965 => self.rig.fs.sync().unwrap(),
+            965..970 => self.rig.fs.admin().commit(Depth::Checkpoint).unwrap(),
             970..992 => self.clean(),
             992..994 => self.shred(),
             _ => self = self.remount(),
@@ -333,9 +355,9 @@ fn run(seed: u64) {
     run.empty(Ino::ROOT);
     let rig = run.rig.remount(false);
     rig.audit();
-    let (rest, end) =
-        (Key::of(Table::Inode).number(Ino::ROOT.0).past(), Key::of(Table::Tail).past());
-    let rows = rig.fs.meta.view().first(rest.to(&end), 10, |key, _| Ok(key.to_vec()));
+    let rest = Key::of(Table::Inode).number(Ino::ROOT.0).past();
+    let rows = rig.fs.admin().view().all(|key, _| Ok(key.to_vec()));
+    let rows = rows.map(|keys| Vec::from_iter(keys.into_iter().filter(|key| key[..] >= rest[..])));
     assert_eq!(rows.unwrap(), [[0; 0]; 0]);
 }
 
@@ -356,7 +378,7 @@ fn a_file_takes_as_many_links_as_on_ext4() {
         txn.put_inode(ino, &inode);
         Ok(())
     };
-    rig.fs.change(nearly_full).unwrap();
+    rig.fs.admin().change(nearly_full).unwrap();
     agree(rig.fs.link(ino, Ino::ROOT, b"a"), Ok(()));
     agree(rig.fs.link(ino, Ino::ROOT, b"b"), Err(vec![Errno::MLINK]));
 }

@@ -16,6 +16,8 @@ pub(super) struct Node {
     pub owner: (u32, u32),
     /// A file's bytes or a link's text. Zero is never written, so it marks the holes.
     pub data: Vec<u8>,
+    /// For each byte of a file that is not a hole, a number that only its copies have too.
+    origins: Vec<u64>,
     pub xattrs: BTreeMap<Name, Vec<u8>>,
     pub entries: BTreeMap<Name, Ino>,
     pub held: bool,
@@ -23,6 +25,7 @@ pub(super) struct Node {
 
 pub(super) struct Reference {
     pub nodes: BTreeMap<Ino, Node>,
+    bytes_written: u64,
 }
 
 fn unless(faults: &[(bool, Errno)]) -> Outcome {
@@ -37,6 +40,7 @@ impl Node {
             mode: if new.kind == Kind::Symlink { new.mode } else { new.mode & !new.umask },
             owner: (new.uid, new.gid),
             data: new.target.to_vec(),
+            origins: Vec::new(),
             xattrs: BTreeMap::new(),
             entries: BTreeMap::new(),
             held: false,
@@ -56,6 +60,13 @@ impl Node {
             _ => return Err(vec![Errno::INVAL]),
         }
         Ok(&mut self.data)
+    }
+
+    fn put(&mut self, at: usize, data: &[u8], origins: &[u64]) -> Outcome {
+        self.contents(at + data.len())?[at..][..data.len()].copy_from_slice(data);
+        self.origins.resize(self.data.len(), 0);
+        self.origins[at..][..data.len()].copy_from_slice(origins);
+        Ok(())
     }
 
     pub(super) fn seek(&self, from: usize, hole: bool) -> Option<u64> {
@@ -78,11 +89,47 @@ impl Node {
 impl Reference {
     pub(super) fn new(uid: u32, gid: u32) -> Reference {
         let root = Node::new(New::plain(Kind::Directory, 0o755, uid, gid));
-        Reference { nodes: [(Ino::ROOT, root)].into() }
+        Reference { nodes: [(Ino::ROOT, root)].into(), bytes_written: 0 }
     }
 
     pub(super) fn node(&mut self, ino: Ino) -> &mut Node {
         self.nodes.get_mut(&ino).unwrap()
+    }
+
+    pub(super) fn write(&mut self, ino: Ino, at: usize, data: &[u8]) -> Outcome {
+        let origins = self.bytes_written..self.bytes_written + data.len() as u64;
+        self.bytes_written = origins.end;
+        self.node(ino).put(at, data, &Vec::from_iter(origins))
+    }
+
+    /// Returns the bytes copied.
+    pub(super) fn copy(
+        &mut self,
+        (from, offset): (Ino, usize),
+        (to, at): (Ino, usize),
+        len: usize,
+    ) -> Result<u64, Vec<Errno>> {
+        let len = len.min(self.node(from).contents(0)?.len().saturating_sub(offset));
+        self.node(to).contents(0)?;
+        unless(&[(from == to && offset.abs_diff(at) < len, Errno::INVAL)])?;
+        if len > 0 {
+            let source = self.node(from);
+            source.origins.resize(source.data.len(), 0);
+            let (data, origins) =
+                (source.data[offset..][..len].to_vec(), source.origins[offset..][..len].to_vec());
+            self.node(to).put(at, &data, &origins)?;
+        }
+        Ok(len as u64)
+    }
+
+    /// The bytes that all files store, with copies counted once.
+    pub(super) fn unique_bytes(&self) -> u64 {
+        let mut is_live = vec![false; self.bytes_written as usize];
+        for node in self.nodes.values() {
+            let bytes = node.data.iter().zip(&node.origins).filter(|(byte, _)| **byte != 0);
+            bytes.for_each(|(_, &origin)| is_live[origin as usize] = true);
+        }
+        is_live.into_iter().filter(|&is_live| is_live).count() as u64
     }
 
     fn is_dir(&self, ino: Ino) -> bool {

@@ -5,42 +5,37 @@ use std::fs;
 use fastrand::Rng;
 
 use super::{DISKS, Rig, noise};
-use crate::fs::keys::{Key, Table};
-use crate::fs::{Depth, Ino};
+use crate::fs::Ino;
 use crate::pack::ShardIndex;
+use crate::store::Depth;
 
 /// A pool with one file, which fills one pack.
 fn one_pack() -> (Rig, Ino, Vec<u8>) {
     let rig = Rig::new(false);
-    let data = noise(&mut Rng::with_seed(3), rig.fs.pool.pack_capacity());
+    let data = noise(&mut Rng::with_seed(3), rig.fs.admin().pool().pack_capacity());
     let ino = rig.file("only", &data);
-    rig.fs.commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(Depth::Everything).unwrap();
     (rig, ino, data)
 }
 
 /// Spoils a cell as bad memory would have, before the checksums were taken.
 fn miscompute(rig: &Rig, shard: u8) {
-    let pack = rig.fs.packs.miscompute(&rig.packs()[0], ShardIndex(shard));
-    rig.fs.change(|txn| txn.put_pack(&pack)).unwrap();
+    let pack = rig.fs.admin().packs().miscompute(&rig.packs()[0], ShardIndex(shard));
+    let store = rig.fs.admin();
+    store.update_pack(&store.lock_maintenance(), &pack).unwrap();
 }
 
 fn lose(rig: &Rig, shard: usize) {
-    let disk = rig.fs.pool.disk(rig.packs()[0].shards[shard].disk).unwrap();
-    let (_, file) = &rig.fs.packs.files_of(&rig.packs()[0])[shard];
+    let disk = rig.fs.admin().pool().disk(rig.packs()[0].shards[shard].disk).unwrap();
+    let (_, file) = &rig.fs.admin().packs().files_of(&rig.packs()[0])[shard];
     fs::remove_file(disk.path.join(file)).unwrap();
 }
 
 #[test]
 fn a_pack_is_not_deleted_on_its_count_alone() {
     let (rig, ino, data) = one_pack();
-    let key = rig.packs()[0].key.0;
-    let drift = |txn: &mut crate::meta::Txn| {
-        txn.add(&Key::of(Table::Live).number(key), -(data.len() as i64))?;
-        txn.count(crate::fs::Counter::Live, -(data.len() as i64))?;
-        txn.put(&Key::of(Table::Empty).number(key), Vec::new());
-        Ok(())
-    };
-    rig.fs.change(drift).unwrap();
+    let key = rig.packs()[0].key;
+    rig.fs.admin().change(|txn| txn.spoil_live_count(key, -(data.len() as i64))).unwrap();
     rig.settle();
     assert!(rig.fs.read(ino, 0, usize::MAX).unwrap() == data);
     rig.audit();
@@ -49,7 +44,7 @@ fn a_pack_is_not_deleted_on_its_count_alone() {
 #[test]
 fn shards_that_files_name_are_not_deleted_for_want_of_a_record() {
     let (rig, ..) = one_pack();
-    rig.fs.change(|txn| txn.remove_pack(rig.packs()[0].key)).unwrap();
+    rig.fs.admin().change(|txn| txn.spoil_record(rig.packs()[0].key)).unwrap();
     let rig = rig.remount(false);
     rig.settle();
     (0..DISKS).for_each(|disk| assert_eq!(rig.shard_files(disk).len(), 1));

@@ -1,0 +1,50 @@
+//! What the simulator and the tests need of the filesystem's rows.
+
+use super::extents::Extent;
+use super::flags::Flags;
+use super::keys::{PART_PREFIX, Part, Table};
+use super::migrate::backref_key;
+use super::{Fs, Ino, Inode, audit_row};
+use crate::error::Result;
+use crate::store::{Audited, Key, Ledger, Txn, encode, number_in_table};
+
+impl Fs {
+    /// Audits all rows at once, as a scrub would in steps.
+    pub(crate) fn audit(&self) -> Result<Audited> {
+        let (mut ledger, view) = (Ledger::default(), self.store.view());
+        let delivered = view.all(|key, value| Ok((key.to_vec(), value.to_vec())))?;
+        let step = crate::meta::Scanned { view, delivered, withdrawn: Vec::new(), is_last: true };
+        ledger.enter_step(&step, audit_row).map(|()| ledger.outcome())
+    }
+
+    /// Rewrites the pool as the release of format 1 would have it, which must be followed by a crash.
+    /// False, with nothing done, if it has something that format 1 cannot say.
+    pub(crate) fn rewind_to_format_1(&self) -> Result<bool> {
+        if self.store.view().shares_data()? || self.has_protected_inodes()? {
+            return Ok(false);
+        }
+        // Sealing indexes a pack, so it has to be over first.
+        self.sync()?;
+        self.store.change(rewind)?;
+        self.admin().commit_as_format_1().map(|()| true)
+    }
+}
+
+fn rewind(txn: &mut Txn) -> Result<()> {
+    let (all, before) = (Key::of(Table::Inode), (**txn).clone());
+    let copy = |key: &[u8], value: &[u8]| Ok((key.to_vec(), value.to_vec()));
+    for (key, value) in before.first(all.to(&all.past()), usize::MAX, copy)? {
+        let (ino, part) = (Ino(number_in_table(&key[..PART_PREFIX - 1])?), key[PART_PREFIX - 1]);
+        if part == Part::Attributes as u8 {
+            txn.put_inode(ino, &Inode { flags: Flags::default(), ..Inode::parse(&value)? });
+        } else if part == Part::Extent as u8 {
+            let Extent { mut start, span } = Extent::parse(&key, &value)?;
+            for span in before.as_format_1(span)? {
+                txn.put(&Part::Extent.of(ino).number(start), encode(&span));
+                txn.put(&backref_key(ino, &Extent { start, span }), Vec::new());
+                start += span.len as u64;
+            }
+        }
+    }
+    txn.drop_address_map()
+}

@@ -1,0 +1,96 @@
+//! The background work that has to know about files: freeing deleted ones, migrating the extents of
+//! format 1, and the audit with which a scrub ends.
+
+use std::time::Duration;
+
+use super::{Scope, Task};
+use crate::error::{Error, Result};
+use crate::fs::{Fs, audit_row};
+use crate::store::{Ledger, StoreAdmin};
+use crate::time::Instant;
+use crate::upkeep::{AuditOutcome, Upkeep};
+
+/// After meeting a page that no disk can give, the migration waits this long.
+const RETRY: Duration = Duration::from_secs(600);
+/// How often an audit begins again because programs change rows faster than it can follow.
+const MOST_RESTARTS: u32 = 3;
+
+#[derive(Default)]
+pub(super) struct FileJobs {
+    /// When the migration last could not read what it needed.
+    migration_stuck: Option<Instant>,
+    /// That of the audit under way.
+    ledger: Option<Ledger>,
+    restarts: u32,
+    /// The count of programs' reads and writes at the last step.
+    activity: u64,
+}
+
+impl FileJobs {
+    /// Takes a step of each job that has work. False if none has, or none that `scope` waits for.
+    pub(super) fn step(
+        &mut self,
+        fs: &Fs,
+        store: &StoreAdmin,
+        upkeep: &Upkeep,
+        scope: Scope,
+    ) -> Result<bool> {
+        // Upkeep reports this, after it has tried to regain the quorum.
+        if store.check_quorum().is_err() {
+            return Ok(false);
+        }
+        let is_quiet = std::mem::replace(&mut self.activity, store.activity()) == self.activity;
+        let is_repairing = upkeep.progress().is_some_and(|work| work.task == Task::Rebuild);
+        let wants_audit = scope.includes(Scope::Scrub) && upkeep.awaits_audit();
+        // Redundancy comes first. But an audit needs the migration done, and a reshape may need to clean.
+        let may_migrate = wants_audit || (scope.includes(Scope::Reshape) && !is_repairing);
+        let migrated = may_migrate && self.migrate(fs, store)?;
+        if wants_audit
+            && !migrated
+            && let Some(outcome) = self.audit(fs, store).transpose()
+        {
+            (self.ledger, self.restarts) = (None, 0);
+            upkeep.finish_audit(outcome.unwrap_or_else(|error| match error {
+                Error::Corrupt(why) => AuditOutcome::Impossible(why),
+                other => AuditOutcome::Postponed(other.to_string()),
+            }));
+        }
+        // Programs that keep deleting files must not keep a command from ending.
+        let reaped = fs.reap_orphans()? && (scope == Scope::Everything || is_quiet);
+        Ok(migrated || wants_audit || reaped)
+    }
+
+    fn migrate(&mut self, fs: &Fs, store: &StoreAdmin) -> Result<bool> {
+        if self.migration_stuck.is_some_and(|at| store.now() - at < RETRY) {
+            return Ok(false);
+        }
+        match fs.migrate_step() {
+            Err(error @ Error::Unreadable(_)) => {
+                log::error!("cannot go on with the upgrade to format 2 for now: {error}");
+                self.migration_stuck = Some(store.now());
+                Ok(false)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Takes a step of the audit, and returns how it ended if it has.
+    fn audit(&mut self, fs: &Fs, store: &StoreAdmin) -> Result<Option<AuditOutcome>> {
+        if self.ledger.is_none() {
+            if fs.is_migrating()? {
+                let why = "some extents could not be brought into format 2; the log says why";
+                return Ok(Some(AuditOutcome::Impossible(why.into())));
+            }
+            store.begin_scan();
+        }
+        let ledger = self.ledger.get_or_insert_default();
+        let Some(step) = store.continue_scan()? else {
+            (self.ledger, self.restarts) = (None, self.restarts + 1);
+            let why = "programs kept changing it too fast";
+            return Ok((self.restarts > MOST_RESTARTS).then(|| AuditOutcome::Postponed(why.into())));
+        };
+        ledger.enter_step(&step, audit_row)?;
+        drop(step.view);
+        step.is_last.then(|| store.settle_audit(ledger).map(AuditOutcome::Done)).transpose()
+    }
+}

@@ -1,0 +1,172 @@
+//! A pool in service: opening it, watching its disks, running its upkeep, and reporting on it.
+//!
+//! This is the one layer that knows both the files and the disks. It puts the filesystem, the store
+//! and upkeep together, and does the work that needs more than one of them.
+
+mod alerts;
+mod commands;
+mod commit_timer;
+mod create;
+mod damage;
+mod extract;
+mod file_jobs;
+mod open;
+mod outages;
+mod replace;
+mod report;
+mod reshape;
+mod reshape_plan;
+pub(crate) mod rounds;
+mod siting;
+mod status;
+mod steps;
+mod survey;
+mod threads;
+mod watch;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use report::*;
+
+use crate::code::Choice;
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::pool::{Env, Found, Pool};
+use crate::store::{Majority, StoreAdmin};
+use crate::time::Instant;
+use crate::upkeep::Upkeep;
+pub(crate) use crate::upkeep::{Policy, Progress, Scope, Task};
+use file_jobs::FileJobs;
+use threads::Threads;
+use watch::Bays;
+
+/// The pool as a config describes it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Layout {
+    /// Absolute paths.
+    pub disks: Vec<PathBuf>,
+    pub code: Choice,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// Writes nothing.
+    ReadOnly,
+    /// Writes nothing, and makes do with fewer than k disks.
+    Salvage,
+    /// Falls back to reading if there is no majority.
+    Write,
+    /// Writes with as few as k disks.
+    Rebuild,
+    /// As `Rebuild`, and also if the end of the log cannot be read, which gives up what lies there.
+    Degraded,
+}
+
+impl Access {
+    fn may_write(self) -> bool {
+        matches!(self, Access::Write | Access::Rebuild | Access::Degraded)
+    }
+
+    fn majority(self) -> Majority {
+        match self {
+            Access::Rebuild | Access::Degraded => Majority::Waived,
+            _ => Majority::Required,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Opening {
+    pub access: Access,
+    /// Whether to create the pool if every directory is blank.
+    pub create: bool,
+    /// The id of the pool that must be found.
+    pub expect: Option<String>,
+}
+
+/// Hears of progress, and stops the work by returning false.
+type Watcher<'a> = &'a mut dyn FnMut(Progress) -> bool;
+
+/// Locks are taken in this order: those of the file jobs, upkeep's, then the store's.
+pub(crate) struct Service {
+    fs: Arc<Fs>,
+    store: StoreAdmin,
+    pool: Arc<Pool>,
+    upkeep: Upkeep,
+    file_jobs: Mutex<FileJobs>,
+    bays: Bays,
+    threads: Threads,
+    auto_repair: bool,
+    access: Access,
+    read_only: Option<String>,
+}
+
+impl Service {
+    /// Opens the pool. No upkeep runs until `start`.
+    pub(crate) fn open(layout: &Layout, policy: Policy, opening: Opening) -> Result<Arc<Service>> {
+        Service::open_on(Env::default(), layout, policy, opening)
+    }
+
+    fn now(&self) -> Instant {
+        self.pool.env.clock.now()
+    }
+
+    pub(crate) fn pool_id(&self) -> String {
+        self.pool.id.to_string()
+    }
+
+    /// Why the pool was opened for reading only, if it was.
+    pub(crate) fn read_only(&self) -> Option<String> {
+        self.read_only.clone()
+    }
+
+    pub(crate) fn fs(&self) -> Arc<Fs> {
+        self.fs.clone()
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn upkeep(&self) -> &Upkeep {
+        &self.upkeep
+    }
+
+    /// Copies the metadata to disks that have returned, as far as commits need them.
+    fn regain_quorum(&self) -> Result<()> {
+        if self.store.check_quorum().is_err() {
+            self.upkeep.membership().catch_up_mirrors()?;
+        }
+        self.store.check_quorum()
+    }
+
+    /// Stops all work, makes everything durable and releases the disks.
+    pub(crate) fn close(&self) -> Result<()> {
+        self.threads.stop();
+        let _file_jobs = self.file_jobs.lock();
+        self.upkeep.between_steps(|| {
+            if self.store.is_writing() && self.store.check_quorum().is_err() {
+                // Disks that have come back may yet save what was written before they left.
+                self.watch(true);
+                let _ = self.regain_quorum();
+            }
+            self.fs.prepare_to_close();
+            let outcome = self.store.close();
+            self.release();
+            outcome
+        })
+    }
+
+    fn release(&self) {
+        self.pool.release();
+        self.bays.all().iter().for_each(|bay| bay.set(Found::Failed("closed".into())));
+    }
+}
+
+impl Drop for Service {
+    /// Without `close`, this leaves the disks as a crash would.
+    fn drop(&mut self) {
+        self.release();
+    }
+}

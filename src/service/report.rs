@@ -1,0 +1,223 @@
+//! What the service tells the operator. Field names are JSON keys, which scripts rely on.
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Params;
+use crate::upkeep::Progress;
+
+/// How much of the pool's redundancy stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Health {
+    /// Every shard and mirror is in place.
+    Healthy,
+    /// Something is missing, and everything is readable.
+    Degraded,
+    /// Some data is unreadable.
+    Damaged,
+}
+
+/// What stands at a disk's path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum DiskState {
+    /// A member that holds all it should.
+    Online,
+    /// A member that works, and lacks shards or current metadata.
+    Behind,
+    /// A member that `reshape` is emptying.
+    Draining,
+    /// A sound member that has no room. It is used again once it has some.
+    Full,
+    /// A member that failed a write or hung. It is tried again by itself.
+    Faulted,
+    /// A member that was not found.
+    Missing,
+    /// An empty directory that can replace a lost disk, or that `reshape` can add.
+    Blank,
+    /// Anything else: another pool's disk, a copy, a replaced disk, other files. Never written.
+    Foreign,
+}
+
+/// One row of `status`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DiskStatus {
+    /// The path as text, escaped by `text::escape`.
+    pub path: String,
+    pub state: DiskState,
+    /// Why the disk is not online, in words.
+    pub detail: Option<String>,
+    pub shard_bytes: u64,
+    pub free_bytes: u64,
+    pub missing_shards: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+}
+
+/// Room for file data, in bytes as the user counts them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Space {
+    pub total_bytes: u64,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// What the operator should do next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Advice {
+    Nothing,
+    /// Reconnect the missing or faulted disks, or replace them and run `rebuild`.
+    ReplaceDisk,
+    Rebuild,
+    /// A blank directory looks like a bare mount point: mount the disk, or `rebuild --force`.
+    RebuildForce,
+    /// Restore the damaged files from a backup, or delete them.
+    RestoreFiles,
+    /// The config differs from the pool, or a reshape is unfinished.
+    Reshape,
+    /// The mount is older than a disk that has turned up, or is read-only for want of disks that are back.
+    Remount,
+    /// The pool or one of its disks is full.
+    FreeRoom,
+    /// Another process writes to the pool, so this mount is of no more use.
+    Unmount,
+    /// The end of the log cannot be read: mend the disks, or give it up with `-o degraded`.
+    RecoverLog,
+    /// Commits fail or the metadata is inconsistent, though no disk is lost, and only the log can say more.
+    ReadLog,
+    /// All is in place, but reads from some disk have failed or given bad bytes.
+    CheckDisks,
+}
+
+/// Something that stops programs from using the pool, though no stored data need be lost.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Outage {
+    pub kind: OutageKind,
+    /// The cause in words, with the disks that have a part in it.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum OutageKind {
+    /// The daemon has died and left its mount behind.
+    DeadMount,
+    /// Another process has opened the pool for writing.
+    Superseded,
+    UnreadableLog,
+    /// The pool was to be mounted for writing, and could not be.
+    ReadOnly,
+    NoQuorum,
+    CommitFailed,
+    Full,
+}
+
+impl OutageKind {
+    pub(crate) const ALL: [OutageKind; 7] = [
+        OutageKind::DeadMount,
+        OutageKind::Superseded,
+        OutageKind::UnreadableLog,
+        OutageKind::ReadOnly,
+        OutageKind::NoQuorum,
+        OutageKind::CommitFailed,
+        OutageKind::Full,
+    ];
+}
+
+/// The state of a pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub pool: String,
+    pub health: Health,
+    /// The code of new packs.
+    pub code: Params,
+    /// Other codes that packs still use, until a reshape ends.
+    pub older_codes: Vec<Params>,
+    /// How many more disks the weakest pack can lose. Those on one drive are lost together, unless
+    /// all are plain folders of one filesystem.
+    pub losses_survived: usize,
+    /// How many more drives it can lose. A daemon of an earlier version does not say.
+    pub drive_losses_survived: Option<usize>,
+    #[serde(default)]
+    pub outages: Vec<Outage>,
+    /// Whether enough disks are present to write.
+    pub has_quorum: bool,
+    pub disks: Vec<DiskStatus>,
+    pub space: Space,
+    pub files: u64,
+    pub work: Option<Progress>,
+    /// When the last scrub ended, in seconds since 1970.
+    pub last_scrub: Option<u64>,
+    /// Paths from the root, escaped by `text::escape`.
+    pub damaged_files: Vec<String>,
+    /// Warnings in words: a shared device, a config that differs from the pool.
+    pub notes: Vec<String>,
+    pub advice: Advice,
+}
+
+/// The outcome of `rebuild`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Rebuilt {
+    /// Shard bytes read from helpers.
+    pub bytes_read: u64,
+    /// Shard bytes regenerated.
+    pub bytes_written: u64,
+    /// What a decode from k whole shards would have read.
+    pub reed_solomon_bytes_read: u64,
+    pub shards_rebuilt: u64,
+    /// What could not be done, in words.
+    pub problems: Vec<String>,
+    #[serde(flatten)]
+    pub status: Status,
+}
+
+/// The outcome of `scrub`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Scrubbed {
+    pub bytes_checked: u64,
+    /// Shards, metadata pages, heads and labels found bad.
+    pub errors_found: u64,
+    pub errors_healed: u64,
+    #[serde(flatten)]
+    pub status: Status,
+}
+
+/// What `reshape` would do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ReshapePlan {
+    pub add: Vec<String>,
+    pub remove: Vec<String>,
+    pub code_before: Params,
+    pub code_after: Params,
+    /// Shard bytes to write.
+    pub bytes_to_move: u64,
+    pub capacity_before: u64,
+    pub capacity_after: u64,
+    pub losses_survived_before: usize,
+    pub losses_survived_after: usize,
+    /// The pool already matches the config.
+    pub nothing_to_do: bool,
+}
+
+/// Something that the operator's `on_event` command hears of.
+#[derive(Clone, Debug)]
+pub(crate) struct Event {
+    pub kind: EventKind,
+    pub health: Health,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum EventKind {
+    RedundancyLost,
+    RedundancyRestored,
+    DamageFound,
+    FilesUnreadable,
+    PoolFull,
+    SavingStopped,
+    SavingResumed,
+    DaemonDied,
+}

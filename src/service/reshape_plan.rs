@@ -1,0 +1,184 @@
+//! Works out how a config differs from the pool, and what it would take to follow it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::replace::is_bare_mount_point;
+use super::{Layout, ReshapePlan, Service, create};
+use crate::code::Params;
+use crate::disk::{DiskId, Site};
+use crate::error::{Error, Result};
+use crate::pool::{Batch, Bay, Found, MOST_DISKS, Patience, SLOW, Seat, data_capacity, reserve_of};
+use crate::store::Total;
+use crate::text::escape;
+
+/// The difference between a config and the pool.
+pub(super) struct Difference {
+    pub add: Vec<(PathBuf, Site)>,
+    pub remove: Vec<Seat>,
+    pub code: Params,
+}
+
+impl Service {
+    /// What stands at each listed path. It looks only at those that the pool does not watch.
+    pub(super) fn find_listed(&self, layout: &Layout) -> Vec<(Arc<Bay>, Found)> {
+        let (known, env) = (self.bays.all(), &self.pool.env);
+        let find = |path: &PathBuf| match known.iter().find(|bay| bay.path == *path) {
+            Some(bay) => (bay.clone(), bay.found()),
+            None => {
+                let bay = [Bay::new(env, path.clone())];
+                (bay[0].clone(), Bay::look(env, &bay, Patience::Quorum(0)).remove(0))
+            }
+        };
+        layout.disks.iter().map(find).collect()
+    }
+
+    pub(super) fn difference(&self, layout: &Layout) -> Result<Difference> {
+        let (pool, listed) = (&self.pool, self.find_listed(layout));
+        create::check_apart(listed.iter().map(|(bay, found)| (&**bay, found.clone())))?;
+        let mut remove = pool.roster().seats;
+        let mut others = Vec::new();
+        for (bay, found) in listed {
+            let id = found
+                .member()
+                .filter(|member| member.label.pool == pool.id)
+                .map(|member| member.id());
+            match remove.iter().position(|seat| Some(seat.id) == id) {
+                Some(at) => drop(remove.remove(at)),
+                None => others.push((bay, found)),
+            }
+        }
+        let mut add = Vec::new();
+        for (bay, found) in others {
+            // A lost disk whose path is still listed keeps its seat, for `rebuild` to fill.
+            let is_its_place =
+                |seat: &Seat| pool.disk(seat.id).is_none() && seat.path.is(&bay.path);
+            let unplaced = |seat: &Seat| pool.disk(seat.id).is_none() && seat.path.get().is_none();
+            if let Some(at) =
+                remove.iter().position(is_its_place).or_else(|| remove.iter().position(unplaced))
+            {
+                remove.remove(at);
+                continue;
+            }
+            let refuse =
+                |why: String| Error::Refused(format!("cannot add {}: {why}", escape(&bay.path)));
+            let mut site = self.vacancy(&found).ok_or_else(|| match found.member() {
+                Some(member) if member.label.pool != pool.id => {
+                    refuse("it belongs to another pool".into())
+                }
+                _ => refuse(found.describe()),
+            })?;
+            let mut lost = remove.iter().filter(|seat| pool.disk(seat.id).is_none());
+            if let Some(why) = lost.find_map(|seat| is_bare_mount_point(seat, &site)) {
+                return Err(refuse(format!("{why} (`rebuild --force` uses it anyway)")));
+            }
+            // A disk that got a label and no seat is not looked at again, so its figures are old.
+            if let Some(member) = found.member() {
+                let mut batch = Batch::new();
+                batch.read(member, |member| member.disk.space());
+                site.space = batch.wait_one(Patience::Brief(SLOW)).unwrap_or(site.space);
+            }
+            add.push((bay.path.clone(), site));
+        }
+        Ok(Difference {
+            add,
+            remove,
+            code: layout.code.resolve(layout.disks.len(), Some(pool.code()))?,
+        })
+    }
+
+    /// Says what `reshape` would do, or why it cannot. Writes nothing.
+    pub(crate) fn plan_reshape(&self, layout: &Layout) -> Result<ReshapePlan> {
+        self.plan(&self.difference(layout)?)
+    }
+
+    pub(super) fn plan(
+        &self,
+        Difference { add, remove, code }: &Difference,
+    ) -> Result<ReshapePlan> {
+        let (roster, view, held) =
+            (self.pool.roster(), self.store.view(), self.store.assigned_bytes());
+        if roster.seats.len() + add.len() > MOST_DISKS {
+            return Err(Error::Refused(format!(
+                "a pool has at most {MOST_DISKS} disks; remove some before adding more"
+            )));
+        }
+        let stays = |id: DiskId| remove.iter().all(|seat| seat.id != id);
+        let sizes = self.sizes_after(add, &stays);
+        let before = self
+            .store
+            .rooms()
+            .iter()
+            .map(|room| room.available().saturating_add(held(room.id)))
+            .collect();
+        let capacity_after = data_capacity(sizes.iter().map(|(size, _)| *size).collect(), *code);
+        let (live, codes) = (view.total(Total::Live)?, view.codes()?);
+        let recodes = codes.iter().any(|old| old != code);
+        if live > capacity_after && (recodes || !remove.is_empty()) {
+            let (live, room) = (live >> 20, capacity_after >> 20);
+            return Err(Error::Refused(format!(
+                "the pool holds {live} MiB, and would have room for {room} MiB; delete files or list more disks"
+            )));
+        }
+        let per_shard = |data: u64| {
+            (u128::from(data) * code.alpha() as u128 / code.data_cells() as u128) as u64
+        };
+        let (now, full) = (per_shard(view.total(Total::Packed)?), per_shard(capacity_after));
+        // A disk gets one shard of each pack still to come, and must hold the rest of its part already.
+        let owed = sizes.iter().map(|&(size, held)| {
+            size.min(full).saturating_sub(full.saturating_sub(now)).saturating_sub(held)
+        });
+        let drained: u64 = remove.iter().map(|seat| held(seat.id)).sum();
+        let bytes_to_move =
+            if recodes { now.saturating_mul(code.n() as u64) } else { drained.max(owed.sum()) };
+        let nothing_to_do =
+            add.is_empty() && remove.is_empty() && *code == roster.code && !roster.reshaping;
+        Ok(ReshapePlan {
+            add: add.iter().map(|(path, _)| escape(path)).collect(),
+            remove: remove.iter().map(Seat::name).collect(),
+            code_before: roster.code,
+            code_after: *code,
+            bytes_to_move: if nothing_to_do { 0 } else { bytes_to_move },
+            capacity_before: data_capacity(before, roster.code),
+            capacity_after,
+            losses_survived_before: roster.code.n() - roster.code.k(),
+            losses_survived_after: code.n() - code.k(),
+            nothing_to_do,
+        })
+    }
+
+    /// For each disk of the reshaped pool, the shard bytes that it could hold and that it holds now.
+    /// A device's room is divided anew among the disks that will share it.
+    fn sizes_after(
+        &self,
+        add: &[(PathBuf, Site)],
+        stays: &dyn Fn(DiskId) -> bool,
+    ) -> Vec<(u64, u64)> {
+        let (pool, held) = (&self.pool, self.store.assigned_bytes());
+        let members = pool.members();
+        let device_of = |id| pool.disk(id).map(|member| member.site.device);
+        let rooms = self.store.rooms();
+        let on = |device: u64| rooms.iter().filter(move |room| device_of(room.id) == Some(device));
+        let share = |site: &Site| {
+            let sharers = on(site.device).filter(|room| stays(room.id)).count()
+                + add.iter().filter(|(_, new)| new.device == site.device).count();
+            let room = match on(site.device).next() {
+                Some(_) => on(site.device)
+                    .map(|room| room.free.saturating_add(held(room.id)))
+                    .fold(0, u64::saturating_add),
+                None => site.space.free,
+            };
+            (room / sharers as u64).saturating_sub(reserve_of(site.space.total / sharers as u64))
+        };
+        let kept = rooms.iter().filter(|room| stays(room.id)).map(|room| {
+            let member = members.iter().find(|member| member.id() == room.id);
+            (
+                member.map_or(room.available().saturating_add(held(room.id)), |member| {
+                    share(&member.site)
+                }),
+                held(room.id),
+            )
+        });
+        kept.chain(add.iter().map(|(_, site)| (share(site), 0))).collect()
+    }
+}

@@ -1,0 +1,72 @@
+//! Drives upkeep: one step for a mount's thread, or steps to the end for a command.
+
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::{EventKind, Progress, Scope, Service, Watcher};
+use crate::error::{Error, Result};
+use crate::store::Depth;
+use crate::upkeep::Notice;
+
+/// How often a command that runs with no mount commits its progress.
+const COMMIT_EVERY: Duration = Duration::from_millis(500);
+/// An inode with a name has its attributes, and two rows in its directory.
+const ROWS_PER_INODE: u64 = 3;
+
+impl Service {
+    /// Does one short step of upkeep, for the files and then for the store. False if there is none.
+    pub(crate) fn step(&self, scope: Scope) -> Result<bool> {
+        let mut file_jobs = self.file_jobs.lock();
+        if !self.store.is_writing() || self.threads.is_stopped() {
+            return Ok(false);
+        }
+        let began = self.upkeep.begin_step();
+        let tidied = file_jobs.step(&self.fs, &self.store, &self.upkeep, scope);
+        let least_rows = self.fs.inode_count().unwrap_or(0).saturating_mul(ROWS_PER_INODE);
+        let worked = self.upkeep.step(began, scope, least_rows);
+        let notices = self.upkeep.take_notices();
+        let is_audit_due = scope.includes(Scope::Scrub) && self.upkeep.awaits_audit();
+        MutexGuard::unlock_fair(file_jobs);
+        for notice in notices {
+            match notice {
+                Notice::DamageFound(bad) => self.announce(
+                    EventKind::DamageFound,
+                    format!("a scrub found damage (shards, pages and labels affected: {bad})"),
+                ),
+                Notice::ReshapeEnded => self.forget_removed_disks(),
+            }
+        }
+        Ok(worked? | tidied? | is_audit_due)
+    }
+
+    /// Takes steps until none is left, and commits what they did.
+    pub(super) fn run_steps(&self, scope: Scope, watcher: Watcher<'_>) -> Result<()> {
+        let (mut committed, mut last) = (self.now(), None::<Progress>);
+        let stopped =
+            || Error::Refused("stopped before the end; the same command goes on from here".into());
+        loop {
+            // A mount looks after its disks by itself.
+            if !self.threads.is_started() && self.now() - committed > COMMIT_EVERY {
+                self.watch(false);
+                self.store.commit(Depth::Quick)?;
+                committed = self.now();
+            }
+            let rest = self.upkeep.rest();
+            if !rest.is_zero() {
+                self.pool.env.clock.sleep(rest.min(Duration::from_millis(250)));
+            } else if !self.step(scope)? && !self.threads.is_stopped() {
+                break;
+            }
+            last = self.upkeep.progress().or(last);
+            if last.is_some_and(|progress| !watcher(progress)) || self.threads.is_stopped() {
+                self.store.commit(Depth::Quick)?;
+                return Err(stopped());
+            }
+        }
+        if let Some(progress) = last {
+            watcher(Progress { done_bytes: progress.total_bytes, ..progress });
+        }
+        self.store.commit(Depth::Checkpoint)
+    }
+}

@@ -1,0 +1,229 @@
+//! The address map: which bytes are live, how many references they have, and where they are.
+//!
+//! It has a row for each run, which is a span whose bytes all have the same number of references and
+//! lie together in one pack. Neighbours that agree in both are joined, so a pack of a thousand
+//! untouched files is one row, and the cleaner moves them all by rewriting it. Dead bytes have no
+//! row. A row names the pack that has the bytes now, so a lookup never follows a chain.
+//!
+//! Bytes with no row are looked for where they were first written. That is never wrong, since a pack
+//! does not change, and it is how the data of format 1 is read until its references are adopted.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::address::{End, Place, Segment, Span};
+use super::tables::Table;
+use crate::error::{Error, Result};
+use crate::meta::{Key, Txn, View, decode, encode, numbers};
+use crate::pack::PackKey;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Run {
+    pub span: Span,
+    pub place: Place,
+    pub(super) references: u64,
+}
+
+impl Run {
+    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Run> {
+        let [segment, offset] = numbers(key, 1)?;
+        let (len, references, pack, at): (usize, u64, PackKey, usize) = decode(value)?;
+        let offset = usize::try_from(offset).unwrap_or(usize::MAX);
+        let span = Span { segment: Segment(segment), offset, len };
+        let is_sound = span.is_sound() && Span { offset: at, ..span }.is_sound() && references > 0;
+        let run = Run { span, place: Place { pack, offset: at, len }, references };
+        is_sound.then_some(run).ok_or_else(|| Error::malformed("row of the address map"))
+    }
+
+    fn value(&self) -> Vec<u8> {
+        encode(&(self.span.len, self.references, self.place.pack, self.place.offset))
+    }
+
+    pub(super) fn part(&self, skip: usize, len: usize) -> Run {
+        Run { span: self.span.part(skip, len), place: self.place.part(skip, len), ..*self }
+    }
+
+    /// The part that lies in `range` of the segment.
+    pub(super) fn clip(&self, range: Range<usize>) -> Option<Run> {
+        let (start, end) = (self.span.offset.max(range.start), self.span.end().min(range.end));
+        (start < end).then(|| self.part(start - self.span.offset, end - start))
+    }
+
+    /// Grows by `next`, if the two can be one run.
+    fn absorb(&mut self, next: &Run) -> bool {
+        let joins = next.span.follows(&self.span)
+            && next.place.follows(&self.place)
+            && next.references == self.references;
+        if joins {
+            self.span.len += next.span.len;
+            self.place.len += next.span.len;
+        }
+        joins
+    }
+}
+
+fn run_key(segment: Segment, offset: usize) -> Key {
+    Key::of(Table::Run).number(segment.0).number(offset as u64)
+}
+
+impl View {
+    /// Up to `limit` of the runs that overlap `span`, whole and in order.
+    pub(super) fn runs(&self, span: Span, limit: usize) -> Result<Vec<Run>> {
+        let key = |offset| run_key(span.segment, offset);
+        let mut found = self.last(key(0).to(&key(span.offset + 1)), 1, Run::parse)?;
+        found.retain(|run| run.span.end() > span.offset);
+        let from = found.first().map_or(span.offset, |run| run.span.end());
+        let rest = limit.saturating_sub(found.len());
+        found.extend(self.first(key(from).to(&key(span.end())), rest, Run::parse)?);
+        Ok(found)
+    }
+
+    /// The places of the bytes of `span`, in order. They may end early if it has `limit` runs.
+    pub(crate) fn locate(&self, span: Span, limit: usize) -> Result<Vec<Place>> {
+        let runs = match self.runs(span, limit) {
+            // The bytes may still be where they were written, and then a bad page costs nothing.
+            Err(Error::Unreadable(_)) if matches!(self.pack(span.segment.home()), Ok(Some(_))) => {
+                Vec::new()
+            }
+            runs => runs?,
+        };
+        let (mut places, mut at) = (Vec::<Place>::new(), span.offset);
+        let mut push = |place: Place| match places.last_mut() {
+            _ if place.len == 0 => {}
+            Some(last) if place.follows(last) => last.len += place.len,
+            _ => places.push(place),
+        };
+        let at_home = |from, to| Place::home_of(Span { offset: from, len: to - from, ..span });
+        for run in &runs {
+            let Some(run) = run.clip(at..span.end()) else { continue };
+            push(at_home(at, run.span.offset));
+            push(run.place);
+            at = run.span.end();
+        }
+        if runs.len() < limit {
+            push(at_home(at, span.end()));
+        }
+        Ok(places)
+    }
+
+    /// How much of one end of `span` can be retained or released by changing at most `limit` rows.
+    /// Returns the bytes, which are never none, and the rows.
+    pub(crate) fn reach(&self, span: Span, end: End, limit: usize) -> Result<(usize, usize)> {
+        let key = |offset| run_key(span.segment, offset);
+        let (inner, offset) = (key(span.offset + 1), |key: &[u8], value: &[u8]| {
+            Run::parse(key, value).map(|run| run.span.offset)
+        });
+        let borders = match end {
+            End::Front => self.first(inner.to(&key(span.end())), limit, offset)?,
+            End::Back => self.last(inner.to(&key(span.end())), limit, offset)?,
+        };
+        Ok(match (borders.last().filter(|_| borders.len() == limit), end) {
+            (None, _) => (span.len, borders.len() + 1),
+            (Some(border), End::Front) => (border - span.offset, limit),
+            (Some(border), End::Back) => (span.end() - border, limit),
+        })
+    }
+}
+
+impl Txn {
+    /// Counts one more reference to `span`, all of which must be live.
+    pub(crate) fn retain(&mut self, span: Span) -> Result<()> {
+        self.edit_live(span, |run| Run { references: run.references.saturating_add(1), ..run })
+    }
+
+    /// Counts one less. Bytes that have none left are dead, and their room will be won back.
+    pub(crate) fn release(&mut self, span: Span) -> Result<()> {
+        self.edit_live(span, |run| Run { references: run.references - 1, ..run })
+    }
+
+    /// Enters a reference of format 1 in the map. Its bytes are counted as live already.
+    pub(crate) fn adopt(&mut self, span: Span) -> Result<()> {
+        let old = self.runs(widened(span), 3)?;
+        if old.iter().any(|run| run.clip(span.range()).is_some()) {
+            return Err(Error::malformed("pair of overlapping extents"));
+        }
+        let mut new = old.clone();
+        new.insert(old.partition_point(|run| run.span.offset < span.offset), first_run(span));
+        self.replace_runs(&old, new);
+        self.count_live(span.segment.home(), 0)
+    }
+
+    /// Enters bytes that have just been appended to the open pack, with one reference.
+    pub(super) fn add_appended(&mut self, span: Span) -> Result<()> {
+        let key = |offset| run_key(span.segment, offset);
+        let old = self.last(key(0).to(&key(span.offset)), 1, Run::parse)?;
+        self.replace_runs(&old, old.iter().copied().chain([first_run(span)]).collect());
+        self.count_live(span.segment.home(), span.len as i64)
+    }
+
+    /// Points at `copy` whatever of `original` is still live and in the same place.
+    pub(super) fn relocate(&mut self, original: &Run, copy: Place) -> Result<()> {
+        let moved = |run: Run| match run.place.pack == original.place.pack {
+            true => {
+                let skip = run.span.offset - original.span.offset;
+                Run { place: copy.part(skip, run.span.len), ..run }
+            }
+            false => run,
+        };
+        if self.edit_runs(original.span, moved)? > 0 {
+            self.put_hosted(copy, original.span);
+        }
+        Ok(())
+    }
+
+    fn edit_live(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<()> {
+        let is_all_live = self.edit_runs(span, edit)? == span.len;
+        is_all_live.then_some(()).ok_or_else(|| Error::malformed("reference to dead data"))
+    }
+
+    /// Passes the live parts of `span` through `edit`, and keeps the counts of live bytes in step.
+    /// Returns how many bytes those parts had.
+    fn edit_runs(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<usize> {
+        let old = self.runs(widened(span), usize::MAX)?;
+        let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, i64>::new(), 0);
+        for run in &old {
+            new.extend(run.clip(0..span.offset));
+            if let Some(before) = run.clip(span.range()) {
+                let after = Some(edit(before)).filter(|after| after.references > 0);
+                *gains.entry(before.place.pack).or_default() -= before.span.len as i64;
+                if let Some(after) = after {
+                    *gains.entry(after.place.pack).or_default() += after.span.len as i64;
+                }
+                new.extend(after);
+                covered += before.span.len;
+            }
+            new.extend(run.clip(span.end()..usize::MAX));
+        }
+        self.replace_runs(&old, new);
+        gains.retain(|_, gain| *gain != 0);
+        gains.into_iter().try_for_each(|(pack, gain)| self.count_live(pack, gain))?;
+        Ok(covered)
+    }
+
+    /// Writes the rows that differ between two lists of runs, each in the order of their offsets.
+    fn replace_runs(&mut self, old: &[Run], mut new: Vec<Run>) {
+        new.dedup_by(|next, run| run.absorb(next));
+        let twin = |runs: &[Run], run: &Run| {
+            let found = runs.binary_search_by_key(&run.span.offset, |other| other.span.offset);
+            found.ok().map(|at| runs[at])
+        };
+        let key = |run: &Run| run_key(run.span.segment, run.span.offset);
+        old.iter().filter(|run| twin(&new, run).is_none()).for_each(|run| self.remove(&key(run)));
+        for (count, run) in new.iter().filter(|&run| twin(old, run) != Some(*run)).enumerate() {
+            match count {
+                0 => self.put(&key(run), run.value()),
+                _ => self.put_beside(&key(run), run.value()),
+            }
+        }
+    }
+}
+
+fn first_run(span: Span) -> Run {
+    Run { span, place: Place::home_of(span), references: 1 }
+}
+
+/// With a byte more on each side, which takes in the runs that it may have to be joined to.
+fn widened(span: Span) -> Span {
+    let offset = span.offset.saturating_sub(1);
+    Span { offset, len: span.end() + 1 - offset, ..span }
+}

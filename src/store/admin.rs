@@ -1,0 +1,144 @@
+//! The side of the store that upkeep and the service see: its packs, disks and mirrors.
+
+use std::collections::BTreeSet;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{OnDamage, Store, Total};
+use crate::disk::{Buffer, DiskId};
+use crate::error::Result;
+use crate::meta::{Commit, Meta};
+use crate::pack::{PackKey, Packs};
+use crate::pool::{Pool, Room};
+use crate::time::Instant;
+
+#[derive(Clone)]
+pub(crate) struct StoreAdmin(Arc<Store>);
+
+impl Deref for StoreAdmin {
+    type Target = Store;
+
+    fn deref(&self) -> &Store {
+        &self.0
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+impl Store {
+    /// Lets a test look behind a client.
+    pub(crate) fn admin(&self) -> StoreAdmin {
+        StoreAdmin(self.me.upgrade().expect("a store lives in an `Arc`"))
+    }
+}
+
+impl StoreAdmin {
+    /// Opens the store for reading.
+    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, on_damage: OnDamage) -> Result<StoreAdmin> {
+        Store::open(pool, meta, on_damage).map(StoreAdmin)
+    }
+
+    pub(crate) fn client(&self) -> Arc<Store> {
+        self.0.clone()
+    }
+
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub(crate) fn packs(&self) -> &Packs {
+        &self.packs
+    }
+
+    /// Waits for the commit under way, and holds up the next, to work on the mirrors or the roster.
+    pub(crate) fn lock_mirrors(&self) -> Commit<'_> {
+        self.meta.commit()
+    }
+
+    pub(crate) fn now(&self) -> Instant {
+        self.pool.env.clock.now()
+    }
+
+    /// A number that moves whenever a program reads or writes.
+    pub(crate) fn activity(&self) -> u64 {
+        self.activity.load(Relaxed)
+    }
+
+    /// No pack has this key or a later one.
+    pub(crate) fn next_pack_key(&self) -> PackKey {
+        self.buffer.read().next_key()
+    }
+
+    /// The shard bytes assigned to each disk.
+    pub(crate) fn assigned_bytes(&self) -> impl Fn(DiskId) -> u64 {
+        self.held()
+    }
+
+    pub(crate) fn rooms(&self) -> Vec<Room> {
+        self.pool.rooms(&self.held())
+    }
+
+    /// Gives back memory that is kept for speed and has fallen out of use.
+    pub(crate) fn trim(&self) {
+        self.readahead.trim();
+        Buffer::release_spares();
+    }
+
+    /// Whether an epoch has begun, so that the disks may be written.
+    pub(crate) fn is_writing(&self) -> bool {
+        self.meta.is_writing()
+    }
+
+    /// The working mirrors that hold the last commit and will get the next.
+    pub(crate) fn in_sync(&self) -> Vec<DiskId> {
+        self.meta.in_sync()
+    }
+
+    /// Whether `disks`, once their mirrors are in sync, are enough to commit.
+    pub(crate) fn would_be_quorum(&self, disks: &[DiskId]) -> bool {
+        self.meta.are_enough(disks)
+    }
+
+    /// Why this process has stopped writing, if it is because another has begun.
+    pub(crate) fn superseded(&self) -> Option<String> {
+        self.meta.superseded()
+    }
+
+    /// Why it has stopped writing, if it is because one of its own invariants was broken.
+    pub(crate) fn halted(&self) -> Option<String> {
+        self.meta.halted()
+    }
+
+    /// Why the pool may lack its latest commits, until the operator has chosen to write all the same.
+    pub(crate) fn unreadable_log(&self) -> Option<String> {
+        self.meta.unreadable_log()
+    }
+
+    /// A mirror that has returned a bad page, for the caller to have checked.
+    pub(crate) fn take_suspect_mirror(&self) -> Option<DiskId> {
+        self.meta.take_suspect()
+    }
+
+    /// The members that are at hand and working.
+    pub(crate) fn working(&self) -> BTreeSet<DiskId> {
+        let members = self.pool.members();
+        members.iter().filter(|member| member.fault().is_none()).map(|member| member.id()).collect()
+    }
+
+    pub(crate) fn mirrors_are_whole(&self) -> bool {
+        let (in_sync, working) = (self.in_sync(), self.working());
+        let is_whole = |id| in_sync.contains(id) && working.contains(id);
+        self.pool.roster().seats.iter().all(|seat| seat.leaving || is_whole(&seat.id))
+    }
+
+    /// By the totals alone, so that it wakes no disk.
+    pub(crate) fn shards_are_whole(&self) -> Result<bool> {
+        let (view, working) = (self.view(), self.working());
+        for (disk, _) in view.holders()? {
+            if !working.contains(&disk) || view.total(Total::Lacking(disk))? > 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

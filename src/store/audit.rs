@@ -1,0 +1,162 @@
+//! Checks the counters and the indexes against the rows, in one pass and in constant memory.
+//!
+//! It is double-entry bookkeeping. Whatever is recorded in two places is entered in a ledger from
+//! both, once as a credit and once as a debit, multiplied by a hash of what it is about. An account
+//! whose sum is not zero at the end has a row without its counterpart. Since entries only add up, a
+//! row that changes during the pass is simply withdrawn and entered again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use super::address_map::Run;
+use super::catalog::{contributions, parse_pack};
+use super::liveness::Liveness;
+use super::tables::{MOST_TOTALS, Table, Total};
+use super::{Span, StoreAdmin};
+use crate::error::{Error, Result};
+use crate::meta::{Key, Row, Scanned, View, decode, number_in_table};
+use crate::pack::PackKey;
+
+const REFERENCES: &str = "the address map disagrees with the references to it";
+const LIVE: &str = "a pack's count of live bytes disagrees with the address map";
+const HOSTED: &str = "a pack does not list all that was moved into it";
+const INDEX: &str = "the cleaner's index disagrees with the packs";
+const MALFORMED: &str = "a row is malformed";
+
+#[derive(Default)]
+pub(crate) struct Ledger {
+    /// Each account is named by what it means if its sum is not zero.
+    accounts: BTreeMap<&'static str, u64>,
+    /// For each counter, what was counted less what it records.
+    counters: BTreeMap<Key, i64>,
+    findings: BTreeSet<&'static str>,
+}
+
+/// What an audit found.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Audited {
+    /// How many counters are wrong.
+    pub drifted: u64,
+    /// What else is wrong, in words. The counters can be corrected only if nothing is.
+    pub findings: Vec<&'static str>,
+}
+
+impl Ledger {
+    pub(crate) fn enter(&mut self, account: &'static str, about: impl Hash, amount: i64) {
+        let mut hasher = DefaultHasher::new();
+        about.hash(&mut hasher);
+        let sum = self.accounts.entry(account).or_default();
+        *sum = sum.wrapping_add((hasher.finish() | 1).wrapping_mul(amount as u64));
+    }
+
+    /// Enters what a counter should hold, or with a negative amount what it does hold.
+    pub(crate) fn count(&mut self, counter: Key, amount: i64) {
+        if self.counters.len() < MOST_TOTALS || self.counters.contains_key(&counter) {
+            let sum = self.counters.entry(counter).or_default();
+            *sum = sum.wrapping_add(amount);
+        } else {
+            self.findings.insert(MALFORMED);
+        }
+    }
+
+    /// Enters references to `span`. Only its ends are entered, so that those of neighbouring spans
+    /// cancel, and it makes no difference how the bytes are divided.
+    pub(crate) fn refer(&mut self, span: Span, references: i64) {
+        self.enter(REFERENCES, (span.segment, span.offset), references);
+        self.enter(REFERENCES, (span.segment, span.end()), references.wrapping_neg());
+    }
+
+    /// Enters a step of a scan. `client` does for a client's rows what `enter_row` does for ours.
+    pub(crate) fn enter_step(
+        &mut self,
+        step: &Scanned,
+        client: impl Fn(&mut Ledger, &Row, i64) -> Result<()>,
+    ) -> Result<()> {
+        for (rows, sign) in [(&step.withdrawn, -1), (&step.delivered, 1)] {
+            for row in rows {
+                let entered = self.enter_row(row, sign).and_then(|()| client(self, row, sign));
+                match entered.and_then(|()| self.check_row(&step.view, row, sign)) {
+                    Err(Error::Corrupt(_)) => _ = self.findings.insert(MALFORMED),
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Enters a row, or with a `sign` of -1 withdraws it.
+    fn enter_row(&mut self, (key, value): &Row, sign: i64) -> Result<()> {
+        let is_in = |table: Table| key.first() == Some(&(table as u8));
+        let times = |amount: u64| (amount as i64).wrapping_mul(sign);
+        if is_in(Table::Counter) && key.get(1).copied().is_some_and(Total::is_sum) {
+            let counter = Key::of(Table::Counter).bytes(&key[1..]);
+            self.count(counter, times(decode(value)?).wrapping_neg());
+        } else if is_in(Table::Pack) {
+            for (total, amount) in contributions(&parse_pack(key, value)?) {
+                self.count(total.key(), amount * sign);
+            }
+        } else if is_in(Table::Live) {
+            let (pack, live) = (PackKey(number_in_table(key)?), Liveness::parse(value)?);
+            self.count(Total::Live.key(), times(live.bytes));
+            self.enter(LIVE, pack, times(live.bytes));
+            self.enter(INDEX, live.index_key(pack).as_deref(), sign);
+        } else if is_in(Table::Run) {
+            let run = Run::parse(key, value)?;
+            self.enter(LIVE, run.place.pack, -times(run.span.len as u64));
+            self.refer(run.span, times(run.references).wrapping_neg());
+        } else if is_in(Table::Liveness) {
+            self.enter(INDEX, Some(&key[..]), -sign);
+        }
+        Ok(())
+    }
+
+    /// Makes the checks that need another row of the same view.
+    fn check_row(&mut self, view: &View, (key, value): &Row, sign: i64) -> Result<()> {
+        let is_in = |table: Table| sign > 0 && key.first() == Some(&(table as u8));
+        if is_in(Table::Run) && !view.is_findable(Run::parse(key, value)?)? {
+            self.findings.insert(HOSTED);
+        } else if is_in(Table::Live)
+            && let Some(room @ 1..) = Liveness::parse(value)?.room
+        {
+            let pack = view.pack(PackKey(number_in_table(key)?))?;
+            if pack.is_none_or(|pack| pack.padded_len() as u64 != room) {
+                self.findings.insert(INDEX);
+            }
+        }
+        Ok(())
+    }
+
+    /// What is wrong, once all rows have been entered.
+    pub(crate) fn outcome(&self) -> Audited {
+        let unbalanced = self.accounts.iter().filter(|(_, sum)| **sum != 0).map(|(name, _)| *name);
+        let findings: BTreeSet<_> = unbalanced.chain(self.findings.iter().copied()).collect();
+        let drifted = self.counters.values().filter(|drift| **drift != 0).count() as u64;
+        Audited { drifted, findings: findings.into_iter().collect() }
+    }
+}
+
+impl StoreAdmin {
+    /// Begins a scan of all rows, in the place of any other.
+    pub(crate) fn begin_scan(&self) {
+        self.meta.begin_scan();
+    }
+
+    /// Takes a step of the scan. `None` if too many rows have changed, and it has to begin again.
+    pub(crate) fn continue_scan(&self) -> Result<Option<Scanned>> {
+        self.meta.continue_scan()
+    }
+
+    /// Acts on a finished audit. It corrects the counters if nothing else is wrong. If the store may
+    /// be wrong about which bytes are live, it deletes no pack until an audit says otherwise.
+    pub(crate) fn settle_audit(&self, ledger: &Ledger) -> Result<Audited> {
+        let outcome = ledger.outcome();
+        let is_in_doubt =
+            [REFERENCES, LIVE, HOSTED, MALFORMED].iter().any(|it| outcome.findings.contains(it));
+        self.change_for_upkeep(|txn| {
+            txn.set_number(&Total::Quarantined.key(), is_in_doubt.into());
+            let mut drifts = ledger.counters.iter().filter(|_| outcome.findings.is_empty());
+            drifts.try_for_each(|(counter, drift)| txn.add(counter, *drift).map(drop))
+        })?;
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,180 @@
+//! The write buffer: data that is not yet on the disks as shards. That is the open pack, and closed
+//! ones being sealed. A commit saves a small open pack in the rows, where it is called the tail.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::OnDamage;
+use super::address::Place;
+use super::tables::{Table, Total};
+use crate::disk::Buffer;
+use crate::error::{Error, Result};
+use crate::meta::{Key, Txn, View, numbers};
+use crate::pack::{LARGEST_PACK, Pack, PackKey};
+
+/// A row of the tail, with its key, fits one page of the database.
+const TAIL_ROW: usize = 3968;
+
+/// Changed only under the metadata's writer, so that it always agrees with the rows.
+pub(super) struct WriteBuffer {
+    open: Option<Open>,
+    pub closed: Vec<Arc<Closed>>,
+    next_key: PackKey,
+}
+
+struct Open {
+    key: PackKey,
+    buffer: Buffer,
+    len: usize,
+    /// How much of it the metadata holds as the tail.
+    saved: usize,
+}
+
+pub(super) struct Closed {
+    pub key: PackKey,
+    pub data: Bytes,
+    /// Held while it is being sealed; then its record.
+    pub sealed: Mutex<Option<Pack>>,
+}
+
+impl WriteBuffer {
+    /// Opens again the pack whose tail the metadata holds, if any.
+    pub(super) fn recover(
+        view: &View,
+        capacity: usize,
+        on_damage: OnDamage,
+    ) -> Result<WriteBuffer> {
+        let salvage = on_damage == OnDamage::Salvage;
+        let next_key = view.total(Total::NextPack).map(PackKey);
+        let next_key = if salvage { next_key.unwrap_or(PackKey(0)) } else { next_key? };
+        let (all, mut key, mut data) = (Key::of(Table::Tail), None, Vec::new());
+        let read = view.first(all.to(&all.past()), usize::MAX, |row, bytes| {
+            let (pack, offset) = numbers(row, 1).map(|[pack, offset]| (PackKey(pack), offset))?;
+            if *key.get_or_insert(pack) != pack
+                || offset != data.len() as u64
+                || data.len() + bytes.len() > LARGEST_PACK / 2
+            {
+                return Err(Error::malformed("tail"));
+            }
+            data.extend_from_slice(bytes);
+            Ok(())
+        });
+        if !salvage {
+            read?;
+        }
+        let open = key.map(|key| {
+            let mut buffer = Buffer::new(capacity.max(data.len() + 1));
+            buffer[..data.len()].copy_from_slice(&data);
+            Open { key, buffer, len: data.len(), saved: data.len() }
+        });
+        Ok(WriteBuffer { open, closed: Vec::new(), next_key })
+    }
+
+    /// Appends bytes, and says where they went. A pack that fills is closed.
+    pub(super) fn append(&mut self, mut data: &[u8], capacity: impl Fn() -> usize) -> Vec<Place> {
+        let mut places = Vec::new();
+        while !data.is_empty() {
+            let key = self.open.as_ref().map(|open| open.key).unwrap_or_else(|| self.take_key());
+            let begin = || Open { key, buffer: Buffer::new(capacity()), len: 0, saved: 0 };
+            let open = self.open.get_or_insert_with(begin);
+            let len = data.len().min(open.buffer.len() - open.len);
+            open.buffer[open.len..][..len].copy_from_slice(&data[..len]);
+            places.push(Place { pack: open.key, offset: open.len, len });
+            open.len += len;
+            data = &data[len..];
+            if open.len == open.buffer.len() {
+                self.close();
+            }
+        }
+        places
+    }
+
+    pub(super) fn close(&mut self) {
+        self.close_as(None);
+    }
+
+    /// Closes the open pack, whose record is given if it has been sealed already.
+    pub(super) fn close_as(&mut self, sealed: Option<Pack>) {
+        if let Some(Open { key, buffer, len, .. }) = self.open.take() {
+            let data = buffer.freeze().slice(..len);
+            self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::new(sealed) }));
+        }
+    }
+
+    pub(super) fn take_key(&mut self) -> PackKey {
+        let key = self.next_key;
+        self.next_key.0 = key.0.saturating_add(1);
+        key
+    }
+
+    pub(super) fn open_copy(&self) -> Option<(PackKey, Bytes)> {
+        self.open.as_ref().map(|open| (open.key, Bytes::copy_from_slice(&open.buffer[..open.len])))
+    }
+
+    pub(super) fn unsaved_len(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.len - open.saved)
+    }
+
+    pub(super) fn open_len(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.len)
+    }
+
+    /// Puts into `txn` what a commit needs of the buffer, besides the records of closed packs.
+    /// It reads no row, since readers wait meanwhile: `next_key` is the one that the rows have.
+    pub(super) fn save(&mut self, txn: &mut Txn, next_key: PackKey) {
+        if next_key != self.next_key {
+            txn.set_number(&Total::NextPack.key(), self.next_key.0);
+        }
+        if let Some(open) = &mut self.open {
+            for bytes in open.buffer[open.saved..open.len].chunks(TAIL_ROW) {
+                txn.put(&Table::Tail.of(open.key).number(open.saved as u64), bytes.to_vec());
+                open.saved += bytes.len();
+            }
+        }
+    }
+
+    /// The room that all of it, and `more` bytes, will take once sealed in codewords of `unit`s.
+    pub(super) fn padded_bytes(&self, more: usize, unit: usize) -> u64 {
+        let lens =
+            self.closed.iter().map(|closed| closed.data.len()).chain([self.open_len() + more]);
+        lens.map(|len| len.next_multiple_of(unit) as u64).sum()
+    }
+
+    pub(super) fn is_closed(&self, key: PackKey) -> bool {
+        self.closed.iter().any(|closed| closed.key == key)
+    }
+
+    pub(super) fn next_key(&self) -> PackKey {
+        self.next_key
+    }
+
+    pub(super) fn contains(&self, key: PackKey) -> bool {
+        self.open.as_ref().is_some_and(|open| open.key == key) || self.is_closed(key)
+    }
+
+    pub(super) fn read(&self, key: PackKey, range: Range<usize>) -> Option<Bytes> {
+        if let Some(open) = self.open.as_ref().filter(|open| open.key == key) {
+            return open.buffer[..open.len].get(range).map(Bytes::copy_from_slice);
+        }
+        let closed = self.closed.iter().find(|closed| closed.key == key)?;
+        closed.data.get(range).map(|bytes| closed.data.slice_ref(bytes))
+    }
+}
+
+impl Txn {
+    /// Names a newly sealed pack, whose shards now stand in for its tail.
+    pub(super) fn record_sealed(&mut self, pack: &Pack) -> Result<()> {
+        self.remove_tail(pack.key)?;
+        if self.live_bytes(pack.key)? == 0 {
+            self.put(&Table::Empty.of(pack.key), Vec::new());
+        }
+        self.put_pack(pack)
+    }
+
+    pub(super) fn remove_tail(&mut self, key: PackKey) -> Result<()> {
+        self.remove_under(&Table::Tail.of(key), usize::MAX).map(drop)
+    }
+}

@@ -1,0 +1,88 @@
+//! The table of sealed packs, and the totals that follow from it.
+
+use super::StoreAdmin;
+use super::retire::MaintenanceLock;
+use super::tables::{Table, Total};
+use crate::error::{Error, Result};
+use crate::meta::{Key, Txn, View, decode, encode, number_in_table};
+use crate::pack::{Pack, PackKey, ShardState};
+
+/// What a pack adds to each total.
+pub(super) fn contributions(pack: &Pack) -> impl Iterator<Item = (Total, i64)> {
+    let shards = pack.shards.iter().flat_map(|shard| {
+        let is_lacking = shard.state != ShardState::Whole;
+        [
+            (Total::Held(shard.disk), pack.shard_bytes() as i64),
+            (Total::Lacking(shard.disk), is_lacking.into()),
+        ]
+    });
+    let whole = [(Total::Packed, pack.padded_len() as i64), (Total::Coded(pack.code), 1)];
+    whole.into_iter().chain(shards).filter(|(_, amount)| *amount != 0)
+}
+
+pub(super) fn parse_pack(key: &[u8], value: &[u8]) -> Result<Pack> {
+    let (key, pack) = (PackKey(number_in_table(key)?), decode::<Pack>(value)?);
+    let sound = pack.is_sound() && pack.key == key && key.0 < u64::MAX;
+    sound.then_some(pack).ok_or_else(|| Error::malformed("record of a pack"))
+}
+
+impl View {
+    pub(crate) fn pack(&self, key: PackKey) -> Result<Option<Pack>> {
+        let key = Table::Pack.of(key);
+        self.get(&key, |value| parse_pack(&key, value))
+    }
+
+    /// Up to `limit` packs, in order, from `from` on.
+    pub(crate) fn packs(&self, from: PackKey, limit: usize) -> Result<Vec<Pack>> {
+        self.first(Table::Pack.of(from).to(&Key::of(Table::Pack).past()), limit, parse_pack)
+    }
+
+    /// Calls `visit` with every pack, and the bytes of it that are live.
+    pub(crate) fn each_pack(&self, mut visit: impl FnMut(Pack, u64) -> Result<()>) -> Result<()> {
+        let mut from = PackKey(0);
+        loop {
+            let packs = self.packs(from, 512)?;
+            let Some(last) = packs.last() else { return Ok(()) };
+            from = PackKey(last.key.0 + 1);
+            for pack in packs {
+                let live = self.live_bytes(pack.key)?;
+                visit(pack, live)?;
+            }
+        }
+    }
+
+    /// Up to `limit` packs that have at some time had no live bytes.
+    pub(super) fn emptied_packs(&self, limit: usize) -> Result<Vec<PackKey>> {
+        let all = Key::of(Table::Empty);
+        self.first(all.to(&all.past()), limit, |key, _| Ok(PackKey(number_in_table(key)?)))
+    }
+}
+
+impl Txn {
+    /// Adds a pack's record, or replaces it. The cleaner's index is left to the caller.
+    pub(super) fn put_pack(&mut self, pack: &Pack) -> Result<()> {
+        self.remove_pack(pack.key)?;
+        self.put(&Table::Pack.of(pack.key), encode(pack));
+        self.tally(pack, 1)
+    }
+
+    pub(super) fn remove_pack(&mut self, key: PackKey) -> Result<Option<Pack>> {
+        let old = self.pack(key)?;
+        if let Some(old) = &old {
+            self.remove(&Table::Pack.of(key));
+            self.tally(old, -1)?;
+        }
+        Ok(old)
+    }
+
+    fn tally(&mut self, pack: &Pack, sign: i64) -> Result<()> {
+        contributions(pack).try_for_each(|(total, amount)| self.add_to_total(total, sign * amount))
+    }
+}
+
+impl StoreAdmin {
+    /// Replaces the record of a sealed pack. Shards that it no longer names are the caller's to retire.
+    pub(crate) fn update_pack(&self, _: &MaintenanceLock<'_>, pack: &Pack) -> Result<()> {
+        self.change_for_upkeep(|txn| txn.put_pack(pack).and_then(|()| txn.reindex(pack.key)))
+    }
+}

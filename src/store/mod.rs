@@ -1,0 +1,134 @@
+//! The log-structured store: bytes at permanent addresses, and rows in transactions.
+//!
+//! A client appends bytes and gets their [`Span`], which it keeps in rows of its own tables. It
+//! retains a span for each further reference and releases it for each that ends. The store packs the
+//! bytes, puts them on the disks, moves them when it cleans, and commits bytes and rows together.
+//!
+//! [`Store`] is all that a client sees. [`StoreAdmin`] adds the packs, the disks and the mirrors, for
+//! upkeep and the service. There is no way from the first to the second.
+//!
+//! Readers work on a view and take no lock that a commit or a writer holds for long. Writers take
+//! turns. Locks are taken in this order: maintenance, the commit, a closed pack, the writer, the
+//! write buffer.
+
+mod address;
+mod address_map;
+mod admin;
+mod audit;
+mod buffer;
+mod catalog;
+mod cleaner;
+mod commit;
+mod evacuate;
+mod hosting;
+mod liveness;
+mod losses;
+mod read;
+mod readahead;
+mod retire;
+mod space;
+mod tables;
+#[cfg(test)]
+mod testing;
+mod transaction;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::SystemTime;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(crate) use address::{End, Segment, Span};
+pub(crate) use admin::StoreAdmin;
+pub(crate) use audit::{Audited, Ledger};
+pub(crate) use cleaner::Cleaner;
+pub(crate) use commit::Depth;
+pub(crate) use losses::Losses;
+pub(crate) use read::ReadPattern;
+pub(crate) use retire::MaintenanceLock;
+pub(crate) use space::Usage;
+pub(crate) use tables::Total;
+
+use crate::error::Result;
+use crate::lane::Lane;
+use crate::meta::Meta;
+pub(crate) use crate::meta::{
+    Key, Majority, Row, Table, Txn, View, decode, decode_as, encode, encode_as, number_in_table,
+    numbers,
+};
+use crate::pack::Packs;
+use crate::pool::Pool;
+
+pub(crate) struct Store {
+    pool: Arc<Pool>,
+    packs: Packs,
+    meta: Meta,
+    buffer: RwLock<buffer::WriteBuffer>,
+    readahead: readahead::Readahead,
+    maintenance: Mutex<()>,
+    /// Counts the times that shards were about to be deleted.
+    deletions: AtomicU64,
+    /// Counts the reads and writes of programs, which upkeep gives way to.
+    activity: AtomicU64,
+    /// Counts the changes of programs that have begun, and those that have ended.
+    changes: [AtomicU64; 2],
+    closed: AtomicBool,
+    /// Why the last commit failed, if it did.
+    failure: Mutex<Option<String>>,
+    /// Set when shards that no row names were left on the disks.
+    has_strays: AtomicBool,
+    checkpoint_due: AtomicBool,
+    sealing: Lane,
+    committing: Lane,
+    me: Weak<Store>,
+}
+
+/// What to do about rows that cannot be read when the store is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnDamage {
+    Fail,
+    /// Go on without them. Such a store must never be written.
+    Salvage,
+}
+
+impl Store {
+    fn open(pool: Arc<Pool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
+        let buffer = buffer::WriteBuffer::recover(&meta.view(), pool.pack_capacity(), on_damage)?;
+        Ok(Arc::new_cyclic(|me| Store {
+            packs: Packs::new(pool.clone()),
+            meta,
+            buffer: RwLock::new(buffer),
+            readahead: readahead::Readahead::new(&pool.env),
+            maintenance: Mutex::default(),
+            deletions: AtomicU64::new(0),
+            activity: AtomicU64::new(0),
+            changes: Default::default(),
+            closed: AtomicBool::new(false),
+            failure: Mutex::default(),
+            has_strays: AtomicBool::new(false),
+            checkpoint_due: AtomicBool::new(false),
+            sealing: pool.env.background_lane("seal", 2),
+            committing: pool.env.background_lane("checkpoint", 1),
+            me: me.clone(),
+            pool,
+        }))
+    }
+
+    pub(crate) fn view(&self) -> View {
+        self.meta.view()
+    }
+
+    pub(crate) fn date(&self) -> SystemTime {
+        self.pool.env.host.now()
+    }
+
+    /// Tells upkeep that a program is reading or writing.
+    pub(crate) fn note_activity(&self) {
+        self.activity.fetch_add(1, Relaxed);
+    }
+
+    /// Fails if a commit would, for want of disks.
+    pub(crate) fn check_quorum(&self) -> Result<()> {
+        self.meta.check_quorum()
+    }
+}

@@ -1,0 +1,96 @@
+//! How much can be stored.
+
+use super::liveness::WHOLE;
+use super::{Depth, MaintenanceLock, Store, Total};
+use crate::disk::{BLOCK, DiskId};
+use crate::error::{Error, Result};
+use crate::pool::{Room, data_capacity};
+
+/// All in bytes of data.
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    pub live: u64,
+    /// What can be written without cleaning.
+    pub ready: u64,
+    /// What the cleaner can win back.
+    pub reclaimable: u64,
+}
+
+impl Usage {
+    pub(crate) fn free(&self) -> u64 {
+        self.ready.saturating_add(self.reclaimable)
+    }
+}
+
+impl Store {
+    /// The shard bytes assigned to each disk, for placement.
+    pub(super) fn held(&self) -> impl Fn(DiskId) -> u64 {
+        |disk| self.meta.view().total(Total::Held(disk)).unwrap_or(0)
+    }
+
+    /// A pack's room is a multiple of this.
+    pub(crate) fn pack_unit(&self) -> usize {
+        self.pool.code().data_cells() * BLOCK
+    }
+
+    pub(crate) fn usage(&self) -> Result<Usage> {
+        let (unit, room) = (self.pack_unit(), self.pool.data_room(&self.held()));
+        let (view, buffered) = (self.meta.view(), self.buffer.read().padded_bytes(0, 1));
+        let (live, packed) = (view.total(Total::Live)?, view.total(Total::Packed)?);
+        let dead = packed.saturating_add(buffered).saturating_sub(live);
+        let ready = (room - room % unit as u64).saturating_sub(buffered);
+        // The cleaner leaves a pack alone if less than one share of it is dead, even on a full pool.
+        let reclaimable = dead.saturating_sub(packed / u64::from(WHOLE) + unit as u64);
+        // Packs that were written at the cost of the reserve must first pay it back.
+        Ok(Usage {
+            live,
+            ready,
+            reclaimable: reclaimable.saturating_sub(buffered.saturating_sub(room)),
+        })
+    }
+
+    /// The room that the packs take, those still to be sealed included.
+    pub(crate) fn occupied(&self) -> Result<u64> {
+        let buffered = self.buffer.read().padded_bytes(0, self.pack_unit());
+        Ok(self.meta.view().total(Total::Packed)?.saturating_add(buffered))
+    }
+
+    /// The most live data that the cleaner may move before it has freed any, using the reserve.
+    pub(super) fn room_to_clean(&self) -> u64 {
+        let (code, unit) = (self.pool.code(), self.pack_unit());
+        let takers = self.pool.takers(code, &self.held());
+        let room = data_capacity(takers.iter().map(Room::spare).collect(), code);
+        (room - room % unit as u64).saturating_sub(self.buffer.read().padded_bytes(0, unit))
+    }
+
+    /// Fails unless the write buffer and `more` bytes will fit at full width. Called inside a transaction.
+    pub(crate) fn check_room(&self, more: usize) -> Result<()> {
+        let room = self.pool.data_room(&self.held());
+        let needed = self.buffer.read().padded_bytes(more, self.pack_unit());
+        if needed <= room && room > 0 { Ok(()) } else { Err(Error::Full) }
+    }
+
+    /// Wins back the room of deleted metadata, if it is much or room is short. The clients are known
+    /// to have at least `least_rows`.
+    pub(super) fn shrink_metadata(&self, is_tight: bool, least_rows: u64) -> Result<()> {
+        let is_bloated = self.meta.is_bloated(least_rows);
+        if is_bloated {
+            self.commit(Depth::Checkpoint)?;
+            self.meta.commit().shrink()?;
+        }
+        if is_bloated || is_tight {
+            self.meta.commit().discard_free_slots();
+            self.pool.refresh_space();
+        }
+        Ok(())
+    }
+
+    /// Makes the figures exact for a writer that has found no room, and takes the right to clean.
+    /// A pack that is being sealed counts both as buffered and as used on the disks, until a commit.
+    pub(crate) fn settle_space(&self) -> Result<MaintenanceLock<'_>> {
+        let lock = self.lock_maintenance();
+        self.commit(Depth::Quick)?;
+        self.pool.refresh_space();
+        Ok(lock)
+    }
+}

@@ -1,0 +1,85 @@
+//! Ways for tests to spoil the store's rows, and to put them back as format 1 had them.
+
+use super::address_map::Run;
+use super::liveness::Liveness;
+use super::tables::{Table, Total};
+use super::{Depth, Segment, Span, StoreAdmin};
+use crate::error::Result;
+use crate::meta::{Key, Meta, Txn, View, number_in_table};
+use crate::pack::PackKey;
+
+impl StoreAdmin {
+    pub(crate) fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    /// Makes a checkpoint with a head of format 1.
+    pub(crate) fn commit_as_format_1(&self) -> Result<()> {
+        self.meta.commit().drop_features();
+        self.commit(Depth::Checkpoint)
+    }
+}
+
+impl View {
+    fn all_runs(&self) -> Result<Vec<Run>> {
+        let all = Key::of(Table::Run);
+        self.first(all.to(&all.past()), usize::MAX, Run::parse)
+    }
+
+    pub(crate) fn run_count(&self) -> usize {
+        self.all_runs().unwrap().len()
+    }
+
+    pub(crate) fn shares_data(&self) -> Result<bool> {
+        Ok(self.all_runs()?.iter().any(|run| run.references > 1))
+    }
+
+    /// The spans by which format 1 would name the bytes of `span`, which is where they are now.
+    pub(crate) fn as_format_1(&self, span: Span) -> Result<Vec<Span>> {
+        let places = self.locate(span, usize::MAX)?.into_iter();
+        Ok(places
+            .map(|at| Span { segment: Segment(at.pack.0), offset: at.offset, len: at.len })
+            .collect())
+    }
+}
+
+impl Txn {
+    /// Removes the store's rows of format 2. The client has to add its backrefs.
+    pub(crate) fn drop_address_map(&mut self) -> Result<()> {
+        for table in [Table::Run, Table::Hosted, Table::Liveness] {
+            self.remove_under(&Key::of(table), usize::MAX)?;
+        }
+        let all = Key::of(Table::Live);
+        let parse = |key: &[u8], value: &[u8]| Ok((number_in_table(key)?, Liveness::parse(value)?));
+        for (pack, live) in self.first(all.to(&all.past()), usize::MAX, parse)? {
+            self.set_number(&Table::Live.of(PackKey(pack)), live.bytes);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn spoil_live_count(&mut self, pack: PackKey, by: i64) -> Result<()> {
+        self.count_live(pack, by)
+    }
+
+    pub(crate) fn spoil_total(&mut self, total: Total, value: u64) -> Result<()> {
+        self.set_number(&total.key(), value);
+        Ok(())
+    }
+
+    pub(crate) fn spoil_record(&mut self, pack: PackKey) -> Result<()> {
+        self.remove_pack(pack).map(drop)
+    }
+
+    pub(crate) fn spoil_hosted(&mut self) -> Result<()> {
+        self.remove_under(&Key::of(Table::Hosted), 1).map(drop)
+    }
+
+    pub(crate) fn spoil_index(&mut self) -> Result<()> {
+        self.remove_under(&Key::of(Table::Liveness), 1).map(drop)
+    }
+
+    pub(crate) fn spoil_list_of_empty_packs(&mut self) -> Result<()> {
+        self.put(&Key::of(Table::Empty).bytes(b"x").number(99), Vec::new());
+        Ok(())
+    }
+}

@@ -1,0 +1,256 @@
+//! Chooses the next step of upkeep, and paces the steps.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::inventory::{self, Inventory};
+use super::job::{Context, Shared};
+use super::mirrors::{self, MirrorHealer};
+use super::repair::Repair;
+use super::reshape::Reshape;
+use super::scrub::Scrub;
+use super::{AuditOutcome, Membership, Notice, Policy, Progress, Report, ScrubRecord};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::store::{Cleaner, StoreAdmin};
+use crate::time::Instant;
+
+/// While programs are busy, upkeep rests this many times as long as it works.
+const REST: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_secs(5);
+
+/// Which long jobs to do, besides restoring redundancy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Rebuild,
+    Scrub,
+    Reshape,
+    Everything,
+}
+
+impl Scope {
+    pub(crate) fn includes(self, job: Scope) -> bool {
+        self == job || self == Scope::Everything
+    }
+}
+
+/// Its locks are taken before any of the store's, except that a reshape ends by taking the membership.
+pub(crate) struct Upkeep {
+    store: StoreAdmin,
+    policy: Policy,
+    scheduler: Mutex<Scheduler>,
+    shared: Shared,
+}
+
+/// None of this needs to survive a restart.
+struct Scheduler {
+    jobs: Jobs,
+    report: Report,
+    /// Whether programs were reading or writing during the last step.
+    foreground_busy: bool,
+    /// No step begins before this.
+    rest_until: Option<Instant>,
+}
+
+struct Jobs {
+    healer: MirrorHealer,
+    inventory: Inventory,
+    repair: Repair,
+    reshape: Reshape,
+    scrub: Scrub,
+    cleaner: Cleaner,
+    /// Which of the long jobs went first in the last step.
+    turn: usize,
+}
+
+/// The start of a step. Whatever its caller does from then on is paced as a part of it.
+pub(crate) struct Began {
+    at: Instant,
+    activity: u64,
+}
+
+impl Upkeep {
+    /// `created` is the date of the pool, which stands in for that of its last scrub until it has one.
+    pub(crate) fn new(store: StoreAdmin, policy: Policy, created: i64) -> Upkeep {
+        let (healer, inventory, repair, reshape, cleaner, turn) = Default::default();
+        let scrub = Scrub::new(&store, created);
+        let jobs = Jobs { healer, inventory, repair, reshape, scrub, cleaner, turn };
+        let scheduler =
+            Scheduler { jobs, report: Report::default(), foreground_busy: false, rest_until: None };
+        let is_damaged = !matches!(ScrubRecord::MetadataDamaged.read(&store), Ok(0));
+        let shared = Shared {
+            membership: Membership::new(store.clone()),
+            progress: Mutex::default(),
+            unlisted: Mutex::default(),
+            metadata_damaged: is_damaged.into(),
+            unsaved_repairs: false.into(),
+        };
+        Upkeep { store, policy, scheduler: Mutex::new(scheduler), shared }
+    }
+
+    pub(crate) fn begin_step(&self) -> Began {
+        Began { at: self.store.now(), activity: self.store.activity() }
+    }
+
+    /// Does one short step, the most urgent first. False if there is none to do. The store's clients
+    /// are known to have at least `least_rows`.
+    pub(crate) fn step(&self, mut began: Began, scope: Scope, least_rows: u64) -> Result<bool> {
+        let spent = self.store.now() - began.at;
+        let mut scheduler = self.scheduler.lock();
+        if !self.store.is_writing() {
+            return Ok(false);
+        }
+        // The wait for another thread's step is no work of this one.
+        began.at = self.store.now();
+        let read = scheduler.report.tally.read();
+        let worked = self.most_urgent(&mut scheduler, scope, least_rows);
+        let (now, read) = (self.store.now(), (scheduler.report.tally.read() - read) as f64);
+        scheduler.foreground_busy = self.store.activity() != began.activity;
+        let yielded = match scheduler.foreground_busy {
+            true => ((now - began.at + spent) * REST).min(LONGEST_REST),
+            false => Duration::ZERO,
+        };
+        let owed = self
+            .policy
+            .max_rate
+            .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(read / rate.max(1) as f64));
+        let paid_until = scheduler.rest_until.map_or(began.at, |until| until.max(began.at)) + owed;
+        scheduler.rest_until = Some(paid_until.max(now + yielded));
+        let Jobs { repair, reshape, scrub, .. } = &scheduler.jobs;
+        *self.shared.progress.lock() =
+            repair.progress().or(reshape.progress()).or(scrub.progress());
+        MutexGuard::unlock_fair(scheduler);
+        worked
+    }
+
+    fn most_urgent(
+        &self,
+        scheduler: &mut Scheduler,
+        scope: Scope,
+        least_rows: u64,
+    ) -> Result<bool> {
+        let (Scheduler { jobs, report, foreground_busy, .. }, store) = (scheduler, &self.store);
+        if mirrors::catch_up(store, report, *foreground_busy)? {
+            return Ok(true);
+        }
+        store.check_quorum()?;
+        let lock = &store.lock_maintenance();
+        let is_throttled = *foreground_busy || self.policy.max_rate.is_some();
+        let context = &mut Context { store, lock, shared: &self.shared, report, is_throttled };
+        // These are quick, and must not wait for a rebuild that takes hours.
+        let tidied = inventory::mark_suspects(context)? | store.drop_empty_packs(lock)?;
+        let worked = jobs.healer.step(context)?
+            || jobs.inventory.step(context)?
+            || jobs.repair.step(context)?
+            || jobs.long_step(context, scope, least_rows)?;
+        Ok(worked || (tidied && (scope == Scope::Everything || !*foreground_busy)))
+    }
+
+    /// How long to wait before the next step.
+    pub(crate) fn rest(&self) -> Duration {
+        self.scheduler.lock().rest_until.map_or(Duration::ZERO, |until| until - self.store.now())
+    }
+
+    /// Runs `work` after the step under way has ended, and before another begins.
+    pub(crate) fn between_steps<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _scheduler = self.scheduler.lock();
+        work()
+    }
+
+    /// Has the next steps look at everything afresh, as a command expects.
+    pub(crate) fn restart(&self) {
+        let Scheduler { jobs, report, .. } = &mut *self.scheduler.lock();
+        report.problems.clear();
+        (jobs.repair, jobs.reshape) = Default::default();
+        jobs.healer.retry_now();
+        self.shared.list_all_shards(&self.store);
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        self.scheduler.lock().report.clone()
+    }
+
+    pub(crate) fn take_notices(&self) -> Vec<Notice> {
+        std::mem::take(&mut self.scheduler.lock().report.notices)
+    }
+
+    pub(crate) fn progress(&self) -> Option<Progress> {
+        *self.shared.progress.lock()
+    }
+
+    pub(crate) fn membership(&self) -> &Membership {
+        &self.shared.membership
+    }
+
+    /// Has the shards on `disks` listed against the pack table.
+    pub(crate) fn list_shards_on(&self, disks: impl IntoIterator<Item = DiskId>) {
+        self.shared.unlisted.lock().extend(disks);
+    }
+
+    /// Finds the absent shards if a listing is due, for a pool on which no step runs. Writes nothing.
+    pub(crate) fn look_for_absent_shards(&self) -> Result<()> {
+        let is_due = !std::mem::take(&mut *self.shared.unlisted.lock()).is_empty();
+        if is_due { inventory::look_for_absent_shards(&self.store) } else { Ok(()) }
+    }
+
+    /// Whether the pool has its full redundancy, as far as is recorded.
+    pub(crate) fn is_whole(&self) -> Result<bool> {
+        self.shared.is_whole(&self.store)
+    }
+
+    /// Whether every mirror is in sync and knows of every repair. Ask after looking at the shards.
+    pub(crate) fn records_are_whole(&self) -> bool {
+        self.shared.records_are_whole(&self.store)
+    }
+
+    /// Whether a page of metadata has been met that no disk has right.
+    pub(crate) fn is_metadata_damaged(&self) -> bool {
+        self.shared.metadata_damaged.load(SeqCst)
+    }
+
+    /// Begins a scrub, unless one is under way.
+    pub(crate) fn begin_scrub(&self) -> Result<()> {
+        Scrub::begin(&self.store)
+    }
+
+    /// Begins a scrub if one is due.
+    pub(crate) fn schedule_scrub(&self) -> Result<()> {
+        let Some(every) = self.policy.scrub_every else { return Ok(()) };
+        self.scheduler.lock().jobs.scrub.begin_if_due(&self.store, &self.shared, every)
+    }
+
+    /// Whether a scrub has checked the disks, and ends once the caller has audited the rows.
+    pub(crate) fn awaits_audit(&self) -> bool {
+        self.scheduler.lock().jobs.scrub.awaits_audit()
+    }
+
+    pub(crate) fn finish_audit(&self, outcome: AuditOutcome) {
+        self.scheduler.lock().jobs.scrub.finish_audit(outcome);
+    }
+}
+
+impl Jobs {
+    /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs out
+    /// of work, or keeps failing, holds up neither of the others.
+    fn long_step(&mut self, context: &mut Context<'_>, scope: Scope, rows: u64) -> Result<bool> {
+        for _ in 0..3 {
+            self.turn = (self.turn + 1) % 3;
+            let worked = match self.turn {
+                0 => scope.includes(Scope::Scrub) && self.scrub.step(context)?,
+                1 => scope.includes(Scope::Reshape) && self.reshape.step(context)?,
+                _ if scope != Scope::Everything => false,
+                _ => {
+                    let read = self.cleaner.step(context.store, context.lock, rows)?;
+                    context.report.tally.moved += read.unwrap_or(0);
+                    read.is_some()
+                }
+            };
+            if worked {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
