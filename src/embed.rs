@@ -11,12 +11,14 @@ use rustix::process::{getegid, geteuid};
 
 use crate::code::{Choice, Mode, Params};
 use crate::error::{Error, Result};
-use crate::fs::{Clash, Fs, Ino, Kind, New, Settings};
+use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, Settings};
 use crate::service::{Access, Health, Layout, Opening, Policy, Service};
 
-/// An open pool: the same one that `cascadefs mount` serves, with the same upkeep in the background.
+/// An open pool: the same one that `cascadefs mount` serves, with the same upkeep in the
+/// background.
 ///
-/// Paths start at the pool's root. Symbolic links are not followed, and permissions are not checked.
+/// Paths start at the pool's root. Symbolic links are not followed, and permissions are not
+/// checked.
 ///
 /// ```
 /// # fn main() -> std::io::Result<()> {
@@ -38,11 +40,12 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// Creates a pool on `disks`, each of which must be empty or absent. Without a `code`, it gets the
-    /// default for that many disks.
+    /// Creates a pool on `disks`, each of which must be empty or absent. Without a `code`, it gets
+    /// the default for that many disks.
     ///
-    /// Where there is a pool already, it fails with [`io::ErrorKind::AlreadyExists`]: a program that
-    /// called this at every start would get a new, empty pool on a day when no disk was mounted.
+    /// Where there is a pool already, it fails with [`io::ErrorKind::AlreadyExists`]: a program
+    /// that called this at every start would get a new, empty pool on a day when no disk was
+    /// mounted.
     pub fn create(disks: &[impl AsRef<Path>], code: Option<Params>) -> io::Result<Pool> {
         let choice = |code: Params| Choice {
             n: Some(code.n()),
@@ -58,7 +61,8 @@ impl Pool {
         Pool::start(layout, true)
     }
 
-    /// Opens a pool from all but any n − k of its disks. With fewer than a majority, it can only be read.
+    /// Opens a pool from all but any n − k of its disks. With fewer than a majority, it can only be
+    /// read.
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Pool> {
         Pool::start(layout(disks, Choice::default())?, false)
     }
@@ -77,11 +81,11 @@ impl Pool {
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
         loop {
             let ino = self.find(path.as_ref())?;
-            // Held, it outlives a rename over its name; it is whole if it still has that name now.
-            self.fs.hold(ino);
+            // Pinned, it outlives a rename over its name; it is whole if it still has that name now.
+            self.fs.pin(ino);
             let is_named = self.find(path.as_ref()).is_ok_and(|again| again == ino);
             let data = is_named.then(|| self.read_whole(ino));
-            self.fs.release(ino, 1);
+            self.fs.unpin(ino, 1);
             if let Some(data) = data {
                 return data;
             }
@@ -100,7 +104,8 @@ impl Pool {
         }
     }
 
-    /// Fills `buffer` from `offset`, and returns the count, which is short only at the end of the file.
+    /// Fills `buffer` from `offset`, and returns the count, which is short only at the end of the
+    /// file.
     pub fn read_at(
         &self,
         path: impl AsRef<Path>,
@@ -143,7 +148,11 @@ impl Pool {
 
     /// Renames atomically, replacing what is at `to`.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-        Ok(self.fs.rename(self.place(from.as_ref())?, self.place(to.as_ref())?, Clash::Replace)?)
+        Ok(self.fs.rename(
+            self.place(from.as_ref())?,
+            self.place(to.as_ref())?,
+            RenameMode::Replace,
+        )?)
     }
 
     /// Makes every change so far durable.
@@ -190,7 +199,7 @@ impl Pool {
             .create(
                 dir,
                 Some(name),
-                New::plain(kind, mode, geteuid().as_raw(), getegid().as_raw()),
+                NewInode::plain(kind, mode, geteuid().as_raw(), getegid().as_raw()),
             )?
             .0)
     }

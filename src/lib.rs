@@ -13,7 +13,6 @@ mod fuse;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gf;
-mod lane;
 mod meta;
 mod pack;
 mod pool;
@@ -24,6 +23,7 @@ mod store;
 mod text;
 mod time;
 mod upkeep;
+mod worker_pool;
 
 pub use embed::Pool;
 

@@ -11,7 +11,7 @@ use super::{Context, Result};
 use crate::text::escape;
 
 /// How long the command line waits for a look at a path before it goes on without the answer.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runs `look` on all paths at once. A path that does not answer in time gives `None`.
 pub(super) fn probe<T: Send + 'static>(paths: &[PathBuf], look: fn(&Path) -> T) -> Vec<Option<T>> {
@@ -21,7 +21,7 @@ pub(super) fn probe<T: Send + 'static>(paths: &[PathBuf], look: fn(&Path) -> T) 
         let _ = thread::Builder::new().spawn(move || sender.send((index, look(&path))));
     }
     drop(sender);
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let mut answers: Vec<_> = paths.iter().map(|_| None).collect();
     while let Ok((index, answer)) =
         receiver.recv_timeout(deadline.saturating_duration_since(Instant::now()))

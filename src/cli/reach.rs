@@ -19,12 +19,12 @@ use crate::service::{Access, Layout, Opening, Policy, Service};
 use crate::text::escape;
 
 /// How long to wait for a lock that some other program holds, or a process with another pool.
-const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long to wait for a `status`, or a mount that is still starting. Either may spend two minutes
 /// on disks that sleep or hang.
-const OPENING_PATIENCE: Duration = Duration::from_secs(180);
+const OPENING_TIMEOUT: Duration = Duration::from_secs(180);
 /// How long to wait for a holder that cannot be reached, in case it was only passing.
-const UNREACHABLE_PATIENCE: Duration = Duration::from_secs(2);
+const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_EVERY: Duration = Duration::from_millis(50);
 
 /// The pool that a command is about.
@@ -94,7 +94,8 @@ impl<'a> Target<'a> {
                         }
                         Err(Error::Busy(why)) => match self.check_worth_waiting(&real, &why, since)
                         {
-                            // One more try, since a holder that let go just now looks like one that is hidden.
+                            // One more try, since a holder that let go just now looks like one that
+                            // is hidden.
                             Err(failure) if was_refused => return Err(failure),
                             verdict => was_refused = verdict.is_err(),
                         },
@@ -127,20 +128,20 @@ impl<'a> Target<'a> {
     /// Fails if the lock that has been refused `since` then is not likely to come free.
     fn check_worth_waiting(&self, disks: &[PathBuf], why: &str, since: Instant) -> Result<()> {
         let waited = since.elapsed();
-        if waited < UNREACHABLE_PATIENCE {
+        if waited < UNREACHABLE_TIMEOUT {
             return Ok(());
         }
         let holder = Holder::of(disks);
-        if waited < LOCK_PATIENCE && !matches!(holder, Holder::OutOfReach(_)) {
+        if waited < LOCK_TIMEOUT && !matches!(holder, Holder::OutOfReach(_)) {
             return Ok(());
         }
         match (Peer::holding(disks, |_, _| true)?, holder) {
-            (Some(_), _) if waited < LOCK_PATIENCE => Ok(()),
+            (Some(_), _) if waited < LOCK_TIMEOUT => Ok(()),
             // It has only just finished opening, and the next round finds it.
             (Some(_), _) if self.holder(disks, Access::ReadOnly)?.is_some() => Ok(()),
             (Some(peer), _) => fail(format!("{why}\n  Its pool is {}.", peer.describe())),
             (None, Holder::OutOfReach(reason)) => fail(format!("{why}\n  {reason}")),
-            (None, Holder::Working) if waited < OPENING_PATIENCE => Ok(()),
+            (None, Holder::Working) if waited < OPENING_TIMEOUT => Ok(()),
             (None, _) => fail(format!("{why}\n  Wait for that process to end, and try again.")),
         }
     }

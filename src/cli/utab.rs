@@ -1,8 +1,9 @@
 //! Makes `umount` call our helper, which waits until the pool is closed.
 //!
 //! Given an absolute path, umount(8) takes the filesystem's type from `statfs`, which says only
-//! "fuse", and so finds no helper. It looks at the real type if the path is in util-linux's own table,
-//! `/run/mount/utab`. That table's format is private, so `mount --fake` writes the entry for us.
+//! "fuse", and so finds no helper. It looks at the real type if the path is in util-linux's own
+//! table, `/run/mount/utab`. That table's format is private, so `mount --fake` writes the entry for
+//! us.
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -16,7 +17,7 @@ const TABLE: &str = "/run/mount/utab";
 /// `mount` lists only what has an option that the kernel does not keep.
 const OPTION: &str = "x-cascadefs";
 /// The commands only edit a file in memory.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A mount point's entry, which is removed when this is dropped.
 pub(super) struct Entry(PathBuf);
@@ -56,7 +57,7 @@ fn edit(program: &str, args: &[&str], dir: &Path) {
     // Neither call a helper nor look at the path.
     command.args(["-i", "-c"]).args(args).arg(dir);
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    let ended = command.spawn().and_then(|child| events::wait_or_kill(child, PATIENCE));
+    let ended = command.spawn().and_then(|child| events::wait_or_kill(child, TIMEOUT));
     if !ended.as_ref().is_ok_and(|status| status.success()) {
         log::debug!("{program} did not update {} in {TABLE}: {ended:?}", escape(dir));
     }

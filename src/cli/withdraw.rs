@@ -16,7 +16,7 @@ use crate::fuse::session::{self, Session};
 use crate::text::escape;
 
 /// How long the kernel may take to hand over the writes that it has cached.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(60);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long programs get to close their files once the mount is detached.
 const GRACE: Duration = Duration::from_secs(2);
 
@@ -55,7 +55,7 @@ pub(super) fn withdraw(session: &Session, dir: &Path, end: &Receiver<End>) -> Re
         // This is the quick way to fetch most pages. Another process asks for them, since one that
         // waits on its own filesystem cannot be killed.
         let flush = Command::new("sync").arg("-f").arg(dir).stdin(Stdio::null()).spawn();
-        if let Err(error) = flush.and_then(|child| events::wait_or_kill(child, FLUSH_PATIENCE)) {
+        if let Err(error) = flush.and_then(|child| events::wait_or_kill(child, FLUSH_TIMEOUT)) {
             log::debug!("`sync -f` did not finish: {error}");
         }
         if let Err(error) = session::unmount(dir, false).or_else(|_| session::unmount(dir, true)) {

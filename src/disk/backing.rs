@@ -3,7 +3,7 @@
 //! A pool needs `fsync` to make a file durable while it stays open, renames and directories that
 //! survive a power cut, files that only their owner can read, and a disk that fails on its own.
 
-use super::Site;
+use super::Location;
 
 const UPLOADS_LATE: &str = "which uploads a file only after it is closed, so synced changes do not \
     reach the remote while the pool is mounted";
@@ -25,7 +25,7 @@ const NO_LOCKS: &str = "which is mounted without shared locks, so they cannot ke
 const UNKNOWN: &str = "which is not known to make a file durable on `fsync`, so a crash may lose \
     synced changes";
 
-impl Site {
+impl Location {
     /// The filesystem's type and how it falls short, to follow "is on", if it does.
     pub(crate) fn shortcoming(&self) -> Option<String> {
         let mount = &self.mount;
@@ -69,7 +69,7 @@ mod tests {
     fn shortcoming(kind: &str, source: &str, options: &str) -> Option<String> {
         let (kind, source, options) = (kind.into(), source.into(), options.into());
         let mount = Mount { kind, source, options, ..Mount::default() };
-        Site { mount: mount.into(), ..Site::default() }.shortcoming()
+        Location { mount: mount.into(), ..Location::default() }.shortcoming()
     }
 
     #[test]

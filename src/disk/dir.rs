@@ -15,7 +15,7 @@ use rustix::io::{Errno, pread, pwritev, retry_on_intr};
 use rustix::process::{Resource, getrlimit};
 use rustix::rand::GetRandomFlags;
 
-use super::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
+use super::{BLOCK, Disk, DiskSpace, File, Host, Location, Lock, Open};
 
 /// The most slices that Linux takes in one call.
 const IOV_MAX: usize = 1024;
@@ -46,8 +46,8 @@ impl Host for Machine {
         path.ancestors().skip(1).take(absent).try_for_each(|dir| fs::File::open(dir)?.sync_all())
     }
 
-    fn site(&self, path: &Path) -> io::Result<Site> {
-        Site::of(path)
+    fn location(&self, path: &Path) -> io::Result<Location> {
+        Location::of(path)
     }
 
     fn random(&self) -> u64 {

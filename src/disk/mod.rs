@@ -9,9 +9,9 @@ mod dir;
 mod drives;
 pub(crate) mod frame;
 pub(crate) mod label;
+mod location;
 mod mounts;
 mod onlooker;
-mod site;
 
 use std::io;
 use std::ops::Range;
@@ -24,9 +24,9 @@ use bytes::Bytes;
 pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
+pub(crate) use location::Location;
 pub(crate) use mounts::Mount;
 pub(crate) use onlooker::Onlooker;
-pub(crate) use site::Site;
 
 /// The unit of checksums, metadata pages and alignment.
 pub(crate) const BLOCK: usize = 4096;
@@ -38,7 +38,7 @@ pub(crate) trait Host: Send + Sync {
     /// Durably creates the directory at `path`, unless it exists.
     fn create(&self, path: &Path) -> io::Result<()>;
     /// Where `path` lies, or would lie if it were created.
-    fn site(&self, path: &Path) -> io::Result<Site>;
+    fn location(&self, path: &Path) -> io::Result<Location>;
     fn random(&self) -> u64;
     /// The date, which may be wrong and may jump. Deadlines go by `time::Clock`.
     fn now(&self) -> SystemTime;

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use rustix::io::Errno;
 
-use super::{Disk, DiskSpace, File, Host, Lock, Machine, Open, Site};
+use super::{Disk, DiskSpace, File, Host, Location, Lock, Machine, Open};
 
 pub(crate) struct Onlooker;
 
@@ -27,8 +27,8 @@ impl Host for Onlooker {
         refuse()
     }
 
-    fn site(&self, path: &Path) -> io::Result<Site> {
-        Machine.site(path)
+    fn location(&self, path: &Path) -> io::Result<Location> {
+        Machine.location(path)
     }
 
     fn random(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 use super::extents::Extent;
 use super::keys::{Counter, PART_PREFIX, Part, Table};
-use super::{Entry, Ino, Inode, Kind};
+use super::{DirEntry, Ino, Inode, Kind};
 use crate::error::{Error, Result};
 use crate::store::{Ledger, Row, decode, number_in_table};
 
@@ -39,7 +39,7 @@ pub(crate) fn audit_row(ledger: &mut Ledger, (key, value): &Row, sign: i64) -> R
         let (child, position): (Ino, u64) = decode(value)?;
         ledger.enter(NAMES, (ino, &key[PART_PREFIX..], child, position), sign);
     } else if part == Part::Position as u8 {
-        let entry = Entry::parse(key, value)?;
+        let entry = DirEntry::parse(key, value)?;
         ledger.enter(NAMES, (ino, &entry.name[..], entry.ino, entry.position), -sign);
         if entry.kind == Kind::Directory {
             ledger.enter(PARENTS, (entry.ino, ino), -sign);

@@ -49,7 +49,8 @@ impl Fs {
         let new = txn.portion(from.0, from.1..from.1 + len, End::Front)?;
         let old = txn.portion(to.0, to.1..to.1 + (new.range.end - from.1), End::Front)?;
         let len = old.range.end - to.1;
-        // The new references come first, since the old ones may be the only others to the same bytes.
+        // The new references come first, since the old ones may be the only others to the same
+        // bytes.
         let mut copies = Vec::new();
         for extent in &new.extents {
             let Some(Extent { start, span }) = extent.clip(from.1..from.1 + len) else { continue };

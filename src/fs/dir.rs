@@ -14,19 +14,19 @@ pub(crate) const LONGEST_NAME: usize = 255;
 pub(super) const FIRST_POSITION: u64 = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Entry {
+pub(crate) struct DirEntry {
     pub position: u64,
     pub name: Bytes,
     pub ino: Ino,
     pub kind: Kind,
 }
 
-impl Entry {
-    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Entry> {
+impl DirEntry {
+    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<DirEntry> {
         let (ino, kind, name): (Ino, Kind, Bytes) = decode(value)?;
         // `extract` builds paths from these names.
         check_name(&name).map_err(|_| Error::malformed("name"))?;
-        Ok(Entry { position: number_in_part(key)?, name, ino, kind })
+        Ok(DirEntry { position: number_in_part(key)?, name, ino, kind })
     }
 }
 
@@ -58,9 +58,9 @@ impl View {
         self.named(dir, name)?.map(|(ino, _)| Ok((ino, self.inode(ino)?))).transpose()
     }
 
-    fn listing(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+    fn listing(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
         let dots = [(1, ".", dir), (2, "..", self.directory(dir)?.parent)];
-        let dots = dots.map(|(position, name, ino)| Entry {
+        let dots = dots.map(|(position, name, ino)| DirEntry {
             position,
             name: name.into(),
             ino,
@@ -71,9 +71,9 @@ impl View {
     }
 
     /// Up to `limit` entries whose position is past `after`, without `.` and `..`.
-    pub(super) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub(super) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
         let end = Part::Position.of(dir).past();
-        self.first(position_key(dir, after).past().to(&end), limit, Entry::parse)
+        self.first(position_key(dir, after).past().to(&end), limit, DirEntry::parse)
     }
 }
 
@@ -127,8 +127,8 @@ impl Txn {
         Ok(())
     }
 
-    /// Removes the name of something of this kind, or with `new` gives the name to another inode. It
-    /// then keeps its position, so that a listing under way meets it exactly once.
+    /// Removes the name of something of this kind, or with `new` gives the name to another inode.
+    /// It then keeps its position, so that a listing under way meets it exactly once.
     pub(super) fn replace_entry(
         &mut self,
         dir: Ino,
@@ -171,15 +171,15 @@ impl Fs {
             }
         };
         let inode = view.inode(ino)?;
-        // An orphan that no one holds may be half deleted.
-        if inode.links == 0 && !self.holds.lock().contains_key(&ino) {
+        // An orphan that no one has pinned may be half deleted.
+        if inode.links == 0 && !self.pins.lock().contains_key(&ino) {
             return Err(Errno::STALE.into());
         }
         Ok((ino, inode))
     }
 
     /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.
-    pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
         self.store.view().listing(dir, after, limit)
     }
 
@@ -189,9 +189,9 @@ impl Fs {
         dir: Ino,
         after: u64,
         limit: usize,
-    ) -> Result<Vec<(Entry, Inode)>> {
+    ) -> Result<Vec<(DirEntry, Inode)>> {
         let view = self.store.view();
-        let with_inode = |entry: Entry| view.inode(entry.ino).map(|inode| (entry, inode));
+        let with_inode = |entry: DirEntry| view.inode(entry.ino).map(|inode| (entry, inode));
         view.listing(dir, after, limit)?.into_iter().map(with_inode).collect()
     }
 }

@@ -80,8 +80,8 @@ impl View {
         self.get(&key, |value| Extent::parse(&key, value))
     }
 
-    /// The portion at one end of `range`. It ends at a batch of extents, or sooner if they are shared
-    /// in so many pieces that the store would have to change a batch of rows.
+    /// The portion at one end of `range`. It ends at a batch of extents, or sooner if they are
+    /// shared in so many pieces that the store would have to change a batch of rows.
     pub(super) fn portion(&self, ino: Ino, range: Range<u64>, end: End) -> Result<Portion> {
         let mut extents = self.extents(ino, range.clone(), BATCH)?;
         if end == End::Back && extents.len() == BATCH {

@@ -56,7 +56,8 @@ impl Inode {
         refuse_if(self.flags.protection().immutable)
     }
 
-    /// Fails unless what it has may be changed or taken away: its data, attributes, names or entries.
+    /// Fails unless what it has may be changed or taken away: its data, attributes, names or
+    /// entries.
     pub(super) fn check_unprotected(&self) -> Result<()> {
         refuse_if(self.flags.protection().is_any())
     }

@@ -2,9 +2,9 @@
 //!
 //! Format 1 has no such map. It has a backref for each extent, by which its cleaner found the files
 //! in a pack. Migrating an extent removes its backref and has the store adopt its span, in one
-//! transaction, so every extent has exactly one of the two at any moment, across crashes too. That is
-//! done to an extent before it is changed or shared, and to all others in the background. Until then
-//! it reads as before, and the cleaner leaves its pack alone.
+//! transaction, so every extent has exactly one of the two at any moment, across crashes too. That
+//! is done to an extent before it is changed or shared, and to all others in the background. Until
+//! then it reads as before, and the cleaner leaves its pack alone.
 
 use parking_lot::Mutex;
 

@@ -33,22 +33,22 @@ use parking_lot::Mutex;
 
 pub(crate) use audit::audit_row;
 pub(crate) use cancel::Cancellation;
-pub(crate) use dir::{Entry, LONGEST_NAME};
+pub(crate) use dir::{DirEntry, LONGEST_NAME};
 pub(crate) use flags::Protection;
 pub(crate) use inode::{BLOCK_SIZE, Ino, Inode, Kind, LARGEST_FILE, Time};
-pub(crate) use names::{Clash, New};
+pub(crate) use names::{NewInode, RenameMode};
 pub(crate) use walk::Visit;
 pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
 
 use crate::error::Result;
-use crate::store::{Depth, Majority, Store};
+use crate::store::{CommitKind, Majority, Store};
 use keys::Counter;
 
 pub(crate) struct Fs {
     store: Arc<Store>,
     /// The inodes that the kernel has cached.
-    holds: Mutex<HashMap<Ino, orphans::Hold>>,
+    pins: Mutex<HashMap<Ino, orphans::Pin>>,
     /// That of the inodes made in this epoch.
     generation: AtomicU32,
     migration: migrate::Migration,
@@ -56,8 +56,8 @@ pub(crate) struct Fs {
 
 impl Fs {
     pub(crate) fn new(store: Arc<Store>) -> Arc<Fs> {
-        let (holds, generation, migration) = Default::default();
-        Arc::new(Fs { store, holds, generation, migration })
+        let (pins, generation, migration) = Default::default();
+        Arc::new(Fs { store, pins, generation, migration })
     }
 
     /// Begins writing, and makes the root directory if the pool is new.
@@ -70,12 +70,12 @@ impl Fs {
 
     /// Makes every change so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.store.commit(Depth::Quick)
+        self.store.commit(CommitKind::Quick)
     }
 
     /// Deletes the files that have no name left, since no program will use them again.
     pub(crate) fn prepare_to_close(&self) {
-        self.holds.lock().clear();
+        self.pins.lock().clear();
         while self.reap_orphans().unwrap_or(false) {}
     }
 

@@ -20,7 +20,7 @@ const LONGEST_TARGET: usize = 4095;
 
 /// What to make.
 #[derive(Clone, Copy)]
-pub(crate) struct New<'a> {
+pub(crate) struct NewInode<'a> {
     pub kind: Kind,
     pub mode: u16,
     /// Applies unless the directory has a default ACL.
@@ -32,15 +32,15 @@ pub(crate) struct New<'a> {
     pub target: &'a [u8],
 }
 
-impl New<'_> {
-    pub(crate) fn plain(kind: Kind, mode: u16, uid: u32, gid: u32) -> New<'static> {
-        New { kind, mode, umask: 0, uid, gid, device: 0, target: b"" }
+impl NewInode<'_> {
+    pub(crate) fn plain(kind: Kind, mode: u16, uid: u32, gid: u32) -> NewInode<'static> {
+        NewInode { kind, mode, umask: 0, uid, gid, device: 0, target: b"" }
     }
 }
 
 /// What a rename does with a name that is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Clash {
+pub(crate) enum RenameMode {
     Replace,
     Refuse,
     Exchange,
@@ -61,12 +61,12 @@ impl Fs {
     pub(super) fn make_root(&self, txn: &mut Txn) -> Result<()> {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let (ino, inode) =
-            self.new_inode(txn, Ino::ROOT, New::plain(Kind::Directory, 0o755, uid, gid))?;
+            self.new_inode(txn, Ino::ROOT, NewInode::plain(Kind::Directory, 0o755, uid, gid))?;
         txn.put_inode(ino, &inode);
         Ok(())
     }
 
-    fn new_inode(&self, txn: &mut Txn, parent: Ino, new: New<'_>) -> Result<(Ino, Inode)> {
+    fn new_inode(&self, txn: &mut Txn, parent: Ino, new: NewInode<'_>) -> Result<(Ino, Inode)> {
         let (now, is_dir) = (self.now(), new.kind == Kind::Directory);
         txn.count(Counter::Inodes, 1)?;
         let inode = Inode {
@@ -91,12 +91,13 @@ impl Fs {
         Ok((Ino(txn.count(Counter::LastInode, 1)?), inode))
     }
 
-    /// Makes something in `dir`. Without a name it is a temporary file, which the caller holds once.
+    /// Makes something in `dir`. Without a name it is a temporary file, which the caller has pinned
+    /// once.
     pub(crate) fn create(
         &self,
         dir: Ino,
         name: Option<&[u8]>,
-        new: New<'_>,
+        new: NewInode<'_>,
     ) -> Result<(Ino, Inode)> {
         if new.target.len() > LONGEST_TARGET {
             return Err(Errno::NAMETOOLONG.into());
@@ -117,7 +118,7 @@ impl Fs {
             self.store.check_room(0)?;
             if name.is_none() {
                 inode.links = 0;
-                self.hold(ino);
+                self.pin(ino);
                 self.orphan(txn, ino);
             }
             txn.put_new_inode(ino, &inode);
@@ -157,20 +158,28 @@ impl Fs {
         self.with_cleaning(|| self.store.change(unless_cancelled(link)))
     }
 
+    pub(crate) fn unlink(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, false)
+    }
+
+    pub(crate) fn remove_dir(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, true)
+    }
+
     /// Removes a name: of an empty directory if `is_dir`, and otherwise of anything else.
     pub(crate) fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
         let ino = self.store.change(unless_cancelled(|txn| {
             txn.directory(dir)?;
             let (ino, inode) = txn.child(dir, name)?.ok_or(Errno::NOENT)?;
             txn.replace_entry(dir, name, inode.kind, None, self.now())?;
-            self.unlink(txn, ino, inode, is_dir)
+            self.drop_link(txn, ino, inode, is_dir)
         }))?;
         self.reap_soon(ino);
         Ok(())
     }
 
     /// Counts a name less. Returns the inode if it was the last.
-    fn unlink(
+    fn drop_link(
         &self,
         txn: &mut Txn,
         ino: Ino,
@@ -195,9 +204,15 @@ impl Fs {
         Ok((inode.links == 0).then_some(ino))
     }
 
-    pub(crate) fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), clash: Clash) -> Result<()> {
-        let replaced =
-            self.store.change(unless_cancelled(|txn| self.move_name(txn, from, to, clash)))?;
+    pub(crate) fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        rename_mode: RenameMode,
+    ) -> Result<()> {
+        let replaced = self
+            .store
+            .change(unless_cancelled(|txn| self.move_name(txn, from, to, rename_mode)))?;
         self.reap_soon(replaced);
         Ok(())
     }
@@ -208,17 +223,17 @@ impl Fs {
         &self,
         from: (Ino, &[u8]),
         to: (Ino, &[u8]),
-        clash: Clash,
+        rename_mode: RenameMode,
         (uid, gid): (u32, u32),
     ) -> Result<()> {
-        if clash == Clash::Exchange {
+        if rename_mode == RenameMode::Exchange {
             return Err(Errno::INVAL.into());
         }
         let rename = |txn: &mut Txn| {
-            let replaced = self.move_name(txn, from, to, clash)?;
+            let replaced = self.move_name(txn, from, to, rename_mode)?;
             // A rename between two names of one file does nothing, and the old name stays.
             if txn.child(from.0, from.1)?.is_none() {
-                let whiteout = New::plain(Kind::CharDevice, 0, uid, gid);
+                let whiteout = NewInode::plain(Kind::CharDevice, 0, uid, gid);
                 let (ino, mut inode) = self.new_inode(txn, from.0, whiteout)?;
                 inode.inherit_group(&txn.directory(from.0)?);
                 txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
@@ -238,16 +253,16 @@ impl Fs {
         txn: &mut Txn,
         from: (Ino, &[u8]),
         to: (Ino, &[u8]),
-        clash: Clash,
+        rename_mode: RenameMode,
     ) -> Result<Option<Ino>> {
         let now = self.now();
         txn.directory(from.0)?;
         txn.directory(to.0)?;
         let (ino, inode) = txn.child(from.0, from.1)?.ok_or(Errno::NOENT)?;
         let kind = inode.kind;
-        let other = match (txn.child(to.0, to.1)?, clash) {
-            (Some(_), Clash::Refuse) => return Err(Errno::EXIST.into()),
-            (None, Clash::Exchange) => return Err(Errno::NOENT.into()),
+        let other = match (txn.child(to.0, to.1)?, rename_mode) {
+            (Some(_), RenameMode::Refuse) => return Err(Errno::EXIST.into()),
+            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
             (Some((other, _)), _) if other == ino => return Ok(None),
             (other, _) => other,
         };
@@ -261,10 +276,10 @@ impl Fs {
             }
             return Ok(None);
         };
-        let swapped = (clash == Clash::Exchange).then_some((other, other_inode.kind));
+        let swapped = (rename_mode == RenameMode::Exchange).then_some((other, other_inode.kind));
         let replaced = match swapped {
             Some(_) => self.move_inode(txn, other, other_inode.clone(), from.0).map(|()| None)?,
-            None => self.unlink(txn, other, other_inode.clone(), kind == Kind::Directory)?,
+            None => self.drop_link(txn, other, other_inode.clone(), kind == Kind::Directory)?,
         };
         txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
         txn.replace_entry(from.0, from.1, kind, swapped, now)?;

@@ -1,4 +1,4 @@
-//! Inodes with no name. One lives while the kernel holds it, and is listed so that it is deleted
+//! Inodes with no name. One lives while the kernel has it pinned, and is listed so that it is deleted
 //! after a crash too.
 
 use rustix::io::Errno;
@@ -11,9 +11,9 @@ use crate::store::{Key, Total, Txn, Usage, View, number_in_table};
 
 /// The kernel's references to an inode.
 #[derive(Default)]
-pub(super) struct Hold {
+pub(super) struct Pin {
     count: u64,
-    /// Whether it may have no name, so that letting go is worth a look at it.
+    /// Whether it may have no name, so that unpinning is worth a look at it.
     orphaned: bool,
 }
 
@@ -30,36 +30,36 @@ fn first_orphans(view: &View) -> Result<Vec<(Ino, Inode)>> {
 }
 
 impl Fs {
-    /// Keeps an inode alive, even with no name, until `let_go`.
-    pub(crate) fn hold(&self, ino: Ino) {
-        self.holds.lock().entry(ino).or_default().count += 1;
+    /// Keeps an inode alive, even with no name, until it is unpinned.
+    pub(crate) fn pin(&self, ino: Ino) {
+        self.pins.lock().entry(ino).or_default().count += 1;
     }
 
     /// Every inode that the kernel has cached.
-    pub(crate) fn held_inodes(&self) -> Vec<Ino> {
-        self.holds.lock().keys().copied().collect()
+    pub(crate) fn pinned_inodes(&self) -> Vec<Ino> {
+        self.pins.lock().keys().copied().collect()
     }
 
-    /// Undoes `hold`, and never waits for the disks. Returns the inode if it is now for `reap_soon`.
-    pub(crate) fn let_go(&self, ino: Ino, count: u64) -> Option<Ino> {
-        let mut holds = self.holds.lock();
-        let hold = holds.get_mut(&ino)?;
-        hold.count = hold.count.saturating_sub(count);
-        (hold.count == 0 && holds.remove(&ino)?.orphaned).then_some(ino)
+    /// Undoes `pin`, and never waits for the disks. Returns the inode if it is now for `reap_soon`.
+    pub(crate) fn unpin_without_reaping(&self, ino: Ino, count: u64) -> Option<Ino> {
+        let mut pins = self.pins.lock();
+        let pin = pins.get_mut(&ino)?;
+        pin.count = pin.count.saturating_sub(count);
+        (pin.count == 0 && pins.remove(&ino)?.orphaned).then_some(ino)
     }
 
-    /// Undoes `hold`, and deletes the inode if nothing else keeps it.
-    pub(crate) fn release(&self, ino: Ino, count: u64) {
-        self.reap_soon(self.let_go(ino, count));
+    /// Undoes `pin`, and deletes the inode if nothing else keeps it.
+    pub(crate) fn unpin(&self, ino: Ino, count: u64) {
+        self.reap_soon(self.unpin_without_reaping(ino, count));
     }
 
-    /// The usage as it will be once the orphans that no one holds are gone. Deleting a fragmented
+    /// The usage as it will be once the orphans that no one has pinned are gone. Deleting a fragmented
     /// file takes many transactions, and programs expect its space as soon as `unlink` returns.
     pub(crate) fn usage_after_deletes(&self) -> Result<Usage> {
         let view = self.store.view();
         let mut orphans = first_orphans(&view)?;
         // What a file shares may live on, so its room counts only once it is really free.
-        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.holds.lock().contains_key(ino));
+        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.pins.lock().contains_key(ino));
         let doomed =
             orphans.iter().fold(0, |sum: u64, (_, inode)| sum.saturating_add(inode.stored));
         let lasting = view.total(Total::Live)?.saturating_sub(doomed);
@@ -70,25 +70,25 @@ impl Fs {
         Ok(Usage { live: usage.live - freed, reclaimable, ..usage })
     }
 
-    /// Whether a file with data is still held that lost its last name after `since`.
-    pub(crate) fn holds_file_unlinked_since(&self, since: Time) -> Result<bool> {
+    /// Whether a file with data is still pinned that lost its last name after `since`.
+    pub(crate) fn pins_file_unlinked_since(&self, since: Time) -> Result<bool> {
         Ok(first_orphans(&self.store.view())?.iter().any(|(ino, inode)| {
             // A write sets both times, and shows that the file is open and will stay.
             let was_unlinked = inode.changed >= since && inode.changed != inode.modified;
-            was_unlinked && inode.stored > 0 && self.holds.lock().contains_key(ino)
+            was_unlinked && inode.stored > 0 && self.pins.lock().contains_key(ino)
         }))
     }
 
     pub(super) fn orphan(&self, txn: &mut Txn, ino: Ino) {
         txn.put(&orphan_key(ino), Vec::new());
-        if let Some(hold) = self.holds.lock().get_mut(&ino) {
-            hold.orphaned = true;
+        if let Some(pin) = self.pins.lock().get_mut(&ino) {
+            pin.orphaned = true;
         }
     }
 
-    /// Takes a temporary file off the list. One that no one holds may be half deleted.
+    /// Takes a temporary file off the list. One that no one has pinned may be half deleted.
     pub(super) fn unlist_orphan(&self, txn: &mut Txn, ino: Ino) -> Result<()> {
-        if !self.holds.lock().contains_key(&ino) {
+        if !self.pins.lock().contains_key(&ino) {
             return Err(Errno::NOENT.into());
         }
         txn.remove(&orphan_key(ino));
@@ -97,12 +97,12 @@ impl Fs {
 
     /// Deletes a small orphan now. A large one, or one that fails, is left to `reap_orphans`.
     pub(crate) fn reap_soon(&self, ino: Option<Ino>) {
-        if let Some(ino) = ino.filter(|ino| !self.holds.lock().contains_key(ino)) {
+        if let Some(ino) = ino.filter(|ino| !self.pins.lock().contains_key(ino)) {
             let _ = self.store.change(|txn| self.reap(txn, ino));
         }
     }
 
-    /// Deletes some of the orphans that no one holds. False if there are none.
+    /// Deletes some of the orphans that no one has pinned. False if there are none.
     pub(crate) fn reap_orphans(&self) -> Result<bool> {
         let (view, end) = (self.store.view(), Key::of(Table::Orphan).past());
         let mut from = Key::of(Table::Orphan);
@@ -111,7 +111,7 @@ impl Fs {
                 view.first(from.to(&end), 256, |key, _| Ok(Ino(number_in_table(key)?)))?;
             let Some(&last) = orphans.last() else { return Ok(false) };
             from = orphan_key(last).past();
-            orphans.retain(|ino| !self.holds.lock().contains_key(ino));
+            orphans.retain(|ino| !self.pins.lock().contains_key(ino));
             if !orphans.is_empty() {
                 return orphans
                     .into_iter()
@@ -121,14 +121,14 @@ impl Fs {
         }
     }
 
-    /// An orphan whose rows cannot be read is held until the next mount, so that upkeep goes on.
+    /// An orphan whose rows cannot be read stays pinned until the next mount, so that upkeep goes on.
     fn reap_or_keep(&self, ino: Ino) -> Result<()> {
         match self.store.change(|txn| self.reap(txn, ino)) {
             Err(error @ (Error::Corrupt(_) | Error::Unreadable(_)))
                 if self.store.check_quorum().is_ok() =>
             {
                 log::error!("cannot free deleted inode {}: {error}", ino.0);
-                self.hold(ino);
+                self.pin(ino);
                 Ok(())
             }
             outcome => outcome,
@@ -144,7 +144,7 @@ impl Fs {
             }
             inode => inode?,
         };
-        if self.holds.lock().contains_key(&ino) {
+        if self.pins.lock().contains_key(&ino) {
             return Ok(());
         }
         if inode.links > 0 {

@@ -7,7 +7,8 @@ use crate::error::{Error, Result};
 const MIGRATION_STEPS: usize = 16;
 
 impl Fs {
-    /// Runs `attempt` again after each cleaning, for as long as it finds no room and cleaning helps.
+    /// Runs `attempt` again after each cleaning, for as long as it finds no room and cleaning
+    /// helps.
     pub(super) fn with_cleaning<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         let is_full = |outcome: &Result<T>| matches!(outcome, Err(Error::Full));
         loop {

@@ -17,8 +17,8 @@ impl Fs {
         ledger.enter_step(&step, audit_row).map(|()| ledger.outcome())
     }
 
-    /// Rewrites the pool as the release of format 1 would have it, which must be followed by a crash.
-    /// False, with nothing done, if it has something that format 1 cannot say.
+    /// Rewrites the pool as the release of format 1 would have it, which must be followed by a
+    /// crash. False, with nothing done, if it has something that format 1 cannot say.
     pub(crate) fn rewind_to_format_1(&self) -> Result<bool> {
         if self.store.view().shares_data()? || self.has_protected_inodes()? {
             return Ok(false);

@@ -29,7 +29,7 @@ use super::sync_mode::Subject;
 use super::turns::{Turn, Turns};
 use super::waiters::Refuse;
 use crate::error::{Error, Result};
-use crate::fs::{BLOCK_SIZE, Fs, Ino, Inode, Kind, LONGEST_NAME, New, Settings};
+use crate::fs::{BLOCK_SIZE, Fs, Ino, Inode, Kind, LONGEST_NAME, NewInode, Settings};
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const LARGEST_REQUEST: u32 = 1 << 20;
@@ -42,14 +42,14 @@ const SMALLEST_ENTRY: usize = 32;
 const SMALLEST_ENTRY_PLUS: usize = 160;
 /// About what an empty file takes on each disk, for `df -i`.
 const BYTES_PER_INODE: u64 = 1024;
-/// The kernel forgets a deleted file just after `unlink` returns, unless it is open. `df` waits this
-/// long to see which it is.
+/// The kernel forgets a deleted file just after `unlink` returns, unless it is open. `df` waits
+/// this long to see which it is.
 const FORGET_DELAY: Duration = Duration::from_millis(100);
 
-/// `FUSE_ASYNC_DIO` is left out on purpose. With it, one direct writer could send any amount of data
-/// at once, which would have to be held in memory or else block the reads behind it. That writer
-/// could not be killed either, and the kernel would not sync its `O_DSYNC` writes. The price is that
-/// a thread's queue of direct reads is served one at a time.
+/// `FUSE_ASYNC_DIO` is left out on purpose. With it, one direct writer could send any amount of
+/// data at once, which would have to be held in memory or else block the reads behind it. That
+/// writer could not be killed either, and the kernel would not sync its `O_DSYNC` writes. The price
+/// is that a thread's queue of direct reads is served one at a time.
 const WANTED: InitFlags = InitFlags::FUSE_EXPORT_SUPPORT
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_POSIX_ACL)
@@ -69,12 +69,15 @@ pub(super) struct Adapter {
     screens_users: bool,
 }
 
-fn new(kind: Kind, mode: u32, umask: u32, owner: Owner) -> New<'static> {
-    New { umask: umask as u16 & 0o777, ..New::plain(kind, mode as u16, owner.uid, owner.gid) }
+fn new(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
+    NewInode {
+        umask: umask as u16 & 0o777,
+        ..NewInode::plain(kind, mode as u16, owner.uid, owner.gid)
+    }
 }
 
 fn send_entry(fs: &Fs, reply: ReplyEntry, ttl: &Duration, (ino, inode): (Ino, Inode)) {
-    fs.hold(ino);
+    fs.pin(ino);
     reply.entry(ttl, &attr(ino, &inode), generation(ino, &inode));
 }
 
@@ -88,7 +91,7 @@ fn send_sized(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 
 fn await_forgets(fs: &Fs) -> Result<()> {
     let (began, recently) = (Instant::now(), (SystemTime::now() - FORGET_DELAY).into());
-    while began.elapsed() < FORGET_DELAY && fs.holds_file_unlinked_since(recently)? {
+    while began.elapsed() < FORGET_DELAY && fs.pins_file_unlinked_since(recently)? {
         std::thread::sleep(Duration::from_millis(1));
     }
     Ok(())
@@ -144,7 +147,7 @@ impl Adapter {
     /// Makes a file and opens it. Without a name it is a temporary one.
     fn create_file(
         &self, req: &Request, reply: ReplyCreate, dir: INodeNo, name: Option<&OsStr>,
-        new: New<'static>,
+        new: NewInode<'static>,
     ) {
         let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
         let (is_named, name) = (name.is_some(), name.unwrap_or_default().as_bytes());
@@ -153,7 +156,7 @@ impl Adapter {
         };
         let send = move |fs: &Fs, reply: ReplyCreate, (ino, inode)| {
             if is_named {
-                fs.hold(ino);
+                fs.pin(ino);
             }
             let (attr, generation) = (attr(ino, &inode), generation(ino, &inode));
             reply.created(TTL, &attr, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
@@ -273,7 +276,7 @@ impl Filesystem for Adapter {
         owner: Owner, reply: ReplyEntry,
     ) {
         self.add_name(req, reply, name, move |fs, name| {
-            let new = New { device, ..new(convert::node_kind(mode)?, mode, umask, owner) };
+            let new = NewInode { device, ..new(convert::node_kind(mode)?, mode, umask, owner) };
             fs.create(Ino(dir.0), Some(name), new)
         });
     }
@@ -292,7 +295,7 @@ impl Filesystem for Adapter {
     ) {
         let target = target.as_os_str().as_bytes().to_vec();
         self.add_name(req, reply, name, move |fs, name| {
-            let new = New { target: &target, ..new(Kind::Symlink, 0o777, 0, owner) };
+            let new = NewInode { target: &target, ..new(Kind::Symlink, 0o777, 0, owner) };
             fs.create(Ino(dir.0), Some(name), new)
         });
     }
@@ -318,12 +321,12 @@ impl Filesystem for Adapter {
 
     fn unlink(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let dir = Ino(dir.0);
-        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.remove(dir, name, false));
+        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.unlink(dir, name));
     }
 
     fn rmdir(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let dir = Ino(dir.0);
-        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.remove(dir, name, true));
+        self.change(req, reply, Subject::Names, name, move |on, name| on.fs.remove_dir(dir, name));
     }
 
     fn rename(
@@ -333,12 +336,12 @@ impl Filesystem for Adapter {
         let new_name = new_name.as_bytes().to_vec();
         self.change(req, reply, Subject::Names, name, move |on, name| {
             let (from, to) = ((Ino(dir.0), name), (Ino(new_dir.0), &new_name[..]));
-            let clash = convert::clash(flags.bits())?;
+            let rename_mode = convert::rename_mode(flags.bits())?;
             if flags.contains(RenameFlags::RENAME_WHITEOUT) {
                 let owner = owner.ok_or(rustix::io::Errno::INVAL)?;
-                on.fs.rename_with_whiteout(from, to, clash, (owner.uid, owner.gid))?;
+                on.fs.rename_with_whiteout(from, to, rename_mode, (owner.uid, owner.gid))?;
             } else {
-                on.fs.rename(from, to, clash)?;
+                on.fs.rename(from, to, rename_mode)?;
             }
             // The new name has the old one's position. The kernel keeps a half-cached listing
             // across changes, and a later listing that went on from there would miss the name.
@@ -460,7 +463,7 @@ impl Filesystem for Adapter {
                 }
                 // The kernel counts each entry as a lookup, but for these two.
                 if name != "." && name != ".." {
-                    self.dispatcher.fs.hold(entry.ino);
+                    self.dispatcher.fs.pin(entry.ino);
                 }
             }
             reply.ok();

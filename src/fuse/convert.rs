@@ -4,7 +4,7 @@ use fuser::{FileAttr, FileType, Generation, INodeNo};
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::fs::{Allocation, BLOCK_SIZE, Clash, Expect, Ino, Inode, Kind};
+use crate::fs::{Allocation, BLOCK_SIZE, Expect, Ino, Inode, Kind, RenameMode};
 
 /// The size of transfer that `stat` recommends. Each request costs a round trip.
 const IO_SIZE: u32 = 128 << 10;
@@ -80,11 +80,11 @@ pub(super) fn no_entry() -> FileAttr {
     }
 }
 
-pub(super) fn clash(flags: u32) -> Result<Clash> {
+pub(super) fn rename_mode(flags: u32) -> Result<RenameMode> {
     match flags & !libc::RENAME_WHITEOUT {
-        0 => Ok(Clash::Replace),
-        libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
-        libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::Refuse),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
         _ => Err(Errno::INVAL.into()),
     }
 }

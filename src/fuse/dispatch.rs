@@ -18,7 +18,7 @@ use super::waiters::{Refuse, Waiter, Waiters};
 use super::writeback;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino};
-use crate::lane::Lane;
+use crate::worker_pool::WorkerPool;
 
 /// How many threads may wait for the kernel to write pages back.
 const FLUSHING_THREADS: usize = 2;
@@ -35,7 +35,7 @@ pub(super) struct Dispatcher {
     changes: Limiter,
     /// A flush waits for write requests, so it must not take the place of one.
     flushes: Limiter,
-    evictions: Lane,
+    evictions: WorkerPool,
 }
 
 /// The reply to a change that has been made, and waits only for its commit.
@@ -69,7 +69,7 @@ impl Dispatcher {
             writebacks: Arc::default(),
             changes: Limiter::new("backlog", CHANGING_THREADS),
             flushes: Limiter::new("flush", FLUSHING_THREADS),
-            evictions: Lane::new("evict", 1),
+            evictions: WorkerPool::new("evict", 1),
         })
     }
 
@@ -136,7 +136,7 @@ impl Dispatcher {
 
     /// Notes that the kernel has forgotten an inode, which is deleted if it has no name.
     pub(super) fn forget(&self, ino: Ino, count: u64) {
-        if let Some(orphan) = self.fs.let_go(ino, count) {
+        if let Some(orphan) = self.fs.unpin_without_reaping(ino, count) {
             let fs = self.fs.clone();
             let reap = move || {
                 fs.reap_soon(Some(orphan));

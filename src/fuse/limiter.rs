@@ -2,18 +2,18 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::lane::Lane;
+use crate::worker_pool::WorkerPool;
 
 pub(super) struct Limiter {
     most: usize,
     /// How many of the kernel's threads are in such a request.
     inside: AtomicUsize,
-    overflow: Lane,
+    overflow: WorkerPool,
 }
 
 impl Limiter {
     pub(super) fn new(name: &'static str, most: usize) -> Limiter {
-        Limiter { most, inside: AtomicUsize::new(0), overflow: Lane::new(name, 2) }
+        Limiter { most, inside: AtomicUsize::new(0), overflow: WorkerPool::new(name, 2) }
     }
 
     /// Runs `job` on this thread, which is quickest, unless too many are doing so. It then goes to

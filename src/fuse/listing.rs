@@ -1,9 +1,9 @@
 //! The offsets of a directory listing.
 //!
-//! Entries are listed by position, and each new one gets a position after all others. A program that
-//! adds an entry for each one that it lists would never reach the end, so a listing must stop where
-//! the directory ended when it began. There are no handles to keep that limit in, and an NFS client
-//! may come back with an offset after a remount, so every offset carries the limit itself.
+//! Entries are listed by position, and each new one gets a position after all others. A program
+//! that adds an entry for each one that it lists would never reach the end, so a listing must stop
+//! where the directory ended when it began. There are no handles to keep that limit in, and an NFS
+//! client may come back with an offset after a remount, so every offset carries the limit itself.
 //!
 //! An offset is the limit's leading `PRECISION` bits, followed by the position in as many bits as
 //! the whole limit has. Its own length thus tells where to split it. The limit is rounded up, by at
@@ -11,7 +11,7 @@
 //! added to one directory.
 
 use crate::error::Result;
-use crate::fs::{Entry, Fs, Ino};
+use crate::fs::{DirEntry, Fs, Ino};
 
 const PRECISION: u32 = 6;
 /// Offsets are signed 64-bit numbers. No directory reaches this position.
@@ -53,7 +53,7 @@ impl Cursor {
     }
 
     /// The offset at which to go on after `entry`, or `None` if that is too new for this listing.
-    pub(super) fn offset_after(&self, entry: &Entry) -> Option<u64> {
+    pub(super) fn offset_after(&self, entry: &DirEntry) -> Option<u64> {
         self.offset(entry.position)
     }
 

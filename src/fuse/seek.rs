@@ -1,7 +1,7 @@
 //! Finds data and holes, minding what programs have written through a mapping.
 //!
-//! The kernel asks without first writing such pages back. Were they passed off as a hole, `cp` would
-//! leave them out. Dropping a range from the kernel's cache makes it write them.
+//! The kernel asks without first writing such pages back. Were they passed off as a hole, `cp`
+//! would leave them out. Dropping a range from the kernel's cache makes it write them.
 
 use fuser::{INodeNo, Notifier};
 use rustix::io::Errno;

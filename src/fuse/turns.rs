@@ -1,8 +1,8 @@
 //! Decides how many threads wait for the kernel's next request.
 //!
 //! Waking a thread costs more than most requests do. So while one program sends small requests one
-//! after another, a single thread serves them and stays awake between them, and the others stand by.
-//! They come back when a second program or a large transfer arrives, or a request takes long.
+//! after another, a single thread serves them and stays awake between them, and the others stand
+//! by. They come back when a second program or a large transfer arrives, or a request takes long.
 
 use std::cell::RefCell;
 use std::os::fd::OwnedFd;

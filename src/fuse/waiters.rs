@@ -1,4 +1,5 @@
-//! The requests that have not been answered yet, so that a program that waits for one can be killed.
+//! The requests that have not been answered yet, so that a program that waits for one can be
+//! killed.
 //!
 //! The kernel does not let a thread die until its request is answered. It sends an interrupt for
 //! any signal, but programs do not expect `EINTR` from a disk, so only a dying thread is answered

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use super::dispatch::Dispatcher;
 
 /// How long the last writes may make no progress. It outlasts the wait for a hung disk.
-const PATIENCE: Duration = Duration::from_secs(150);
+const TIMEOUT: Duration = Duration::from_secs(150);
 /// Time enough for a write that the kernel has queued to arrive.
 const MOMENT: Duration = Duration::from_millis(100);
 /// A program that has dirtied pages again before each of this many passes is not going to stop.
@@ -71,7 +71,7 @@ impl LastWriteback {
         for _ in 0..PASSES {
             let (before, dispatcher) = (arrived(), self.dispatcher.clone());
             let evict = move || {
-                let inodes = dispatcher.fs.held_inodes();
+                let inodes = dispatcher.fs.pinned_inodes();
                 inodes.into_iter().try_for_each(|ino| dispatcher.evict_pages(ino))
             };
             let pass = thread::Builder::new().name("evict".into()).spawn(evict)?;
@@ -108,10 +108,10 @@ impl LastWriteback {
             awaited = awaited.or(was_done.then(|| tally.arrived.load(SeqCst)));
             if ended < tally.ended.load(SeqCst) {
                 (ended, progressed) = (tally.ended.load(SeqCst), Instant::now());
-            } else if progressed.elapsed() > PATIENCE {
+            } else if progressed.elapsed() > TIMEOUT {
                 // Otherwise the evicting thread would wait for ever, and the process could not end.
                 self.dispatcher.waiters.give_up();
-                return Err(io::Error::other(format!("the disks took none for {PATIENCE:?}")));
+                return Err(io::Error::other(format!("the disks took none for {TIMEOUT:?}")));
             }
         }
         Ok(())

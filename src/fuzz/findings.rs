@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{SAMPLE, Target, edit, sample};
 use crate::disk::{BLOCK, Host, Open, frame};
-use crate::fs::{Clash, Ino, Inode, Kind, New};
+use crate::fs::{Ino, Inode, Kind, NewInode, RenameMode};
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name};
 use crate::pack::{PackId, PackKey, ShardIndex};
 use crate::service::Scope;
@@ -33,19 +33,21 @@ fn rows_with(counter: [u8; 2], value: u64) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn a_head_that_cuts_the_database_short_is_refused() {
+fn a_superblock_that_cuts_the_database_short_is_refused() {
     must_end(|| Target::Head.run(&[0, 217, 247, 253, 126, 112, 97, 99, 107, 115]));
 
-    let heads = SAMPLE.frames(&[b"CSCDHEAD"]);
-    // A head ends with three varints, of which the first is the length of the database.
-    let shorten = |head: &[u8]| {
-        let mut head = head[..head.len() - frame::SUM].to_vec();
-        let at = 1 + (0..head.len()).rev().filter(|&at| head[at] < 0x80).nth(3).unwrap();
-        let (cut, new) = edit::varint(&head[at..], 4 * BLOCK as u64);
-        head.splice(at..at + cut, new);
-        super::seal(head)
+    let superblocks = SAMPLE.frames(&[b"CSCDHEAD"]);
+    // A superblock ends with three varints, of which the first is the length of the database.
+    let shorten = |superblock: &[u8]| {
+        let mut superblock = superblock[..superblock.len() - frame::SUM].to_vec();
+        let at =
+            1 + (0..superblock.len()).rev().filter(|&at| superblock[at] < 0x80).nth(3).unwrap();
+        let (cut, new) = edit::varint(&superblock[at..], 4 * BLOCK as u64);
+        superblock.splice(at..at + cut, new);
+        super::seal(superblock)
     };
-    let edits: Vec<_> = heads.into_iter().map(|head| (head, shorten(head))).collect();
+    let edits: Vec<_> =
+        superblocks.into_iter().map(|superblock| (superblock, shorten(superblock))).collect();
     let error = sample::open(&SAMPLE.lay_out(&edits)).err().unwrap().to_string();
     assert!(error.contains("shorter than its contents"), "{error}");
 }
@@ -89,8 +91,10 @@ fn a_rename_into_a_loop_of_directories_fails_however_high_the_count_of_inodes() 
 
         let service = sample::open(&SAMPLE.lay_out(&[super::replace_rows(&rows)])).unwrap();
         let fs = service.fs();
-        fs.create(Ino::ROOT, Some(b"moved"), New::plain(Kind::Directory, 0o755, 0, 0)).unwrap();
-        let error = fs.rename((Ino::ROOT, b"moved"), (dir, b"moved"), Clash::Replace).unwrap_err();
+        fs.create(Ino::ROOT, Some(b"moved"), NewInode::plain(Kind::Directory, 0o755, 0, 0))
+            .unwrap();
+        let error =
+            fs.rename((Ino::ROOT, b"moved"), (dir, b"moved"), RenameMode::Replace).unwrap_err();
         assert!(error.to_string().contains("loop of directories"), "{error}");
     });
 }

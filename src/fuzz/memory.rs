@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
+use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Location, Lock, Open};
 use crate::time::{Clock, Guard, Instant, Job};
 
 pub(super) const DISKS: [&str; 3] = ["/0", "/1", "/2"];
@@ -117,8 +117,8 @@ impl Host for Memory {
         disk_at(path).map(drop)
     }
 
-    fn site(&self, path: &Path) -> io::Result<Site> {
-        Ok(Site::simulated(disk_at(path)? as u64, path.into(), path, SPACE))
+    fn location(&self, path: &Path) -> io::Result<Location> {
+        Ok(Location::simulated(disk_at(path)? as u64, path.into(), path, SPACE))
     }
 
     fn random(&self) -> u64 {

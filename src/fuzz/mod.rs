@@ -22,9 +22,9 @@ use crate::cli::control::message::{self, Outcome, Reply, Request};
 use crate::disk::PoolId;
 use crate::disk::frame::{self, Framed};
 use crate::error::Result;
-use crate::fs::{Allocation, Clash, Expect, Fs, Ino, Kind, New, Settings};
+use crate::fs::{Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, Settings};
 use crate::service::{Layout, Scope, Service};
-use crate::store::Depth;
+use crate::store::CommitKind;
 
 static SAMPLE: LazyLock<Sample> = LazyLock::new(Sample::new);
 
@@ -35,7 +35,7 @@ pub enum Target {
     Label,
     /// The headers of shard files.
     Shard,
-    /// The heads of the mirrors, with their promises and stamps.
+    /// The superblocks of the mirrors, with their promises and stamps.
     Head,
     /// The entries of the log.
     Log,
@@ -138,18 +138,18 @@ fn edit_messages(input: &[u8]) {
 fn exercise(service: &Arc<Service>) {
     let fs = service.fs();
     let _ = (service.status(None), fs.walk(|_, _| Ok(())), service.upkeep().begin_scrub());
-    let tend = || (0..30).any(|_| !service.step(Scope::Everything).unwrap_or(false));
-    tend();
+    let run_upkeep = || (0..30).any(|_| !service.step(Scope::Everything).unwrap_or(false));
+    run_upkeep();
     let inodes = || (1..=sample::INODES).map(Ino);
     inodes().for_each(|ino| drop(exercise_inode(&fs, ino)));
-    let _ = fs.admin().commit(Depth::Everything);
+    let _ = fs.admin().commit(CommitKind::SealAll);
     for dir in inodes().rev() {
         for entry in fs.list(dir, 2, 100).unwrap_or_default() {
-            let _ = fs.rename((dir, &entry.name), (Ino::ROOT, b"directory"), Clash::Exchange);
+            let _ = fs.rename((dir, &entry.name), (Ino::ROOT, b"directory"), RenameMode::Exchange);
             let _ = [true, false].map(|is_dir| fs.remove(dir, &entry.name, is_dir));
         }
     }
-    tend();
+    run_upkeep();
     let _ = service.close();
 }
 
@@ -167,7 +167,7 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
     let _ = fs.set(ino, Settings { mode: Some(0o640), ..Settings::default() });
     let _ = fs.set(ino, Settings { size: Some(size / 3), ..Settings::default() });
     let _ = fs.link(ino, Ino::ROOT, &[b'0' + ino.0 as u8]);
-    fs.create(ino, Some(b"new"), New::plain(Kind::Directory, 0o777, 0, 0)).map(drop)
+    fs.create(ino, Some(b"new"), NewInode::plain(Kind::Directory, 0o777, 0, 0)).map(drop)
 }
 
 #[cfg(test)]

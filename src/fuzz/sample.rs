@@ -10,10 +10,10 @@ use super::memory::{DISKS, Image, Memory};
 use crate::code::Choice;
 use crate::disk::{BLOCK, frame};
 use crate::error::Result;
-use crate::fs::{Expect, Fs, Ino, Kind, New};
+use crate::fs::{Expect, Fs, Ino, Kind, NewInode};
 use crate::pool::{Env, Tuning};
 use crate::service::{Access, Layout, Opening, Policy, Service, Status};
-use crate::store::Depth;
+use crate::store::CommitKind;
 
 pub(super) const INODES: u64 = 7;
 pub(super) static DATA: [u8; 9000] = [7; 9000];
@@ -43,7 +43,9 @@ pub(super) fn open(memory: &Arc<Memory>) -> Result<Arc<Service>> {
 fn populate(fs: &Fs) -> Result<()> {
     let make = |dir, name: Option<&[u8]>, kind| {
         let target: &[u8] = if kind == Kind::Symlink { b"file" } else { b"" };
-        Result::<_>::Ok(fs.create(dir, name, New { target, ..New::plain(kind, 0o755, 0, 0) })?.0)
+        Result::<_>::Ok(
+            fs.create(dir, name, NewInode { target, ..NewInode::plain(kind, 0o755, 0, 0) })?.0,
+        )
     };
     let dir = make(Ino::ROOT, Some(b"directory"), Kind::Directory)?;
     let entries = [1, 2, 4, 0x10, 0x20].map(|tag| [tag, 0, 7, 0, 9, 0, 0, 0]);
@@ -54,7 +56,7 @@ fn populate(fs: &Fs) -> Result<()> {
         (make(Ino::ROOT, Some(b"file"), Kind::File)?, make(dir, Some(b"sparse"), Kind::File)?);
     fs.write(file, 0, &DATA)?;
     fs.write(sparse, 100, b"sealed")?;
-    fs.admin().commit(Depth::Everything)?;
+    fs.admin().commit(CommitKind::SealAll)?;
     fs.copy_range((file, 10), (sparse, 5000), 3000)?;
     fs.write(sparse, 1 << 40, b"in the tail")?;
     fs.write(make(dir, None, Kind::File)?, 0, b"an orphan")?;
@@ -99,7 +101,8 @@ impl Sample {
             .collect()
     }
 
-    /// A copy of the pool, with the first frame of each pair replaced by the second wherever it stands.
+    /// A copy of the pool, with the first frame of each pair replaced by the second wherever it
+    /// stands.
     pub(super) fn lay_out(&self, edits: &[(&[u8], Vec<u8>)]) -> Arc<Memory> {
         let mut image = self.image.clone();
         for (old, new) in edits.iter().filter(|(old, new)| old != new) {

@@ -1,16 +1,17 @@
 //! Makes changes durable on the mirrors: as an entry in the log, or as a checkpoint.
 //!
 //! A log entry costs one write and one sync on each disk, but it counts only if every mirror that
-//! the head lists as in sync has it. If one misses it, a checkpoint follows and strikes that mirror
-//! off, so a disk that returns can never pass for current.
+//! the superblock lists as in sync has it. If one misses it, a checkpoint follows and strikes that
+//! mirror off, so a disk that returns can never pass for current.
 //!
 //! A checkpoint has two rounds, each ended by a sync. The first writes the changed pages to free
-//! slots. The second writes a head that names them and lists the mirrors that got them all. A crash
-//! before the second leaves the old head with its pages untouched, and after it the new one with
-//! its pages durable. The commit is acknowledged once a quorum has the head.
+//! slots. The second writes a superblock that names them and lists the mirrors that got them all. A
+//! crash before the second leaves the old superblock with its pages untouched, and after it the new
+//! one with its pages durable. The commit is acknowledged once a quorum has the superblock.
 //!
-//! Each writable open first promises a new epoch, higher than any seen, on a quorum. Without that, a
-//! head that reached a single disk before a crash could outrank commits acknowledged after it.
+//! Each writable open first promises a new epoch, higher than any seen, on a quorum. Without that,
+//! a superblock that reached a single disk before a crash could outrank commits acknowledged after
+//! it.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -20,40 +21,43 @@ use bytes::Bytes;
 
 use super::Majority;
 use super::fence::Fence;
-use super::head::{Epoch, FEATURES, Head, Mark, Position, Waiver, is_quorum};
 use super::map::{Changes, PageMap};
 use super::mirror::{
-    self, Entry, Front, HEAD_AT, HEAD_BYTES, LOG_BYTES, PROMISE_AT, Promise, STAMP_AT, Stamp,
-    blocks_of,
+    self, LOG_BYTES, LogEntry, MirrorHeader, PROMISE_AT, Promise, STAMP_AT, SUPERBLOCK_AT,
+    SUPERBLOCK_BYTES, Stamp, blocks_of,
 };
 use super::pages::{Pages, write_to};
 use super::slots::Slots;
+use super::superblock::{
+    CheckpointId, Epoch, FEATURES, Position, QuorumOverride, Superblock, is_quorum,
+};
 use crate::disk::{BLOCK, DiskId, frame};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Member, Patience, Roster};
+use crate::pool::{Batch, Cause, Deadline, Member, Roster};
 
 /// A mirror that has been sent every write since it joined.
 pub(super) struct Mirror {
     pub member: Arc<Member>,
-    pub front: Front,
+    pub header: MirrorHeader,
     /// Until it holds everything, the next leaf of the map to copy to it.
     pub copying: Option<usize>,
 }
 
 /// Who must have a commit before it is acknowledged.
 #[derive(Clone, Default)]
-pub(super) struct Rule {
+pub(super) struct QuorumRule {
     /// The members before a change that no checkpoint has confirmed.
     pub former: Vec<DiskId>,
-    /// Under a waiver, every disk that has taken part in it. All of them stand in for a majority.
-    pub waived: Option<Vec<DiskId>>,
+    /// Under a quorum override, every disk that has taken part in it. All of them stand in for a
+    /// majority.
+    pub overridden: Option<Vec<DiskId>>,
 }
 
-impl Rule {
+impl QuorumRule {
     pub(super) fn is_met(&self, roster: &Roster, disks: &[DiskId]) -> bool {
-        let all_waived =
-            self.waived.as_ref().is_some_and(|all| all.iter().all(|id| disks.contains(id)));
-        is_quorum(roster, &self.former, disks) || (all_waived && disks.len() >= roster.code.k())
+        let all_overridden =
+            self.overridden.as_ref().is_some_and(|all| all.iter().all(|id| disks.contains(id)));
+        is_quorum(roster, &self.former, disks) || (all_overridden && disks.len() >= roster.code.k())
     }
 }
 
@@ -61,42 +65,49 @@ impl Rule {
 pub(super) struct Committer {
     pub pages: Arc<Pages>,
     /// The last checkpoint, and the blocks of log after it.
-    pub head: Head,
+    pub superblock: Superblock,
     pub log_blocks: u32,
     /// The last point known to have reached a quorum.
     pub acknowledged: Position,
     pub map: Arc<PageMap>,
     pub mirrors: BTreeMap<DiskId, Mirror>,
-    pub rule: Rule,
+    pub rule: QuorumRule,
     /// The epoch that we last promised.
     pub epoch: Epoch,
-    /// The mark last tried in our own epoch, and the free slots. Absent until an epoch is begun.
-    pub writing: Option<(Mark, Slots)>,
+    /// The checkpoint id last tried in our own epoch, and the free slots. Absent until an epoch is
+    /// begun.
+    pub writing: Option<(CheckpointId, Slots)>,
     /// Other checkpoints that disks held when the pool was opened.
-    pub rivals: Vec<Head>,
-    /// Whether the log holds every change since the checkpoint, on every mirror that the head lists.
+    pub rivals: Vec<Superblock>,
+    /// Whether the log holds every change since the checkpoint, on every mirror that the superblock
+    /// lists.
     pub log_is_whole: bool,
     /// How many slots are kept for readers of a database that has been replaced.
     pub pinned_slots: u64,
 }
 
 impl Committer {
-    /// The mirrors that still work, with or without those being copied to.
-    pub(super) fn working(&mut self, copying_too: bool) -> Vec<Arc<Member>> {
+    /// The mirrors that still work, those being copied to included.
+    pub(super) fn working(&mut self) -> Vec<Arc<Member>> {
         let roster = self.pages.pool.roster();
         self.mirrors
-            .retain(|id, mirror| mirror.member.fault().is_none() && roster.seat(*id).is_some());
-        let mirrors =
-            self.mirrors.values().filter(|mirror| copying_too || mirror.copying.is_none());
-        mirrors.map(|mirror| mirror.member.clone()).collect()
+            .retain(|id, mirror| mirror.member.fault().is_none() && roster.record(*id).is_some());
+        self.mirrors.values().map(|mirror| mirror.member.clone()).collect()
+    }
+
+    /// The mirrors that still work, and have every page.
+    pub(super) fn caught_up(&mut self) -> Vec<Arc<Member>> {
+        let mut members = self.working();
+        members.retain(|member| self.mirrors[&member.id()].copying.is_none());
+        members
     }
 
     /// Runs `job` on `members` and returns those on which it succeeded. The others are faulted, so
-    /// they get no later head: their old one marks them as stale.
+    /// they get no later superblock: their old one marks them as stale.
     pub(super) fn on_each<J>(
         &self,
         members: &[Arc<Member>],
-        job: impl Fn(&Front) -> J,
+        job: impl Fn(&MirrorHeader) -> J,
     ) -> Vec<Arc<Member>>
     where
         J: FnOnce(&Member) -> io::Result<()> + Send + 'static,
@@ -106,15 +117,15 @@ impl Committer {
         }
         let mut batch = Batch::new();
         for member in members {
-            let front = &self.mirrors[&member.id()].front;
-            let (fence, job) = (Fence::new(self.epoch, front), job(front));
+            let header = &self.mirrors[&member.id()].header;
+            let (fence, job) = (Fence::new(self.epoch, header), job(header));
             batch.write(member, move |member| {
                 fence.check(member).and_then(|()| job(member)).and_then(|()| fence.check(member))
             });
         }
-        let enough = self.head.roster.quorum().min(members.len().saturating_sub(1));
+        let enough = self.superblock.roster.quorum().min(members.len().saturating_sub(1));
         let mut done = Vec::new();
-        for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(enough))) {
+        for (member, outcome) in members.iter().zip(batch.wait(Deadline::UntilHungIf(enough))) {
             match outcome {
                 Ok(()) => done.push(member.clone()),
                 Err(error) if Cause::of(&error) == Cause::Rival => self.give_way(member),
@@ -138,65 +149,70 @@ impl Committer {
     pub(super) fn begin_epoch(&mut self, majority: Majority) -> Result<Epoch> {
         self.pages.check_not_halted()?;
         let (pool, roster) = (self.pages.pool.clone(), self.pages.pool.roster());
-        let (members, waive) = (self.working(true), majority == Majority::Waived);
-        let seen = self.mirrors.values().map(|mirror| mirror.front.promise);
-        let ours = self.writing.as_ref().map_or(self.head.mark, |(mark, _)| *mark).epoch;
+        let (members, overrides) = (self.working(), majority == Majority::Overridden);
+        let seen = self.mirrors.values().map(|mirror| mirror.header.promise);
+        let ours = self
+            .writing
+            .as_ref()
+            .map_or(self.superblock.checkpoint_id, |(checkpoint_id, _)| *checkpoint_id)
+            .epoch;
         let epoch = seen
             .fold(ours.max(self.epoch), Epoch::max)
             .next(pool.env.host.random())
             .ok_or_else(|| Error::malformed("epoch"))?;
-        if members.len() < roster.code.k() || !(waive || self.rule.is_met(&roster, &ids(&members)))
+        if members.len() < roster.code.k()
+            || !(overrides || self.rule.is_met(&roster, &ids(&members)))
         {
             return Err(no_quorum(&self.pages, &roster, members.len()));
         }
-        // Durable before any head carries the epoch. Whoever opens the pool next then picks a higher
-        // one, even if the heads reached a single disk, and so outranks them.
+        // Durable before any superblock carries the epoch. Whoever opens the pool next then picks a
+        // higher one, even if the superblocks reached a single disk, and so outranks them.
         self.epoch = epoch;
-        let promised = self.on_each(&members, |front| {
-            let at = PROMISE_AT[front.spare_promise];
+        let promised = self.on_each(&members, |header| {
+            let at = PROMISE_AT[header.spare_promise];
             move |member: &Member| write_durably(member, at, blocks_of(&Promise(epoch)))
         });
-        self.mirrors.values_mut().for_each(|mirror| mirror.front.spare_promise ^= 1);
+        self.mirrors.values_mut().for_each(|mirror| mirror.header.spare_promise ^= 1);
         let contested = if self.writing.is_none() { self.check_history_stands()? } else { 0 };
         let present = ids(&promised);
-        if waive && !is_quorum(&roster, &self.rule.former, &present) {
+        if overrides && !is_quorum(&roster, &self.rule.former, &present) {
             let mut away = [roster.voters(), self.rule.former.clone()].concat();
             away.retain(|id| !present.contains(id));
             let could_go_on = is_quorum(&roster, &[], &away)
                 || (!self.rule.former.is_empty()
                     && crate::pool::is_majority(&self.rule.former, &away));
-            let fork = could_go_on.then_some((self.head.mark, self.log_blocks));
-            self.head.add_waiver(Waiver { epoch, fork });
-            self.rule.waived = Some(present);
+            let fork = could_go_on.then_some((self.superblock.checkpoint_id, self.log_blocks));
+            self.superblock.add_quorum_override(QuorumOverride { epoch, fork });
+            self.rule.overridden = Some(present);
         }
         self.require(&roster, &promised)?;
-        self.erase_unknown_heads(promised);
+        self.erase_unknown_superblocks(promised);
         let slots = match self.writing.take() {
             Some((_, slots)) => slots,
             None => self.find_free_slots(contested)?,
         };
-        self.writing = Some((Mark { epoch, serial: 0 }, slots));
-        self.head.end_epoch(self.log_blocks);
-        if self.head.features != FEATURES {
-            if self.head.mark != Mark::default() {
+        self.writing = Some((CheckpointId { epoch, serial: 0 }, slots));
+        self.superblock.end_epoch(self.log_blocks);
+        if self.superblock.features != FEATURES {
+            if self.superblock.checkpoint_id != CheckpointId::default() {
                 log::info!("upgrading the pool to format 2, which earlier releases cannot open");
             }
-            self.head.features = FEATURES.map(String::from).into();
+            self.superblock.features = FEATURES.map(String::from).into();
         }
         self.log_is_whole = false;
         Ok(epoch)
     }
 
-    /// A copy of the head that could not be read may be the newest, and be readable next time. Its
-    /// slots cannot be spared, so it has to go before they are written.
-    fn erase_unknown_heads(&mut self, mut members: Vec<Arc<Member>>) {
+    /// A copy of the superblock that could not be read may be the newest, and be readable next
+    /// time. Its slots cannot be spared, so it has to go before they are written.
+    fn erase_unknown_superblocks(&mut self, mut members: Vec<Arc<Member>>) {
         members.retain(|member| {
             let mirror = self.mirrors.get_mut(&member.id());
-            mirror.is_some_and(|mirror| std::mem::take(&mut mirror.front.spare_is_unknown))
+            mirror.is_some_and(|mirror| std::mem::take(&mut mirror.header.spare_is_unknown))
         });
         for member in members {
-            self.on_each(&[member], |front| {
-                let at = HEAD_AT[front.spare_head];
+            self.on_each(&[member], |header| {
+                let at = SUPERBLOCK_AT[header.spare_superblock];
                 move |member: &Member| write_durably(member, at, Bytes::from_static(&[0; BLOCK]))
             });
         }
@@ -207,8 +223,9 @@ impl Committer {
         let mut slots = Slots::new();
         self.map.walk(&self.pages, &|| true, |slot| _ = slots.keep(slot))?;
         self.pinned_slots += slots.keep_up_to(contested);
-        // The newest head may be on one disk only. Until ours is durable, losing that disk must leave
-        // the one before it whole. A head that cannot be walked was overwritten long ago.
+        // The newest superblock may be on one disk only. Until ours is durable, losing that disk
+        // must leave the one before it whole. A superblock that cannot be walked was overwritten
+        // long ago.
         for rival in std::mem::take(&mut self.rivals) {
             let _ = PageMap::load(&self.pages, rival.root, &|| false)
                 .and_then(|map| map.walk(&self.pages, &|| false, |slot| slots.keep_in_doubt(slot)));
@@ -216,20 +233,22 @@ impl Committer {
         Ok(slots)
     }
 
-    /// Whether the head still tells the truth about the members and the mirrors in sync.
-    pub(super) fn head_is_current(&mut self) -> bool {
-        ids(&self.working(false)) == self.head.in_sync
-            && self.head.former.is_empty()
-            && self.pages.pool.roster() == self.head.roster
+    /// Whether the superblock still tells the truth about the members and the mirrors in sync.
+    pub(super) fn superblock_is_current(&mut self) -> bool {
+        ids(&self.caught_up()) == self.superblock.in_sync
+            && self.superblock.former.is_empty()
+            && self.pages.pool.roster() == self.superblock.roster
     }
 
-    /// Whether the head has the members, the code and the reshape that the operator last asked for.
-    pub(super) fn head_has_our_shape(&self) -> bool {
+    /// Whether the superblock has the members, the code and the reshape that the operator last
+    /// asked for.
+    pub(super) fn superblock_has_our_shape(&self) -> bool {
         let shape = |roster: &Roster| {
-            let seats: Vec<_> = roster.seats.iter().map(|seat| (seat.id, seat.leaving)).collect();
-            (roster.code, roster.reshaping, seats)
+            let records: Vec<_> =
+                roster.records.iter().map(|record| (record.id, record.leaving)).collect();
+            (roster.code, roster.reshaping, records)
         };
-        self.pages.pool.with_roster(shape) == shape(&self.head.roster)
+        self.pages.pool.with_roster(shape) == shape(&self.superblock.roster)
     }
 
     /// Appends `rows` to the log. False if a checkpoint is needed instead.
@@ -245,41 +264,46 @@ impl Committer {
         let size = |(key, value): &(Bytes, Option<Bytes>)| {
             key.len() + value.as_ref().map_or(0, Bytes::len)
         };
-        if rows.iter().map(size).sum::<usize>() > room || !self.head_is_current() {
+        if rows.iter().map(size).sum::<usize>() > room || !self.superblock_is_current() {
             return false;
         }
-        let entry =
-            blocks_of(&Entry { pool: self.head.pool, at: (self.head.mark, self.log_blocks), rows });
+        let entry = blocks_of(&LogEntry {
+            pool: self.superblock.pool,
+            at: (self.superblock.checkpoint_id, self.log_blocks),
+            rows,
+        });
         if entry.len() > room {
             return false;
         }
-        let (members, at) = (self.working(false), mirror::log_at(self.log_blocks));
+        let (members, at) = (self.caught_up(), mirror::log_at(self.log_blocks));
         self.log_blocks += (entry.len() / BLOCK) as u32;
         let done = self.on_each(&members, |_| {
             let entry = entry.clone();
             move |member: &Member| write_durably(member, at, entry)
         });
-        // A mirror that missed the entry is struck off by the checkpoint, before the acknowledgement.
-        // The head is the measure, since another thread may have faulted any of them by now.
-        let is_everywhere = ids(&done) == self.head.in_sync;
+        // A mirror that missed the entry is struck off by the checkpoint, before the
+        // acknowledgement. The superblock is the measure, since another thread may have faulted any
+        // of them by now.
+        let is_everywhere = ids(&done) == self.superblock.in_sync;
         if is_everywhere {
-            self.acknowledged = (self.head.mark, self.log_blocks);
+            self.acknowledged = (self.superblock.checkpoint_id, self.log_blocks);
         }
         is_everywhere
     }
 
     /// Fails at once if the mirrors in sync are too few.
     pub(super) fn check_quorum(&mut self) -> Result<()> {
-        let members = self.working(false);
+        let members = self.caught_up();
         self.require(&self.pages.pool.roster(), &members)
     }
 
-    /// Stores the database's changed pages, then a head that names them.
+    /// Stores the database's changed pages, then a superblock that names them.
     pub(super) fn checkpoint(&mut self, changes: &Changes) -> Result<()> {
         let Some((_, slots)) = &mut self.writing else {
             return Err(rustix::io::Errno::ROFS.into());
         };
-        // Filling each gap costs a seek. Passing them over costs room, so only where that is plenty.
+        // Filling each gap costs a seek. Passing them over costs room, so only where that is
+        // plenty.
         let pool = &self.pages.pool;
         let in_runs = changes.pages.len() >= pool.env.tuning.checkpoint_rows / 16
             && slots.gaps() * BLOCK as u64 <= pool.least_reserve() / 4
@@ -291,11 +315,12 @@ impl Committer {
         self.pages
             .ensure(is_sound, || "a checkpoint would free or overwrite a live slot".into())?;
         loop {
-            let head = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
-            self.acknowledged = (head.mark, 0);
-            (self.head, self.log_blocks) = (head, 0);
-            // Another round if a mirror missed the head, or a change of members awaits confirmation.
-            if self.head_is_settled() {
+            let superblock = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
+            self.acknowledged = (superblock.checkpoint_id, 0);
+            (self.superblock, self.log_blocks) = (superblock, 0);
+            // Another round if a mirror missed the superblock, or a change of members awaits
+            // confirmation.
+            if self.superblock_is_settled() {
                 break;
             }
         }
@@ -306,84 +331,89 @@ impl Committer {
         Ok(())
     }
 
-    /// Asserts that `head`, which is about to be written as `bytes`, will open the pool again.
-    fn check_head(&self, head: &Head, bytes: &[u8]) -> Result<()> {
-        let is_sound = head.mark > self.head.mark
-            && head.acknowledged < (head.mark, 0)
-            && head.roster.is_sound()
-            && bytes.len() <= HEAD_BYTES
-            && frame::decode(bytes).as_ref() == Ok(head);
-        self.pages.ensure(is_sound, || format!("the head of {:?} is not sound", head.mark))
+    /// Asserts that `superblock`, which is about to be written as `bytes`, will open the pool
+    /// again.
+    fn check_superblock(&self, superblock: &Superblock, bytes: &[u8]) -> Result<()> {
+        let is_sound = superblock.checkpoint_id > self.superblock.checkpoint_id
+            && superblock.acknowledged < (superblock.checkpoint_id, 0)
+            && superblock.roster.is_sound()
+            && bytes.len() <= SUPERBLOCK_BYTES
+            && frame::decode(bytes).as_ref() == Ok(superblock);
+        self.pages.ensure(is_sound, || {
+            format!("the superblock of {:?} is not sound", superblock.checkpoint_id)
+        })
     }
 
-    fn head_is_settled(&mut self) -> bool {
-        self.head.former.is_empty() && ids(&self.working(false)) == self.head.in_sync
+    fn superblock_is_settled(&mut self) -> bool {
+        self.superblock.former.is_empty() && ids(&self.caught_up()) == self.superblock.in_sync
     }
 
     fn write_round(
         &mut self,
         writes: Arc<Vec<(u32, Bytes)>>,
-        root: super::head::Root,
-    ) -> Result<Head> {
+        root: super::superblock::Root,
+    ) -> Result<Superblock> {
         let roster = self.pages.pool.roster();
-        let Some((mark, _)) = &mut self.writing else { return Err(rustix::io::Errno::ROFS.into()) };
-        mark.serial += 1;
-        let mark = *mark;
-        let members = self.working(true);
-        // This sync orders the pages before any head that names them.
-        let mut holders = self.on_each(&members, |front| {
-            let (writes, fence) = (writes.clone(), Fence::new(self.epoch, front));
+        let Some((checkpoint_id, _)) = &mut self.writing else {
+            return Err(rustix::io::Errno::ROFS.into());
+        };
+        checkpoint_id.serial += 1;
+        let checkpoint_id = *checkpoint_id;
+        let members = self.working();
+        // This sync orders the pages before any superblock that names them.
+        let mut holders = self.on_each(&members, |header| {
+            let (writes, fence) = (writes.clone(), Fence::new(self.epoch, header));
             move |member: &Member| {
                 if let Some(last_slot) = writes.iter().map(|(slot, _)| *slot).max() {
-                    fence.declare(member, mark, last_slot)?;
+                    fence.declare(member, checkpoint_id, last_slot)?;
                 }
                 write_to(member, &writes)?;
-                write_durably(member, STAMP_AT, blocks_of(&Stamp(mark)))
+                write_durably(member, STAMP_AT, blocks_of(&Stamp(checkpoint_id)))
             }
         });
         holders.retain(|member| self.mirrors[&member.id()].copying.is_none());
         self.require(&roster, &holders)?;
         let in_sync = ids(&holders);
-        if let Some(waived) = &mut self.rule.waived {
-            waived.clone_from(&in_sync);
+        if let Some(overridden) = &mut self.rule.overridden {
+            overridden.clone_from(&in_sync);
         }
-        let head = Head {
-            mark,
+        let superblock = Superblock {
+            checkpoint_id,
             roster,
             former: self.rule.former.clone(),
             in_sync,
             acknowledged: self.acknowledged,
             root,
-            ..self.head.clone()
+            ..self.superblock.clone()
         };
-        let bytes = blocks_of(&head);
-        self.check_head(&head, &bytes)?;
-        let done = self.on_each(&holders, |front| {
+        let bytes = blocks_of(&superblock);
+        self.check_superblock(&superblock, &bytes)?;
+        let done = self.on_each(&holders, |header| {
             let (bytes, spare, fence) =
-                (bytes.clone(), front.spare_head, Fence::new(self.epoch, front));
-            let is_upgraded = front.is_upgraded;
+                (bytes.clone(), header.spare_superblock, Fence::new(self.epoch, header));
+            let is_upgraded = header.is_upgraded;
             move |member: &Member| {
                 // This sync is the commit. It also orders the copies, so that at most one can tear;
                 // the second, there in case of rot, becomes durable with the next sync.
-                write_durably(member, HEAD_AT[spare], bytes.clone())?;
+                write_durably(member, SUPERBLOCK_AT[spare], bytes.clone())?;
                 fence.check(member)?;
-                member.write_mirror(HEAD_AT[spare ^ 1], &[bytes])?;
+                member.write_mirror(SUPERBLOCK_AT[spare ^ 1], &[bytes])?;
                 // A copy in format 1 must be gone before any log entry follows. If the first copy
                 // rotted, an older release would open the pool by it and delete the newer packs.
                 if is_upgraded { Ok(()) } else { member.mirror()?.sync() }
             }
         });
         for member in &done {
-            self.mirrors.entry(member.id()).and_modify(|mirror| mirror.front.is_upgraded = true);
+            self.mirrors.entry(member.id()).and_modify(|mirror| mirror.header.is_upgraded = true);
         }
-        self.require(&head.roster, &done)?;
-        if head.is_quorum(&ids(&done)) {
-            self.rule.waived = None;
+        self.require(&superblock.roster, &done)?;
+        if superblock.is_quorum(&ids(&done)) {
+            self.rule.overridden = None;
         }
         self.rule.former.clear();
-        self.pages.pool.confirm(&head.roster);
+        self.pages.pool.confirm(&superblock.roster);
         self.pages.set_in_sync(done);
-        Ok(head)
+        Ok(superblock)
     }
 }
 
@@ -400,7 +430,7 @@ pub(super) fn no_quorum(pages: &Pages, roster: &Roster, working: usize) -> Error
     if let Some(why) = pages.superseded.get() {
         return Error::Unavailable(why.clone());
     }
-    let (all, needed) = (roster.seats.len(), roster.quorum());
+    let (all, needed) = (roster.records.len(), roster.quorum());
     let full = pages.pool.members().iter().filter(|member| member.is_set_aside_as_full()).count();
     if working < needed && working + full >= needed {
         return Error::Full;

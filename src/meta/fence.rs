@@ -13,10 +13,10 @@ use std::io;
 
 use super::Meta;
 use super::commit::Committer;
-use super::head::{Epoch, Mark};
-use super::mirror::{self, Front, INTENT_AT, Intent, blocks_of};
+use super::mirror::{self, INTENT_AT, Intent, MirrorHeader, blocks_of};
+use super::superblock::{CheckpointId, Epoch};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Member, Patience, rival_writer};
+use crate::pool::{Batch, Deadline, Member, rival_writer};
 
 /// What one mirror's promises may rightly say.
 #[derive(Clone, Copy)]
@@ -28,14 +28,22 @@ pub(super) struct Fence {
 }
 
 impl Fence {
-    pub(super) fn new(ours: Epoch, front: &Front) -> Fence {
-        Fence { ours, found: (!front.is_partial).then_some(front.promise) }
+    pub(super) fn new(ours: Epoch, header: &MirrorHeader) -> Fence {
+        Fence { ours, found: (!header.is_partial).then_some(header.promise) }
     }
 
     /// Tells any later writer that pages are about to go to the slots up to `last_slot`.
-    pub(super) fn declare(self, member: &Member, mark: Mark, last_slot: u32) -> io::Result<()> {
+    pub(super) fn declare(
+        self,
+        member: &Member,
+        checkpoint_id: CheckpointId,
+        last_slot: u32,
+    ) -> io::Result<()> {
         let is_remote = member.mirror()?.is_remote();
-        member.write_mirror(INTENT_AT, &[blocks_of(&Intent { mark, last_slot, is_remote })])?;
+        member.write_mirror(
+            INTENT_AT,
+            &[blocks_of(&Intent { checkpoint_id, last_slot, is_remote })],
+        )?;
         self.check(member)
     }
 
@@ -52,11 +60,11 @@ impl Fence {
 
 impl Committer {
     /// Stops all writing, for good.
-    pub(super) fn give_way(&self, witness: &Member) {
+    pub(super) fn give_way(&self, probed: &Member) {
         let why = format!(
             "another cascadefs process has opened this pool for writing, as {} shows; this one \
              writes no more, so unmount it",
-            witness.name()
+            probed.name()
         );
         if self.pages.superseded.set(why.clone()).is_ok() {
             log::error!("{why}");
@@ -67,22 +75,26 @@ impl Committer {
     /// Fails if a mirror's history has gone past what was read when the pool was opened. Returns
     /// the last slot to which an older writer may still be writing, or 0.
     pub(super) fn check_history_stands(&mut self) -> Result<u32> {
-        let (members, mut batch, head) = (self.working(true), Batch::new(), self.head.mark);
+        let (members, mut batch, superblock) =
+            (self.working(), Batch::new(), self.superblock.checkpoint_id);
         for member in &members {
             batch.read(member, move |member| {
-                let (front, file) = (Front::read(member)?, member.mirror()?);
+                let (header, file) = (MirrorHeader::read(member)?, member.mirror()?);
                 // Between two processes on one kernel the locks tell, so that writer is dead.
                 let may_live = |intent: &Intent| intent.is_remote || file.is_remote();
                 let intent = mirror::small::<Intent>(&*file, INTENT_AT);
-                Ok((front, intent.filter(|intent| intent.mark > head).filter(may_live)))
+                Ok((
+                    header,
+                    intent.filter(|intent| intent.checkpoint_id > superblock).filter(may_live),
+                ))
             });
         }
-        let (ours, mut last_slot) = (Some((head, self.log_blocks)), 0);
-        for (member, read) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
-            let (Ok((front, intent)), before) = (read, &self.mirrors[&member.id()].front) else {
+        let (ours, mut last_slot) = (Some((superblock, self.log_blocks)), 0);
+        for (member, read) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
+            let (Ok((header, intent)), before) = (read, &self.mirrors[&member.id()].header) else {
                 continue;
             };
-            if !before.is_partial && front.position() > ours.max(before.position()) {
+            if !before.is_partial && header.position() > ours.max(before.position()) {
                 self.give_way(member);
                 let name = member.name();
                 return Err(Error::Busy(format!("{name} is being written by another cascadefs")));
@@ -103,7 +115,7 @@ impl Meta {
     pub(crate) fn check_sole_writer(&self) -> Result<()> {
         self.pages.check_not_halted()?;
         let mut committer = self.committer.lock();
-        let members = committer.working(true);
+        let members = committer.working();
         committer.on_each(&members, |_| |_: &Member| Ok(()));
         self.superseded().map_or(Ok(()), |why| Err(Error::Unavailable(why)))
     }

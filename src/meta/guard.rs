@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 
 use super::commit::{Committer, ids};
 use super::view::{Changed, Overlay};
-use super::{Checked, Epoch, Front, Meta, Txn, View, Writer};
+use super::{Checked, CopySize, Epoch, Meta, MirrorHeader, Txn, View, Writer};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{Member, Roster};
@@ -31,7 +31,7 @@ pub(crate) struct Cut {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Majority {
     Required,
-    Waived,
+    Overridden,
 }
 
 /// The history of a disk that turns up, beside that of the open pool.
@@ -53,14 +53,14 @@ impl Commit<'_> {
 
     /// Opens the database again if a failure has left it unusable.
     pub(crate) fn prepare(&mut self) -> Result<()> {
-        if self.meta.tainted.load(SeqCst) || self.meta.view.read().rows.base.is_broken() {
+        if self.meta.tainted.load(SeqCst) || self.meta.view.read().rows.database.is_broken() {
             self.meta.reopen_base(&self.committer)?;
         }
         Ok(())
     }
 
     /// Makes `cut` durable. With `checkpoint`, it also leaves the log and the overlay empty.
-    pub(crate) fn store(&mut self, cut: Cut, checkpoint: bool) -> Result<()> {
+    pub(crate) fn write(&mut self, cut: Cut, checkpoint: bool) -> Result<()> {
         self.meta.pages.check_not_halted()?;
         let Cut { txn, mut fresh, weight, can_log } = cut;
         let View { own, mut overlay, rows } = txn.view;
@@ -70,8 +70,9 @@ impl Commit<'_> {
         let mut done = false;
         if can_log && fresh.is_empty() && (!checkpoint || overlay.is_empty()) {
             // All is durable already, so failing to note a lost disk or its errors is no failure.
-            done = self.committer.head_is_current()
-                || (self.committer.head_has_our_shape() && self.committer.check_quorum().is_err());
+            done = self.committer.superblock_is_current()
+                || (self.committer.superblock_has_our_shape()
+                    && self.committer.check_quorum().is_err());
         } else if can_log && !checkpoint {
             let rows = fresh.into_iter().map(|(key, value)| (Bytes::copy_from_slice(&key), value));
             done = self.committer.log(rows.collect());
@@ -87,14 +88,14 @@ impl Commit<'_> {
     fn checkpoint(&mut self, overlay: &Overlay) -> Result<()> {
         self.committer.check_quorum()?;
         self.prepare()?;
-        let base = self.meta.view.read().rows.base.clone();
+        let database = self.meta.view.read().rows.database.clone();
         self.meta.tainted.store(true, SeqCst);
-        let changes = base.absorb(overlay)?;
+        let changes = database.absorb(overlay)?;
         let outcome = self.committer.checkpoint(&changes);
         self.publish_rule();
         outcome?;
-        base.advance(self.committer.map.clone(), &changes);
-        let rows = base.rows()?;
+        database.advance(self.committer.map.clone(), &changes);
+        let rows = database.rows()?;
         let fresh = self.meta.fresh.lock();
         let overlay = fresh.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
         let old = std::mem::replace(&mut *self.meta.view.write(), View::new(overlay, rows));
@@ -112,34 +113,36 @@ impl Commit<'_> {
     /// A commit must follow before anything else is written.
     pub(crate) fn begin_epoch(&mut self, majority: Majority) -> Result<Epoch> {
         let epoch = self.committer.begin_epoch(majority)?;
-        while self.committer.check_quorum().is_err() && self.committer.copy_step(true)? {}
+        while self.committer.check_quorum().is_err() && self.committer.copy_step(CopySize::Large)? {
+        }
         Ok(epoch)
     }
 
-    /// How a disk with this front stands to the open pool.
-    pub(crate) fn judge(&self, front: &Front) -> Standing {
-        let head = &self.committer.head;
-        let ours = self.committer.writing.as_ref().map_or(head.mark, |(tried, _)| *tried);
-        match front.position().is_some_and(|(theirs, _)| theirs > ours) {
+    /// How a disk with this header stands to the open pool.
+    pub(crate) fn judge(&self, header: &MirrorHeader) -> Standing {
+        let superblock = &self.committer.superblock;
+        let ours =
+            self.committer.writing.as_ref().map_or(superblock.checkpoint_id, |(tried, _)| *tried);
+        match header.position().is_some_and(|(theirs, _)| theirs > ours) {
             true if !self.is_writing() => Standing::Ahead,
-            false if !front.diverges_from(head) => Standing::Behind,
+            false if !header.diverges_from(superblock) => Standing::Behind,
             _ => Standing::Diverged,
         }
     }
 
     pub(crate) fn is_copying(&mut self) -> bool {
-        self.committer.working(true).len() > self.committer.working(false).len()
+        self.committer.working().len() > self.committer.caught_up().len()
     }
 
     /// Whether the mirrors that are in sync or being copied to will be enough to commit.
     pub(crate) fn expects_quorum(&mut self) -> bool {
-        let members = self.committer.working(true);
+        let members = self.committer.working();
         self.committer.rule.is_met(&self.meta.pages.pool.roster(), &ids(&members))
     }
 
     /// Takes on the mirror of a member that is new or has returned.
-    pub(crate) fn join(&mut self, member: Arc<Member>, front: Front) {
-        self.committer.join(member, front);
+    pub(crate) fn join(&mut self, member: Arc<Member>, header: MirrorHeader) {
+        self.committer.join(member, header);
     }
 
     /// Changes the roster. Until a checkpoint confirms it, commits need the former members too.
@@ -154,9 +157,8 @@ impl Commit<'_> {
     }
 
     /// Copies a part of the metadata to the mirrors that lack it. False if none do.
-    /// Commits wait meanwhile, so the part is small unless `is_alone`.
-    pub(crate) fn copy_step(&mut self, is_alone: bool) -> Result<bool> {
-        self.committer.copy_step(is_alone)
+    pub(crate) fn copy_step(&mut self, size: CopySize) -> Result<bool> {
+        self.committer.copy_step(size)
     }
 
     /// Checks and heals a part of one mirror, starting at 0 and going on from `Checked::next`.
@@ -170,10 +172,10 @@ impl Commit<'_> {
         self.committer.falsely_in_sync()
     }
 
-    /// Has the next checkpoint write a head of format 1.
+    /// Has the next checkpoint write a superblock of format 1.
     #[cfg(test)]
     pub(crate) fn drop_features(&mut self) {
-        self.committer.head.features.clear();
+        self.committer.superblock.features.clear();
         self.committer.log_is_whole = false;
     }
 
@@ -182,10 +184,10 @@ impl Commit<'_> {
         self.committer.writing.is_some()
     }
 
-    /// Makes the second copies of the head durable, and ends the epoch.
+    /// Makes the second copies of the superblock durable, and ends the epoch.
     pub(crate) fn finish(&mut self) {
         if self.committer.writing.take().is_some() {
-            let members = self.committer.working(false);
+            let members = self.committer.caught_up();
             self.committer.on_each(&members, |_| |member: &Member| member.mirror()?.sync());
         }
         self.publish_rule();

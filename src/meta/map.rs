@@ -1,7 +1,8 @@
 //! The page map: for each page of the database, the slot that holds it and its checksum.
 //!
-//! The map is a tree of pages itself, with its top in the head. No live slot is ever overwritten, so
-//! a checkpoint is atomic whatever the database does, and one checksum vouches for everything.
+//! The map is a tree of pages itself, with its top in the superblock. No live slot is ever
+//! overwritten, so a checkpoint is atomic whatever the database does, and one checksum vouches for
+//! everything.
 
 use std::collections::BTreeMap;
 
@@ -9,9 +10,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::head::Root;
 use super::pages::{Pages, StillLive};
 use super::slots::Slots;
+use super::superblock::Root;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 
@@ -90,7 +91,7 @@ fn leaf_count(len: u64) -> usize {
 impl PageMap {
     pub(super) fn load(pages: &Pages, root: Root, live: StillLive<'_>) -> Result<PageMap> {
         if root.len > MOST_PAGES * BLOCK as u64 {
-            return Err(Error::malformed("head"));
+            return Err(Error::malformed("superblock"));
         }
         let mut counts = vec![leaf_count(root.len)];
         while let Some(&count @ 2..) = counts.last() {

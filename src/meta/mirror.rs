@@ -1,8 +1,8 @@
-//! The layout of the file that holds one disk's copy of the metadata, and reading its front.
+//! The layout of the file that holds one disk's copy of the metadata, and reading its header.
 //!
 //! ```text
-//! 0        promise, two copies     16 KiB   head, first copy      1 MiB  log
-//! 8 KiB    stamp                   272 KiB  head, second copy     3 MiB  slots of one page each
+//! 0        promise, two copies     16 KiB   superblock, first copy      1 MiB  log
+//! 8 KiB    stamp                   272 KiB  superblock, second copy     3 MiB  slots of one page each
 //! 12 KiB   intent
 //! ```
 
@@ -11,7 +11,7 @@ use std::io;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::head::{Epoch, Head, Mark, Position};
+use super::superblock::{CheckpointId, Epoch, Position, Superblock};
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{BLOCK, Buffer, File, PoolId};
 use crate::pool::Member;
@@ -19,8 +19,8 @@ use crate::pool::Member;
 pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
 pub(super) const STAMP_AT: u64 = 8 << 10;
 pub(super) const INTENT_AT: u64 = 12 << 10;
-pub(super) const HEAD_AT: [u64; 2] = [16 << 10, 272 << 10];
-pub(super) const HEAD_BYTES: usize = 256 << 10;
+pub(super) const SUPERBLOCK_AT: [u64; 2] = [16 << 10, 272 << 10];
+pub(super) const SUPERBLOCK_BYTES: usize = 256 << 10;
 const LOG_AT: u64 = 1 << 20;
 pub(super) const LOG_BYTES: usize = 2 << 20;
 const SLOTS_AT: u64 = 3 << 20;
@@ -40,13 +40,13 @@ pub(super) struct Promise(pub Epoch);
 
 /// The checkpoint whose pages were last written here.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Stamp(pub Mark);
+pub(super) struct Stamp(pub CheckpointId);
 
 /// The checkpoint whose pages were last about to be written here. It need not be durable, for it
 /// matters only while its writer lives.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Intent {
-    pub mark: Mark,
+    pub checkpoint_id: CheckpointId,
     pub last_slot: u32,
     /// Whether the writer reaches the disk through a network or FUSE filesystem.
     pub is_remote: bool,
@@ -54,7 +54,7 @@ pub(super) struct Intent {
 
 /// One commit in the log: rows set, or with no value removed.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub(crate) struct LogEntry {
     pub(super) pool: PoolId,
     /// Its own place, so that what is left from an earlier checkpoint's log is not taken for it.
     pub(super) at: Position,
@@ -73,7 +73,7 @@ impl Framed for Intent {
     const MAGIC: &'static [u8; 8] = b"CSCDINTN";
 }
 
-impl Framed for Entry {
+impl Framed for LogEntry {
     const MAGIC: &'static [u8; 8] = b"CSCDLOGE";
 }
 
@@ -108,11 +108,11 @@ pub(super) fn read_log(
     file: &dyn File,
     pool: PoolId,
     from: Position,
-) -> io::Result<(Vec<Entry>, u32)> {
-    let (mut entries, (mark, mut block)) = (Vec::new(), from);
+) -> io::Result<(Vec<LogEntry>, u32)> {
+    let (mut entries, (checkpoint_id, mut block)) = (Vec::new(), from);
     while let Some(room @ 1..) = LOG_BYTES.checked_sub(block as usize * BLOCK) {
-        match read_record::<Entry>(file, log_at(block), room) {
-            Ok((Ok(entry), blocks)) if entry.pool == pool && entry.at == (mark, block) => {
+        match read_record::<LogEntry>(file, log_at(block), room) {
+            Ok((Ok(entry), blocks)) if entry.pool == pool && entry.at == (checkpoint_id, block) => {
                 entries.push(entry);
                 block += blocks;
             }
@@ -128,14 +128,16 @@ pub(super) fn read_log(
 pub(super) fn has_entry_after(
     file: &dyn File,
     pool: PoolId,
-    (mark, end): Position,
+    (checkpoint_id, end): Position,
     most: usize,
 ) -> io::Result<bool> {
     let mut rest = Buffer::new(most.min(LOG_BYTES).saturating_sub(end as usize * BLOCK));
     file.read(log_at(end), &mut rest)?;
     Ok((1..rest.len() / BLOCK).any(|block| {
-        let entry = frame::decode::<Entry>(&rest[block * BLOCK..]);
-        entry.is_ok_and(|entry| entry.pool == pool && entry.at == (mark, end + block as u32))
+        let entry = frame::decode::<LogEntry>(&rest[block * BLOCK..]);
+        entry.is_ok_and(|entry| {
+            entry.pool == pool && entry.at == (checkpoint_id, end + block as u32)
+        })
     }))
 }
 
@@ -147,105 +149,121 @@ pub(super) fn read_promises(file: &dyn File) -> io::Result<[Option<Epoch>; 2]> {
     Ok(PROMISE_AT.map(|at| frame::decode(&bytes[at as usize..]).ok().map(|Promise(epoch)| epoch)))
 }
 
-/// What the front of a mirror says.
+/// What the header of a mirror says.
 #[derive(Clone, Default)]
-pub(crate) struct Front {
-    /// The newer whole copy of the head.
-    pub(crate) head: Option<Head>,
-    /// What a copy of the head uses that this release does not know, if anything.
+pub(crate) struct MirrorHeader {
+    /// The newer whole copy of the superblock.
+    pub(crate) superblock: Option<Superblock>,
+    /// What a copy of the superblock uses that this release does not know, if anything.
     pub(crate) newer: Option<Unsupported>,
-    /// Whether both copies of the head are known to be past format 1, and durable.
+    /// Whether both copies of the superblock are known to be past format 1, and durable.
     pub(super) is_upgraded: bool,
     pub(super) log_blocks: u32,
     /// The last point that the disk shows to have been acknowledged.
     acknowledged: Position,
     pub(super) promise: Epoch,
-    pub(super) stamp: Option<Mark>,
+    pub(super) stamp: Option<CheckpointId>,
     /// The copies to overwrite first: those that can be spared if the write tears.
-    pub(super) spare_head: usize,
+    pub(super) spare_superblock: usize,
     pub(super) spare_promise: usize,
-    pub(super) heads_agree: bool,
+    pub(super) superblocks_agree: bool,
     /// Whether the spare copy could not be read, though the other could.
     pub(super) spare_is_unknown: bool,
     /// Whether an I/O error kept some of it from being read.
     pub(super) is_partial: bool,
 }
 
-impl Front {
-    /// Fails only if no head can be read because of an I/O error.
-    pub(crate) fn read(member: &Member) -> io::Result<Front> {
+impl MirrorHeader {
+    /// Fails only if no superblock can be read because of an I/O error.
+    pub(crate) fn read(member: &Member) -> io::Result<MirrorHeader> {
         let file = match member.mirror() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Front::default()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Ok(MirrorHeader::default());
+            }
             opened => opened?,
         };
-        let (mut front, mut failure, pool) = (Front::default(), None, member.label.pool);
+        let (mut header, mut failure, pool) = (MirrorHeader::default(), None, member.label.pool);
         file.revalidate(0..SLOTS_AT);
-        let heads = HEAD_AT.map(|at| match read_record::<Head>(&*file, at, HEAD_BYTES) {
-            Ok((Ok(head), _)) => {
-                Some(head).filter(|head| head.pool == pool && head.roster.is_sound())
-            }
-            Ok((Err(BadFrame::Damaged), _)) => None,
-            Ok((Err(BadFrame::Newer(what)), _)) => {
-                front.newer = Some(what);
-                None
-            }
-            Err(error) => {
-                failure = Some(error);
-                None
-            }
-        });
-        let marks = heads.each_ref().map(|head| head.as_ref().map(|head| head.mark));
-        (front.spare_head, front.heads_agree) =
-            (usize::from(marks[0] > marks[1]), marks[0] == marks[1]);
-        front.spare_is_unknown = marks[0].is_some() != marks[1].is_some();
-        front.head = heads.into_iter().flatten().max_by_key(|head| head.mark);
-        front.is_partial = failure.is_some();
-        if let Some(error) = failure.filter(|_| front.head.is_none()) {
+        let superblocks =
+            SUPERBLOCK_AT.map(|at| match read_record::<Superblock>(&*file, at, SUPERBLOCK_BYTES) {
+                Ok((Ok(superblock), _)) => Some(superblock)
+                    .filter(|superblock| superblock.pool == pool && superblock.roster.is_sound()),
+                Ok((Err(BadFrame::Damaged), _)) => None,
+                Ok((Err(BadFrame::Newer(what)), _)) => {
+                    header.newer = Some(what);
+                    None
+                }
+                Err(error) => {
+                    failure = Some(error);
+                    None
+                }
+            });
+        let checkpoint_ids = superblocks
+            .each_ref()
+            .map(|superblock| superblock.as_ref().map(|superblock| superblock.checkpoint_id));
+        (header.spare_superblock, header.superblocks_agree) = (
+            usize::from(checkpoint_ids[0] > checkpoint_ids[1]),
+            checkpoint_ids[0] == checkpoint_ids[1],
+        );
+        header.spare_is_unknown = checkpoint_ids[0].is_some() != checkpoint_ids[1].is_some();
+        header.superblock =
+            superblocks.into_iter().flatten().max_by_key(|superblock| superblock.checkpoint_id);
+        header.is_partial = failure.is_some();
+        if let Some(error) = failure.filter(|_| header.superblock.is_none()) {
             return Err(error);
         }
         let promises = PROMISE_AT.map(|at| {
             let read = read_record::<Promise>(&*file, at, BLOCK);
-            front.is_partial |= read.is_err();
+            header.is_partial |= read.is_err();
             Some(read.ok()?.0.ok()?.0)
         });
-        front.spare_promise = usize::from(promises[0] > promises[1]);
-        let epochs = promises.into_iter().chain(marks.map(|mark| mark.map(|mark| mark.epoch)));
-        front.promise = epochs.flatten().max().unwrap_or_default();
-        front.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
-        if let Some(head) = &front.head {
-            let log = read_log(&*file, pool, (head.mark, 0));
-            front.is_partial |= log.is_err();
+        header.spare_promise = usize::from(promises[0] > promises[1]);
+        let epochs = promises.into_iter().chain(
+            checkpoint_ids
+                .map(|checkpoint_id| checkpoint_id.map(|checkpoint_id| checkpoint_id.epoch)),
+        );
+        header.promise = epochs.flatten().max().unwrap_or_default();
+        header.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
+        if let Some(superblock) = &header.superblock {
+            let log = read_log(&*file, pool, (superblock.checkpoint_id, 0));
+            header.is_partial |= log.is_err();
             let (entries, end) = log.unwrap_or_default();
             // An entry is written only once all before it was acknowledged.
-            front.acknowledged = entries.last().map_or(head.acknowledged, |entry| entry.at);
-            front.log_blocks = end;
+            header.acknowledged = entries.last().map_or(superblock.acknowledged, |entry| entry.at);
+            header.log_blocks = end;
         }
-        Ok(front)
+        Ok(header)
     }
 
     /// How far this disk's history goes.
-    pub(crate) fn position(&self) -> Option<(Mark, u32)> {
-        self.head.as_ref().map(|head| (head.mark, self.log_blocks))
+    pub(crate) fn position(&self) -> Option<(CheckpointId, u32)> {
+        self.superblock.as_ref().map(|superblock| (superblock.checkpoint_id, self.log_blocks))
     }
 
     /// Whether this disk may hold acknowledged commits that the history of `ours` lacks.
-    pub(crate) fn diverges_from(&self, ours: &Head) -> bool {
-        self.head.as_ref().is_some_and(|theirs| {
-            // A commit is acknowledged only once every mirror in its head has it. If one of those
-            // is in our history and the disk's last commit is not, a crash cut that commit short.
+    pub(crate) fn diverges_from(&self, ours: &Superblock) -> bool {
+        self.superblock.as_ref().is_some_and(|theirs| {
+            // A commit is acknowledged only once every mirror in its superblock has it. If one of
+            // those is in our history and the disk's last commit is not, a crash cut that commit
+            // short.
             let shares_a_mirror = theirs.in_sync.iter().any(|id| ours.in_sync.contains(id));
-            let last = (theirs.mark, self.log_blocks);
+            let last = (theirs.checkpoint_id, self.log_blocks);
             let reach = if shares_a_mirror { self.acknowledged } else { last };
             ours.lacks_work_of(theirs, reach) || ours.skips(self.acknowledged)
         })
     }
 
-    /// Whether this mirror can be shown to hold every page of `head`. A stamp shows it when a power
-    /// cut came between the pages and the head, unless a later epoch has written here since.
-    pub(super) fn holds(&self, member: &Member, head: &Head) -> bool {
-        let has_head = self.head.as_ref().is_some_and(|own| own.mark == head.mark);
-        let has_stamp = self.stamp == Some(head.mark) && self.promise == head.mark.epoch;
-        head.in_sync.contains(&member.id()) && (has_head || has_stamp)
+    /// Whether this mirror can be shown to hold every page of `superblock`. A stamp shows it when a
+    /// power cut came between the pages and the superblock, unless a later epoch has written here
+    /// since.
+    pub(super) fn is_current_with(&self, member: &Member, superblock: &Superblock) -> bool {
+        let has_superblock = self
+            .superblock
+            .as_ref()
+            .is_some_and(|own| own.checkpoint_id == superblock.checkpoint_id);
+        let has_stamp = self.stamp == Some(superblock.checkpoint_id)
+            && self.promise == superblock.checkpoint_id.epoch;
+        superblock.in_sync.contains(&member.id()) && (has_superblock || has_stamp)
     }
 }
 

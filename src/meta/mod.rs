@@ -3,11 +3,10 @@
 //! Changes collect in an overlay in memory. A commit makes them durable, either as one entry in the
 //! log or as a checkpoint, which moves the overlay into the database and stores its changed pages.
 
-mod base;
 mod commit;
+mod database;
 mod fence;
 mod guard;
-mod head;
 mod key;
 mod map;
 mod mirror;
@@ -17,6 +16,7 @@ mod replay;
 mod scan;
 mod shrink;
 mod slots;
+mod superblock;
 mod view;
 
 use std::collections::BTreeMap;
@@ -26,24 +26,25 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub(crate) use guard::{Commit, Majority, Standing};
-pub(crate) use head::{Epoch, Head};
 pub(crate) use key::{Key, Table, decode, decode_as, encode, encode_as, number_in_table, numbers};
-pub(crate) use mirror::Front;
-pub(crate) use refresh::Checked;
+pub(crate) use mirror::MirrorHeader;
+pub(crate) use refresh::{Checked, CopySize};
 pub(crate) use scan::{Row, Scanned};
+pub(crate) use superblock::{Epoch, Superblock};
 pub(crate) use view::{Txn, View};
 
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{Member, Pool};
-use base::Base;
-use commit::{Committer, Mirror, Rule, ids, no_quorum};
+use crate::pool::{DiskPool, Member};
+use commit::{Committer, Mirror, QuorumRule, ids, no_quorum};
+use database::Database;
 use map::PageMap;
 use pages::Pages;
 use replay::{Replayed, replay};
 use view::Changed;
 
-/// What a row weighs that may be the only one to change in its page. One put beside others weighs 1.
+/// What a row weighs that may be the only one to change in its page. One put beside others weighs
+/// 1.
 const ROW_WEIGHT: usize = 4;
 
 /// Locks are taken in the order of the fields.
@@ -55,7 +56,7 @@ pub(crate) struct Meta {
     scan: Mutex<Option<scan::Scan>>,
     view: RwLock<View>,
     /// Who must have a commit, once an epoch has begun. A copy that needs no wait for a commit.
-    rule: RwLock<Option<Rule>>,
+    rule: RwLock<Option<QuorumRule>>,
     pages: Arc<Pages>,
     /// The weight of the rows changed since the last checkpoint.
     weight: AtomicUsize,
@@ -73,32 +74,33 @@ pub(crate) struct Writer<'a> {
 }
 
 impl Meta {
-    /// Reads the state at `head`, and the log after it, from the members in `fronts`. Writes nothing.
+    /// Reads the state at `superblock`, and the log after it, from the members in `headers`. Writes
+    /// nothing.
     pub(crate) fn open(
-        pool: Arc<Pool>,
-        head: Head,
-        fronts: Vec<(Arc<Member>, Front)>,
+        pool: Arc<DiskPool>,
+        superblock: Superblock,
+        headers: Vec<(Arc<Member>, MirrorHeader)>,
     ) -> Result<Meta> {
         let (mut mirrors, mut rivals, mut in_sync) =
-            (BTreeMap::new(), Vec::<Head>::new(), Vec::new());
-        for (member, front) in fronts {
-            let holds = front.holds(&member, &head);
+            (BTreeMap::new(), Vec::<Superblock>::new(), Vec::new());
+        for (member, header) in headers {
+            let holds = header.is_current_with(&member, &superblock);
             in_sync.extend(holds.then(|| member.clone()));
-            let is_new = |own: &Head| {
-                own.root != head.root && rivals.iter().all(|rival| rival.root != own.root)
+            let is_new = |own: &Superblock| {
+                own.root != superblock.root && rivals.iter().all(|rival| rival.root != own.root)
             };
-            rivals.extend(front.head.clone().filter(is_new));
-            mirrors.insert(member.id(), Mirror { member, front, copying: (!holds).then_some(0) });
+            rivals.extend(header.superblock.clone().filter(is_new));
+            mirrors.insert(member.id(), Mirror { member, header, copying: (!holds).then_some(0) });
         }
-        let Replayed { overlay, blocks: log_blocks, doubt } = replay(&pool, &head, &mirrors);
+        let Replayed { overlay, blocks: log_blocks, doubt } = replay(&pool, &superblock, &mirrors);
         let pages = Arc::new(Pages::new(pool, in_sync));
-        let map = Arc::new(PageMap::load(&pages, head.root, &|| true)?);
-        let rows = Base::open(pages.clone(), map.clone())?.rows()?;
-        let rule = Rule { former: head.former.clone(), waived: None };
+        let map = Arc::new(PageMap::load(&pages, superblock.root, &|| true)?);
+        let rows = Database::open(pages.clone(), map.clone())?.rows()?;
+        let rule = QuorumRule { former: superblock.former.clone(), overridden: None };
         let committer = Committer {
             pages: pages.clone(),
-            acknowledged: head.acknowledged,
-            head,
+            acknowledged: superblock.acknowledged,
+            superblock,
             log_blocks,
             map,
             mirrors,
@@ -124,13 +126,13 @@ impl Meta {
     }
 
     pub(crate) fn view(&self) -> View {
-        self.mend_base();
+        self.reopen_if_broken();
         self.view.read().clone()
     }
 
     /// One unreadable page stops the whole database, so it is opened again before the next read.
-    fn mend_base(&self) {
-        if self.view.read().rows.base.is_broken()
+    fn reopen_if_broken(&self) {
+        if self.view.read().rows.database.is_broken()
             && let Some(committer) = self.committer.try_lock()
         {
             let _ = self.reopen_base(&committer);
@@ -138,9 +140,9 @@ impl Meta {
     }
 
     fn reopen_base(&self, committer: &Committer) -> Result<()> {
-        let rows = Base::open(self.pages.clone(), committer.map.clone())?.rows()?;
+        let rows = Database::open(self.pages.clone(), committer.map.clone())?.rows()?;
         let old = std::mem::replace(&mut self.view.write().rows, rows);
-        old.base.retire();
+        old.database.retire();
         self.tainted.store(false, SeqCst);
         Ok(())
     }
@@ -153,8 +155,9 @@ impl Meta {
         Commit { meta: self, committer: self.committer.lock() }
     }
 
-    /// The rows changed since the last checkpoint, as a bound on the pages that the next will change.
-    /// A large one counts once more for each kibibyte, and one put beside others as a fraction.
+    /// The rows changed since the last checkpoint, as a bound on the pages that the next will
+    /// change. A large one counts once more for each kibibyte, and one put beside others as a
+    /// fraction.
     pub(crate) fn pending_rows(&self) -> usize {
         self.weight.load(SeqCst) / ROW_WEIGHT
     }
@@ -169,7 +172,8 @@ impl Meta {
         self.rule.read().is_some()
     }
 
-    /// Why the pool may lack its latest commits, until the operator has chosen to write all the same.
+    /// Why the pool may lack its latest commits, until the operator has chosen to write all the
+    /// same.
     pub(crate) fn unreadable_log(&self) -> Option<String> {
         self.log_doubt.clone().filter(|_| !self.is_writing())
     }
@@ -203,10 +207,10 @@ impl Meta {
     }
 
     /// The working mirrors that hold the last commit and will get the next. One that has just lost
-    /// its seat will not, so it has no vote.
+    /// its place on the roster will not, so it has no vote.
     pub(crate) fn in_sync(&self) -> Vec<DiskId> {
         let mut disks = ids(&self.pages.in_sync());
-        self.pages.pool.with_roster(|roster| disks.retain(|&id| roster.seat(id).is_some()));
+        self.pages.pool.with_roster(|roster| disks.retain(|&id| roster.record(id).is_some()));
         disks
     }
 

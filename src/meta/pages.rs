@@ -14,7 +14,7 @@ use super::map::PageRef;
 use super::mirror::slot_at;
 use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Detour, Member, Patience, Pool, SLOW};
+use crate::pool::{Batch, Cause, Deadline, Detour, DiskPool, Member, SLOW};
 
 /// 4 MiB of the map, which covers 1.3 GiB of metadata.
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -34,7 +34,7 @@ const RUNS_PER_SYNC: u64 = 2048;
 const MOST_PASSED: usize = 2;
 
 pub(super) struct Pages {
-    pub pool: Arc<Pool>,
+    pub pool: Arc<DiskPool>,
     /// The mirrors that hold every page of the last checkpoint.
     in_sync: RwLock<Vec<Arc<Member>>>,
     /// Mirrors in sync that returned a bad page, and are due to be checked.
@@ -50,7 +50,7 @@ pub(super) struct Pages {
 pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
 
 impl Pages {
-    pub(super) fn new(pool: Arc<Pool>, in_sync: Vec<Arc<Member>>) -> Pages {
+    pub(super) fn new(pool: Arc<DiskPool>, in_sync: Vec<Arc<Member>>) -> Pages {
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
         let (suspects, superseded, halted) = Default::default();
         Pages { pool, in_sync: RwLock::new(in_sync), suspects, superseded, halted, leaves }
@@ -126,7 +126,7 @@ impl Pages {
                 true => {
                     batch.wait_or(&Detour { spare: 1, bytes: BLOCK, expected: &expected }).remove(0)
                 }
-                false => batch.wait_one(Patience::Quorum(0)),
+                false => batch.wait_one(Deadline::UNTIL_HUNG),
             };
             match outcome {
                 Ok(read) => {
@@ -136,7 +136,7 @@ impl Pages {
                     }
                     // A disk was slow only if asking another proved quicker.
                     if may_pass && clock.since(began) < SLOW / 2 && passed.len() <= MOST_PASSED {
-                        passed.drain(..).for_each(|slow: Arc<Member>| slow.shun());
+                        passed.drain(..).for_each(|slow: Arc<Member>| slow.avoid());
                     }
                     found
                         .iter_mut()
@@ -164,7 +164,8 @@ impl Pages {
         let (pool, suspects, mut batch) = (self.pool.clone(), self.suspects.clone(), Batch::new());
         batch.read(member, move |member| {
             let read = || read_pages(member, &pages);
-            let outcome = if pages.len() == 1 { pool.paced(member, BLOCK, read) } else { read() };
+            let outcome =
+                if pages.len() == 1 { pool.track_latency(member, BLOCK, read) } else { read() };
             if outcome.as_ref().is_err_and(|error| pool.read_failed(member, "the metadata", error))
                 && are_live
             {
@@ -183,7 +184,7 @@ pub(super) fn read_from(
 ) -> io::Result<Vec<Option<Bytes>>> {
     let mut batch = Batch::new();
     batch.read(member, move |member| read_pages(member, &pages));
-    batch.wait_one(Patience::Quorum(0))
+    batch.wait_one(Deadline::UNTIL_HUNG)
 }
 
 /// A page that is wrong or unreadable there is `None`.

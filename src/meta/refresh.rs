@@ -8,14 +8,21 @@ use bytes::Bytes;
 
 use super::commit::{Committer, Mirror};
 use super::map::PageRef;
-use super::mirror::{Front, LOG_BYTES, log_at, slot_at};
+use super::mirror::{LOG_BYTES, MirrorHeader, log_at, slot_at};
 use super::pages::{read_from, write_to};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
-use crate::pool::{Batch, Cause, Member, Patience};
+use crate::pool::{Batch, Cause, Deadline, Member};
 
 /// 11 MiB of pages. Those of one leaf lie in many short runs, whose gaps its neighbours fill.
 const LEAVES_AT_ONCE: usize = 8;
+
+/// How much one step copies. Commits wait meanwhile, so it is small while programs are at work.
+#[derive(Clone, Copy)]
+pub(crate) enum CopySize {
+    Small,
+    Large,
+}
 
 /// What one step of checking a mirror found.
 #[derive(Clone, Copy, Default)]
@@ -31,32 +38,37 @@ pub(crate) struct Checked {
 
 impl Committer {
     /// From now on `member` gets every checkpoint's pages; `copy_step` brings it the older ones.
-    pub(super) fn join(&mut self, member: Arc<Member>, front: Front) {
-        self.mirrors.insert(member.id(), Mirror { member, front, copying: Some(0) });
+    pub(super) fn join(&mut self, member: Arc<Member>, header: MirrorHeader) {
+        self.mirrors.insert(member.id(), Mirror { member, header, copying: Some(0) });
     }
 
-    /// Copies the pages under a leaf of the map, or under several if `is_alone`, to the mirrors that
-    /// need them. False if none do.
-    pub(super) fn copy_step(&mut self, is_alone: bool) -> Result<bool> {
+    /// Copies the pages under one or more leaves of the map to the mirrors that need them.
+    /// False if none do.
+    pub(super) fn copy_step(&mut self, size: CopySize) -> Result<bool> {
         self.pages.check_not_halted()?;
-        let members = self.working(true);
+        let members = self.working();
         let Some(leaf) = self.mirrors.values().filter_map(|mirror| mirror.copying).min() else {
             return Ok(false);
         };
         let due = |member: &Arc<Member>| self.mirrors[&member.id()].copying == Some(leaf);
         let members: Vec<_> = members.into_iter().filter(due).collect();
-        let next = if is_alone { (leaf + 1).next_multiple_of(LEAVES_AT_ONCE) } else { leaf + 1 };
+        let next = match size {
+            CopySize::Small => leaf + 1,
+            CopySize::Large => (leaf + 1).next_multiple_of(LEAVES_AT_ONCE),
+        };
         let (refs, last) = self.part(leaf..next)?;
-        // Every page is written even if it reads right: after a failed sync, only the cache may have it.
+        // Every page is written even if it reads right: after a failed sync, only the cache may
+        // have it.
         let pages = Arc::new(self.good_copies(refs)?);
         let log_bytes = self.pages.pool.env.tuning.log_bytes.min(LOG_BYTES);
-        let done = self.on_each(&members, |front| {
-            let (pages, is_new) = (pages.clone(), leaf == 0 && front.head.is_none());
+        let done = self.on_each(&members, |header| {
+            let (pages, is_new) = (pages.clone(), leaf == 0 && header.superblock.is_none());
             move |member: &Member| {
                 if is_new {
                     // The pool must still open when something else has filled the disk.
                     member.mirror()?.reserve(0..log_at(0));
-                    // With the log's blocks allocated, a commit need not wait for the backing journal.
+                    // With the log's blocks allocated, a commit need not wait for the backing
+                    // journal.
                     member.write_mirror(
                         log_at(0),
                         &vec![Bytes::from_static(&[0; BLOCK]); log_bytes / BLOCK],
@@ -79,8 +91,7 @@ impl Committer {
 
     /// Checks one mirror's pages under one leaf of the map, and rewrites the bad ones.
     pub(super) fn check_step(&mut self, disk: DiskId, leaf: usize) -> Result<Checked> {
-        let Some(member) = self.working(false).into_iter().find(|member| member.id() == disk)
-        else {
+        let Some(member) = self.caught_up().into_iter().find(|member| member.id() == disk) else {
             return Ok(Checked::default());
         };
         let (refs, last) = self.part(leaf..leaf + 1)?;
@@ -89,9 +100,9 @@ impl Committer {
             next: (!last).then_some(leaf + 1),
             ..Checked::default()
         };
-        if leaf == 0 && !self.front_is_good(&member) {
-            // The next checkpoint rewrites the front, and leaves the log behind.
-            self.pages.pool.checksum_failed(&member, "the head or log of the metadata");
+        if leaf == 0 && !self.header_is_good(&member) {
+            // The next checkpoint rewrites the header, and leaves the log behind.
+            self.pages.pool.checksum_failed(&member, "the superblock or log of the metadata");
             self.log_is_whole = false;
             (checked.bad, checked.healed) = (1, 1);
         }
@@ -134,21 +145,22 @@ impl Committer {
         Ok(None)
     }
 
-    /// Reads the front from the medium, and notes which copy of the head can be spared.
-    fn front_is_good(&mut self, member: &Arc<Member>) -> bool {
+    /// Reads the header from the medium, and notes which copy of the superblock can be spared.
+    fn header_is_good(&mut self, member: &Arc<Member>) -> bool {
         let mut batch = Batch::new();
         batch.read(member, |member| {
             member.mirror()?.uncache();
-            Front::read(member)
+            MirrorHeader::read(member)
         });
-        let front = match batch.wait_one(Patience::Quorum(0)) {
-            Ok(front) => front,
+        let header = match batch.wait_one(Deadline::UNTIL_HUNG) {
+            Ok(header) => header,
             Err(error) => return Cause::of(&error) != Cause::Disk,
         };
-        let good = front.heads_agree && front.position() == Some((self.head.mark, self.log_blocks));
+        let good = header.superblocks_agree
+            && header.position() == Some((self.superblock.checkpoint_id, self.log_blocks));
         self.mirrors
             .entry(member.id())
-            .and_modify(|mirror| mirror.front.spare_head = front.spare_head);
+            .and_modify(|mirror| mirror.header.spare_superblock = header.spare_superblock);
         good
     }
 
@@ -156,7 +168,8 @@ impl Committer {
     fn part(&self, leaves: Range<usize>) -> Result<(Vec<PageRef>, bool)> {
         let (count, mut refs) = (self.map.leaf_count(), Vec::new());
         for leaf in leaves.start..leaves.end.min(count) {
-            // Healing names no suspects: a mirror that cannot be healed would be checked without end.
+            // Healing names no suspects: a mirror that cannot be healed would be checked without
+            // end.
             refs.extend(self.map.under(&self.pages, leaf, &|| false)?);
         }
         let last = leaves.end >= count;

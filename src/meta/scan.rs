@@ -1,9 +1,9 @@
 //! A scan of all rows that is exact although writers go on.
 //!
 //! One view held for the whole scan would pin every page that is replaced meanwhile, for hours on a
-//! large pool. So each step takes a new view, and writers note the old value of any row that the scan
-//! has already passed. The next step withdraws that value and delivers the new one. What has been
-//! delivered and not withdrawn when the scan ends is therefore the whole table at that moment.
+//! large pool. So each step takes a new view, and writers note the old value of any row that the
+//! scan has already passed. The next step withdraws that value and delivers the new one. What has
+//! been delivered and not withdrawn when the scan ends is therefore the whole table at that moment.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
 //! Gives the room of deleted metadata back to the disks.
 //!
-//! The database reuses its free pages but does not say which they are, so they keep their slots. Once
-//! nearly all are free, the rows move to a new database.
+//! The database reuses its free pages but does not say which they are, so they keep their slots.
+//! Once nearly all are free, the rows move to a new database.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::base::Base;
+use super::database::Database;
 use super::mirror::slot_at;
 use super::pages::HEADROOM;
 use super::view::Overlay;
@@ -60,7 +60,8 @@ impl Commit<'_> {
     pub(crate) fn shrink(&mut self) -> Result<()> {
         self.prepare()?;
         let committer = &mut *self.committer;
-        if !committer.log_is_whole || committer.log_blocks > 0 || !committer.head_is_current() {
+        if !committer.log_is_whole || committer.log_blocks > 0 || !committer.superblock_is_current()
+        {
             return Ok(());
         }
         let (view, mut rows) = (View::new(Overlay::new(), self.meta.view().rows), Overlay::new());
@@ -73,15 +74,16 @@ impl Commit<'_> {
         drop(view);
         let (committer, mut old_slots) = (&mut *self.committer, Vec::new());
         committer.map.walk(&committer.pages, &|| true, |slot| old_slots.push(slot))?;
-        let changes = Base::open(committer.pages.clone(), Arc::default())?.absorb(&rows)?;
-        // If this fails, disks may differ in their heads, and the next commit must be a checkpoint.
+        let changes = Database::open(committer.pages.clone(), Arc::default())?.absorb(&rows)?;
+        // If this fails, disks may differ in their superblocks, and the next commit must be a
+        // checkpoint.
         committer.log_is_whole = false;
         committer.checkpoint(&changes)?;
         committer.log_is_whole = true;
 
         // The old database must take no more changes, even if the new one fails to open.
         self.meta.tainted.store(true, SeqCst);
-        let old = Arc::downgrade(&self.meta.view.read().rows.base);
+        let old = Arc::downgrade(&self.meta.view.read().rows.database);
         let opened = self.prepare();
         let clock = &self.meta.pages.pool.env.clock;
         let began = clock.now();
@@ -99,7 +101,7 @@ impl Commit<'_> {
 
     /// Lets the backing filesystems have the free slots, but for those that will be used next.
     pub(crate) fn discard_free_slots(&mut self) {
-        let members = self.committer.working(false);
+        let members = self.committer.caught_up();
         let Some((_, slots)) = &self.committer.writing else { return };
         let runs = Arc::new(slots.free_runs(HEADROOM));
         self.committer.on_each(&members, |_| {

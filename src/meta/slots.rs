@@ -1,11 +1,11 @@
 //! Which slots of the mirrors may be written.
 //!
 //! A slot is the place of one page, at the same offset in every mirror. A checkpoint never
-//! overwrites a slot that a head on any disk may still name, because that head could be the one that
-//! survives a crash. So a slot goes through three states. It is free until a checkpoint takes it. It
-//! is then in doubt: if that checkpoint fails, its head may have reached a disk all the same. When a
-//! checkpoint succeeds, its own slots become live, and only then do the slots that it replaced, and
-//! all others in doubt, become free again.
+//! overwrites a slot that a superblock on any disk may still name, because that superblock could be
+//! the one that survives a crash. So a slot goes through three states. It is free until a
+//! checkpoint takes it. It is then in doubt: if that checkpoint fails, its superblock may have
+//! reached a disk all the same. When a checkpoint succeeds, its own slots become live, and only
+//! then do the slots that it replaced, and all others in doubt, become free again.
 
 use std::ops::Range;
 
@@ -23,7 +23,7 @@ pub(super) struct Slots {
     used: Vec<u64>,
     /// No word before this one has a free slot.
     first_free: usize,
-    /// Slots outside the last checkpoint that a head on some disk may still name: those of a
+    /// Slots outside the last checkpoint that a superblock on some disk may still name: those of a
     /// checkpoint that failed, or of the one before a power cut. They are kept until one succeeds.
     in_doubt: Vec<u32>,
 }
@@ -119,8 +119,8 @@ impl Slots {
         runs
     }
 
-    /// Whether a checkpoint that writes `written` and frees `freed` keeps to the rules: every one of
-    /// them is in use, none is named twice, and those written were free before.
+    /// Whether a checkpoint that writes `written` and frees `freed` keeps to the rules: every one
+    /// of them is in use, none is named twice, and those written were free before.
     pub(super) fn can_settle(&self, written: &[u32], freed: &[u32]) -> bool {
         let is_used = |slot: &u32| {
             self.used.get(*slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
@@ -132,7 +132,8 @@ impl Slots {
             && all.windows(2).all(|pair| pair[0] != pair[1])
     }
 
-    /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and `freed`.
+    /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and
+    /// `freed`.
     pub(super) fn settle(&mut self, written: impl Iterator<Item = u32>, freed: &[u32]) {
         for slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
             if let Some(word) = self.used.get_mut(*slot as usize / 64) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use redb::ReadableTable;
 
-use super::base::{Rows, failed};
+use super::database::{Rows, failed};
 use super::key::{Key, decode, encode};
 use crate::error::{Error, Result};
 

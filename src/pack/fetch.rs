@@ -16,7 +16,7 @@ use super::{Pack, Packs, Shard, ShardIndex, ShardState};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::pool::{Batch, Cause, Detour, Member, Patience, SLOW};
+use crate::pool::{Batch, Cause, Deadline, Detour, Member, SLOW};
 
 /// Who is waiting for a read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,13 +98,13 @@ impl Packs {
             let ranks = ranks(pack, &sources, reader, &late);
             let at_hand = best(&ranks, k);
             let Some(route) = Route::new(&code, pack, &at_hand, wants) else { break };
-            let _pass = self.gate.enter(route.bytes_read() + route.bytes_computed());
+            let _permit = self.budget.acquire(route.bytes_read() + route.bytes_computed());
             *meter += route.bytes_read() as u64;
             let (began, batch) = (clock.now(), self.ask(pack, &sources, &route.runs, false));
             let spare =
                 ranks.iter().filter(|(_, rank)| *rank < Rank::Late).count().saturating_sub(k);
             let outcomes = match reader {
-                Reader::Upkeep => batch.wait(Patience::Quorum(0)),
+                Reader::Upkeep => batch.wait(Deadline::UNTIL_HUNG),
                 Reader::Program => {
                     let most = route.runs.iter().map(|runs| bytes_in(runs)).max().unwrap_or(0);
                     let expected = || self.pool.time_to_read(most);
@@ -132,7 +132,7 @@ impl Packs {
                 // A disk was slow only if the way around it proved quicker.
                 if clock.since(began) < began - first_began {
                     let passed = late.iter().filter(|&&shard| route.runs[shard].is_empty());
-                    passed.flat_map(|&shard| &sources[shard]).for_each(|member| member.shun());
+                    passed.flat_map(|&shard| &sources[shard]).for_each(|member| member.avoid());
                 }
                 return route.finish(&read);
             }
@@ -160,7 +160,7 @@ impl Packs {
             let (pool, reporter) = (self.pool.clone(), self.reporter(pack, index));
             batch.read(member, move |member| {
                 let read = || header.read(&*header.open(member)?, &runs, careful);
-                let outcome = pool.paced(member, bytes_in(&runs), read);
+                let outcome = pool.track_latency(member, bytes_in(&runs), read);
                 reporter.judge(member, outcome, |blocks| blocks.bad.is_empty())
             });
         }

@@ -1,14 +1,14 @@
 //! Packs: immutable codewords whose shards lie on different disks.
 //!
-//! This module seals, reads and mends a pack from its record. Where records are kept, and what the
-//! data means, are the business of the modules below.
+//! This module seals, reads and repairs a pack from its record. Where records are kept, and what
+//! the data means, are the business of the modules below.
 
 mod fetch;
-mod gate;
-mod mend;
+mod memory_budget;
 mod prove;
 mod read;
 mod record;
+mod regenerate;
 mod route;
 mod salvage;
 mod seal;
@@ -22,33 +22,33 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub(crate) use mend::Mended;
 pub(crate) use prove::Parity;
 pub(crate) use read::slice;
 pub(crate) use record::{
     LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex, ShardState, cell_bytes_for,
 };
+pub(crate) use regenerate::Regenerated;
 
 use crate::disk::DiskId;
-use crate::pool::{Batch, Patience, Pool};
+use crate::pool::{Batch, Deadline, DiskPool};
 
 pub(crate) struct Packs {
-    pool: Arc<Pool>,
+    pool: Arc<DiskPool>,
     next_id: Mutex<PackId>,
     suspects: suspects::Suspects,
     /// The packs whose decoding has been seen to give wrong bytes.
     doubted: Mutex<BTreeSet<PackId>>,
-    gate: gate::Gate,
+    budget: memory_budget::MemoryBudget,
 }
 
 /// A shard file, by its disk and its path there.
 pub(crate) type ShardFile = (DiskId, String);
 
 impl Packs {
-    pub(crate) fn new(pool: Arc<Pool>) -> Packs {
+    pub(crate) fn new(pool: Arc<DiskPool>) -> Packs {
         let next_id = Mutex::new(PackId { epoch: 0, serial: 0 });
-        let (suspects, doubted, gate) = Default::default();
-        Packs { pool, next_id, suspects, doubted, gate }
+        let (suspects, doubted, budget) = Default::default();
+        Packs { pool, next_id, suspects, doubted, budget }
     }
 
     /// Sets the epoch that new ids carry. It must be durable already.
@@ -70,8 +70,8 @@ impl Packs {
         pack.indexed().map(|(index, _)| self.file_of(pack, index)).collect()
     }
 
-    /// Deletes shard files that no durable commit names. What is missed here, on a disk that is away
-    /// or in a power cut, is found by the next listing.
+    /// Deletes shard files that no durable commit names. What is missed here, on a disk that is
+    /// away or in a power cut, is found by the next listing.
     pub(crate) fn delete(&self, files: Vec<ShardFile>) {
         let mut members = self.pool.members();
         members.retain(|member| {
@@ -91,7 +91,7 @@ impl Packs {
                 })
             });
         }
-        for (member, outcome) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
+        for (member, outcome) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
             match outcome {
                 Ok(()) => self.pool.set_owes_shard(member.id(), false),
                 Err(error) => self.pool.file_write_failed(member, &error),

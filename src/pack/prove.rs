@@ -99,7 +99,8 @@ impl Packs {
             return Ok(Parity::Agrees);
         }
         self.doubt(pack);
-        // With one shard of parity any shard could be the wrong one, and programs have seen this data.
+        // With one shard of parity any shard could be the wrong one, and programs have seen this
+        // data.
         if wrong == 1 {
             return Ok(Parity::OneWrong(data));
         }

@@ -11,11 +11,11 @@ use super::{Pack, Packs};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::pool::Patience;
+use crate::pool::Deadline;
 
 impl Packs {
-    /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end, and none
-    /// reaches from one range into the next.
+    /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end, and
+    /// none reaches from one range into the next.
     pub(crate) fn read(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
         self.read_as(Reader::Program, pack, ranges)
     }
@@ -40,7 +40,7 @@ impl Packs {
         let all: Vec<_> = (0..pack.code.n()).collect();
         let route = Route::new(&Code::shared(pack.code), pack, &all, &wants)?;
         let mut outcomes =
-            self.ask(pack, &sources, &route.runs, false).wait(Patience::Quorum(0)).into_iter();
+            self.ask(pack, &sources, &route.runs, false).wait(Deadline::UNTIL_HUNG).into_iter();
         let good = |runs: &Vec<_>| match runs.is_empty() {
             true => Some(Bytes::new()),
             false => {

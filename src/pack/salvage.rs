@@ -12,7 +12,7 @@ use super::{Pack, Packs};
 use crate::code::Code;
 use crate::disk::{BLOCK, Buffer};
 use crate::error::Result;
-use crate::pool::{Member, Patience};
+use crate::pool::{Deadline, Member};
 
 /// About how much is read at a time.
 const SLAB_BYTES: usize = 16 << 20;
@@ -37,7 +37,7 @@ impl Packs {
             run.clone().step_by(width).map(|start| start..run.end.min(start + width))
         });
         let wanted: usize = wants.iter().map(|want| want.blocks.len() * BLOCK).sum();
-        let _pass = self.gate.enter(wanted + cells * BLOCK * (1 + width.min(wanted / BLOCK)));
+        let _permit = self.budget.acquire(wanted + cells * BLOCK * (1 + width.min(wanted / BLOCK)));
         let mut outputs: Vec<_> =
             wants.iter().map(|want| Buffer::new(want.blocks.len() * BLOCK)).collect();
         let mut column = Buffer::new(cells * BLOCK);
@@ -47,7 +47,7 @@ impl Packs {
                 .collect();
             let runs = vec![runs; pack.code.n()];
             let batch = self.ask(pack, sources, &runs, true);
-            let mut outcomes = batch.wait(Patience::Quorum(pack.code.k())).into_iter();
+            let mut outcomes = batch.wait(Deadline::UntilHungIf(pack.code.k())).into_iter();
             let outcome = |source: &Option<_>| source.as_ref().and_then(|_| outcomes.next()?.ok());
             let shards: Vec<_> = sources.iter().map(outcome).collect();
             *meter += shards.iter().flatten().map(|blocks| blocks.bytes.len() as u64).sum::<u64>();

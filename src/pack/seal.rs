@@ -10,11 +10,11 @@ use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for}
 use crate::code::Code;
 use crate::disk::{Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Member, Patience};
+use crate::pool::{Batch, Cause, Deadline, Member};
 
 impl Packs {
     /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
-    /// durable and the record marks the others as missing. `held` is as for `Pool::rooms`.
+    /// durable and the record marks the others as missing. `held` is as for `DiskPool::rooms`.
     pub(crate) fn seal(
         &self,
         key: PackKey,
@@ -48,8 +48,8 @@ impl Packs {
             |pack: &Pack| pack.shards.iter().filter(|s| s.state == ShardState::Whole).count();
         let (mut full, mut shortage) = (0, None);
         while !pending.is_empty() {
-            let patience = Patience::Quorum(code.k().saturating_sub(whole(&pack)));
-            let outcomes = self.write(&pending, false, patience);
+            let deadline = Deadline::UntilHungIf(code.k().saturating_sub(whole(&pack)));
+            let outcomes = self.write(&pending, false, deadline);
             for ((member, image), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
             {
                 let shard = &mut pack.shards[image.header.index.get()];
@@ -111,12 +111,13 @@ impl Packs {
         Ok((0..=u8::MAX).zip(shards).map(image).collect())
     }
 
-    /// Writes shards, all disks at once. A disk that fails is faulted, if it is to blame or has hung.
+    /// Writes shards, all disks at once. A disk that fails is faulted, if it is to blame or has
+    /// hung.
     pub(super) fn write(
         &self,
         jobs: &[(Arc<Member>, Image)],
         named: bool,
-        patience: Patience,
+        deadline: Deadline,
     ) -> Vec<io::Result<()>> {
         let mut batch = Batch::new();
         for (member, image) in jobs {
@@ -129,7 +130,7 @@ impl Packs {
                 outcome
             });
         }
-        let outcomes = batch.wait(patience);
+        let outcomes = batch.wait(deadline);
         for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
             match outcome {
                 Ok(()) => self.pool.set_owes_shard(member.id(), false),

@@ -36,7 +36,8 @@ pub(crate) struct Header {
 
 impl Framed for Header {
     const MAGIC: &'static [u8; 8] = b"CSCDSHRD";
-    /// The checksums are seeded from the frame, so this must stay while the pack's record is version 1.
+    /// The checksums are seeded from the frame, so this must stay while the pack's record is
+    /// version 1.
     const VERSION: u32 = 1;
 }
 
@@ -111,20 +112,20 @@ impl Header {
 
     /// Builds the file from its cells.
     pub(crate) fn image(self, cells: Vec<Bytes>) -> Image {
-        let (mut front, header, seed) = (Buffer::new(self.cells_at()), self.frame(), self.seed());
-        front.fill(0);
-        front[..header.len()].copy_from_slice(&header);
-        let sums = &mut front[BLOCK..][..self.blocks() * SUM];
+        let (mut prefix, header, seed) = (Buffer::new(self.cells_at()), self.frame(), self.seed());
+        prefix.fill(0);
+        prefix[..header.len()].copy_from_slice(&header);
+        let sums = &mut prefix[BLOCK..][..self.blocks() * SUM];
         let blocks = cells.iter().flat_map(|cell| cell.chunks(BLOCK)).enumerate();
         for ((number, block), sum) in blocks.zip(sums.as_chunks_mut().0) {
             *sum = checksum(seed, number, block);
         }
         let digest = XxHash3_128::oneshot(sums);
-        Image { header: self, digest, parts: [front.freeze()].into_iter().chain(cells).collect() }
+        Image { header: self, digest, parts: [prefix.freeze()].into_iter().chain(cells).collect() }
     }
 
-    /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a bad
-    /// block, where an ordinary one fails.
+    /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a
+    /// bad block, where an ordinary one fails.
     pub(super) fn read(
         &self,
         file: &dyn File,
@@ -217,7 +218,8 @@ impl Image {
         self.digest == pack.shards[self.header.index.get()].digest
     }
 
-    /// Writes the file durably. If the metadata may name it already, it appears whole or not at all.
+    /// Writes the file durably. If the metadata may name it already, it appears whole or not at
+    /// all.
     pub(super) fn write(&self, member: &Member, named: bool) -> io::Result<()> {
         let (folder, path) = (self.header.folder(), self.header.path());
         let first_path = if named { format!("{path}{UNFINISHED}") } else { path.clone() };

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{Pack, PackId, PackKey, Packs, Shard, ShardIndex, ShardState};
 use crate::disk::DiskId;
-use crate::pool::{Member, Pool};
+use crate::pool::{DiskPool, Member};
 
 /// Further reports are dropped until healing has caught up; a later read or a scrub repeats them.
 const MOST_SUSPECTS: usize = 1 << 16;
@@ -40,7 +40,7 @@ impl Suspect {
 /// Goes along with the read of one shard, so that its outcome counts even if it comes after the
 /// reader has stopped waiting: a drive can take half a minute to give up on a sector.
 pub(super) struct Reporter {
-    pool: Arc<Pool>,
+    pool: Arc<DiskPool>,
     suspects: Suspects,
     place: (PackKey, ShardIndex),
     /// The shard as its record has it.

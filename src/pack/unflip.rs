@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::shard::{Header, SUM};
 use super::{Pack, Packs};
 use crate::disk::BLOCK;
-use crate::pool::{Batch, Member, Patience};
+use crate::pool::{Batch, Deadline, Member};
 
 /// Each bit of a byte, and all of them. That makes 2¹⁵ guesses at a 64-bit checksum, so fewer than
 /// one search in 2⁴⁸ ends on other bytes than were written.
@@ -23,12 +23,12 @@ impl Packs {
         let header = Header::new(self.pool.id, pack, pack.indexed().nth(shard)?.0);
         let mut batch = Batch::new();
         batch.read(member, move |member| header.read_unverified(&*header.open(member)?, number));
-        let (mut block, stored) = batch.wait_one(Patience::Quorum(0)).ok()?;
-        mend(&mut block, stored, header.checksum_for(number)).then_some(block)
+        let (mut block, stored) = batch.wait_one(Deadline::UNTIL_HUNG).ok()?;
+        regenerate(&mut block, stored, header.checksum_for(number)).then_some(block)
     }
 }
 
-fn mend(block: &mut [u8], stored: [u8; SUM], checksum: impl Fn(&[u8]) -> [u8; SUM]) -> bool {
+fn regenerate(block: &mut [u8], stored: [u8; SUM], checksum: impl Fn(&[u8]) -> [u8; SUM]) -> bool {
     if checksum(block).iter().zip(stored).filter(|(ours, stored)| *ours != stored).count() <= 1 {
         return true;
     }
@@ -59,13 +59,13 @@ mod tests {
         for (at, flip) in [(0, 1), (BLOCK - 1, 128), (77, 255)] {
             let mut block = good.clone();
             block[at] ^= flip;
-            assert!(mend(&mut block, checksum(&good), checksum) && block == good);
+            assert!(regenerate(&mut block, checksum(&good), checksum) && block == good);
             block[at] ^= flip;
             block[5] ^= 1;
-            assert!(!mend(&mut block, checksum(&good), checksum));
+            assert!(!regenerate(&mut block, checksum(&good), checksum));
         }
         let mut stored = checksum(&good);
         stored[3] ^= 4;
-        assert!(mend(&mut good.clone(), stored, checksum));
+        assert!(regenerate(&mut good.clone(), stored, checksum));
     }
 }

@@ -9,8 +9,8 @@ use parking_lot::{Condvar, Mutex};
 
 use super::monitor::{HOPELESS, HUNG, Monitor};
 use super::{Env, Member, not_responding};
-use crate::lane::Lane;
 use crate::time::Instant;
+use crate::worker_pool::WorkerPool;
 
 /// A read that other disks can serve goes around one that is this much later than they would be.
 pub(crate) const SLOW: Duration = Duration::from_secs(1);
@@ -24,17 +24,17 @@ const POLL: Duration = Duration::from_millis(100);
 
 /// The threads of one path. Reads have their own, so that they never queue behind a sync.
 #[derive(Clone)]
-pub(crate) struct Lanes {
-    pub reads: Lane,
-    pub writes: Lane,
+pub(crate) struct DiskWorkers {
+    pub reads: WorkerPool,
+    pub writes: WorkerPool,
     pub(super) monitor: Arc<Monitor>,
 }
 
-impl Lanes {
-    pub(crate) fn new(env: &Env) -> Lanes {
-        let lane = |name| Lane::on(&env.clock, name, env.tuning.disk_threads);
+impl DiskWorkers {
+    pub(crate) fn new(env: &Env) -> DiskWorkers {
+        let workers = |name| WorkerPool::on(&env.clock, name, env.tuning.disk_threads);
         let monitor = Arc::new(Monitor::new(env));
-        Lanes { reads: lane("disk-read"), writes: lane("disk-write"), monitor }
+        DiskWorkers { reads: workers("disk-read"), writes: workers("disk-write"), monitor }
     }
 
     pub(crate) fn stalled_for(&self) -> Duration {
@@ -44,12 +44,17 @@ impl Lanes {
 
 /// When to stop waiting for a job.
 #[derive(Clone, Copy)]
-pub(crate) enum Patience {
+pub(crate) enum Deadline {
     /// After this long: the answer can be done without.
-    Brief(Duration),
-    /// When its disk has hung, if this many other jobs have succeeded, and otherwise only when there
-    /// is no hope.
-    Quorum(usize),
+    After(Duration),
+    /// When its disk has hung, if this many other jobs have succeeded, and otherwise only when
+    /// there is no hope.
+    UntilHungIf(usize),
+}
+
+impl Deadline {
+    /// When its disk has hung, whatever becomes of the other jobs.
+    pub(crate) const UNTIL_HUNG: Deadline = Deadline::UntilHungIf(0);
 }
 
 /// The other way to what a program is waiting for.
@@ -63,7 +68,7 @@ pub(crate) struct Detour<'a> {
 
 /// Jobs under way. One that is given up and has not begun never runs.
 pub(crate) struct Batch<T> {
-    lanes: Vec<Lanes>,
+    disk_workers: Vec<DiskWorkers>,
     board: Arc<Board<T>>,
 }
 
@@ -83,7 +88,10 @@ impl<T: Send + 'static> Batch<T> {
     pub(crate) fn new() -> Batch<T> {
         let (each, pending, last_ended, abandoned) = Default::default();
         let outcomes = Mutex::new(Outcomes { each, pending, last_ended, abandoned });
-        Batch { lanes: Vec::new(), board: Arc::new(Board { outcomes, done: Condvar::new() }) }
+        Batch {
+            disk_workers: Vec::new(),
+            board: Arc::new(Board { outcomes, done: Condvar::new() }),
+        }
     }
 
     pub(crate) fn read(
@@ -92,18 +100,18 @@ impl<T: Send + 'static> Batch<T> {
         job: impl FnOnce(&Member) -> io::Result<T> + Send + 'static,
     ) {
         let owned = member.clone();
-        self.add(&member.lanes, &member.lanes.reads, move || job(&owned));
+        self.add(&member.disk_workers, &member.disk_workers.reads, move || job(&owned));
     }
 
-    /// Runs `job` between two checks that the disk is still the one that was admitted: writes to the
-    /// open files of an emptied or swapped disk would succeed.
+    /// Runs `job` between two checks that the disk is still the one that was admitted: writes to
+    /// the open files of an emptied or swapped disk would succeed.
     pub(crate) fn write(
         &mut self,
         member: &Arc<Member>,
         job: impl FnOnce(&Member) -> io::Result<T> + Send + 'static,
     ) {
         let owned = member.clone();
-        self.add(&member.lanes, &member.lanes.writes, move || {
+        self.add(&member.disk_workers, &member.disk_workers.writes, move || {
             owned.check_writable()?;
             let outcome = job(&owned)?;
             owned.check()?;
@@ -113,22 +121,22 @@ impl<T: Send + 'static> Batch<T> {
 
     pub(super) fn add(
         &mut self,
-        lanes: &Lanes,
-        lane: &Lane,
+        disk_workers: &DiskWorkers,
+        workers: &WorkerPool,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
-        let (index, board) = (self.lanes.len(), self.board.clone());
-        self.lanes.push(lanes.clone());
+        let (index, board) = (self.disk_workers.len(), self.board.clone());
+        self.disk_workers.push(disk_workers.clone());
         let mut outcomes = self.board.outcomes.lock();
         // Jobs hold buffers, so they must not pile up behind a hung disk.
-        if lanes.monitor.has_hung(HOPELESS) {
+        if disk_workers.monitor.has_hung(HOPELESS) {
             return outcomes.each.push(Some(Err(not_responding())));
         }
         outcomes.each.push(None);
         outcomes.pending += 1;
         drop(outcomes);
-        let clock = lanes.monitor.clock.clone();
-        lane.submit(move || {
+        let clock = disk_workers.monitor.clock.clone();
+        workers.submit(move || {
             if board.outcomes.lock().abandoned {
                 return;
             }
@@ -147,10 +155,10 @@ impl<T: Send + 'static> Batch<T> {
     }
 
     /// The outcomes, in the order in which the jobs were added. One given up is `TimedOut`.
-    pub(crate) fn wait(self, patience: Patience) -> Vec<io::Result<T>> {
-        self.wait_until(|batch, outcomes, waited, _| match patience {
-            Patience::Brief(limit) => waited >= limit,
-            Patience::Quorum(enough) => {
+    pub(crate) fn wait(self, deadline: Deadline) -> Vec<io::Result<T>> {
+        self.wait_until(|batch, outcomes, waited, _| match deadline {
+            Deadline::After(limit) => waited >= limit,
+            Deadline::UntilHungIf(enough) => {
                 let succeeded = outcomes.each.iter().flatten().filter(|outcome| outcome.is_ok());
                 batch.have_hung(outcomes, if succeeded.count() >= enough { HUNG } else { HOPELESS })
             }
@@ -160,8 +168,8 @@ impl<T: Send + 'static> Batch<T> {
     /// As `wait`, but gives up on disks that are far behind their peers, if the detour can do
     /// without all of those.
     pub(crate) fn wait_or(self, detour: &Detour<'_>) -> Vec<io::Result<T>> {
-        if let ([lanes], ..=SMALL_READ) = (&self.lanes[..], detour.bytes) {
-            lanes.monitor.clock.spin(SPIN, &|| self.board.outcomes.lock().pending == 0);
+        if let ([disk_workers], ..=SMALL_READ) = (&self.disk_workers[..], detour.bytes) {
+            disk_workers.monitor.clock.spin(SPIN, &|| self.board.outcomes.lock().pending == 0);
         }
         self.wait_until(|batch, outcomes, waited, others_took| {
             let is_late = || waited >= SLOW + (detour.expected)().max(others_took * STRAGGLING);
@@ -175,7 +183,8 @@ impl<T: Send + 'static> Batch<T> {
         self,
         is_over: impl Fn(&Self, &Outcomes<T>, Duration, Duration) -> bool,
     ) -> Vec<io::Result<T>> {
-        let Some(clock) = self.lanes.first().map(|lanes| &lanes.monitor.clock) else {
+        let Some(clock) = self.disk_workers.first().map(|disk_workers| &disk_workers.monitor.clock)
+        else {
             return Vec::new();
         };
         let (began, mut outcomes) = (clock.now(), self.board.outcomes.lock());
@@ -197,12 +206,12 @@ impl<T: Send + 'static> Batch<T> {
     /// Whether every disk that is still waited for has been silent for `limit`.
     fn have_hung(&self, outcomes: &Outcomes<T>, limit: Duration) -> bool {
         let mut pending =
-            self.lanes.iter().zip(&outcomes.each).filter(|(_, ended)| ended.is_none());
-        pending.all(|(lanes, _)| lanes.monitor.has_hung(limit))
+            self.disk_workers.iter().zip(&outcomes.each).filter(|(_, ended)| ended.is_none());
+        pending.all(|(disk_workers, _)| disk_workers.monitor.has_hung(limit))
     }
 
     /// Waits for a batch of one job.
-    pub(crate) fn wait_one(self, patience: Patience) -> io::Result<T> {
-        self.wait(patience).pop().unwrap_or_else(|| Err(not_responding()))
+    pub(crate) fn wait_one(self, deadline: Deadline) -> io::Result<T> {
+        self.wait(deadline).pop().unwrap_or_else(|| Err(not_responding()))
     }
 }

@@ -1,12 +1,12 @@
 //! Disks that refuse writes for want of room. Full is not faulty: such a disk is charged no error,
 //! the cause is named, and it is used again when there is room.
 //!
-//! A filesystem can refuse while it shows free bytes: it is out of inodes, or a quota is used up. It
-//! then counts as having no room, so that programs get ENOSPC and not less redundancy.
+//! A filesystem can refuse while it shows free bytes: it is out of inodes, or a quota is used up.
+//! It then counts as having no room, so that programs get ENOSPC and not less redundancy.
 
 use std::time::Duration;
 
-use super::{Member, Pool};
+use super::{DiskPool, Member};
 use crate::disk::{DiskId, DiskSpace};
 use crate::time::Instant;
 
@@ -49,7 +49,7 @@ pub(super) fn lacks_inodes(space: DiskSpace) -> bool {
     space.free_inodes.is_some_and(|free| free < LEAST_INODES)
 }
 
-impl Pool {
+impl DiskPool {
     pub(super) fn note_refusal(&self, member: &Member) {
         let (at, mut state) = (self.env.clock.now(), self.state.write());
         let last = state.refusals.get(&member.id());

@@ -12,12 +12,12 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::batch::{Lanes, SLOW};
+use super::batch::{DiskWorkers, SLOW};
+use super::latency::LatencyTracker;
 use super::monitor::HUNG;
 use super::monitored::MonitoredDisk;
-use super::pace::Pace;
 use super::{Cause, reserve_of, rival_writer};
-use crate::disk::{Disk, DiskId, DiskSpace, File, Label, Lock, Open, Site, label};
+use crate::disk::{Disk, DiskId, DiskSpace, File, Label, Location, Lock, Open, label};
 use crate::text::escape;
 
 /// The file with the disk's copy of the metadata.
@@ -36,11 +36,11 @@ pub(super) const OPEN_FILES: usize = 64;
 pub(crate) struct Member {
     pub label: Label,
     pub path: PathBuf,
-    pub site: Site,
+    pub location: Location,
     pub disk: Arc<dyn Disk>,
     /// The same, for closing it.
     handle: Arc<MonitoredDisk>,
-    pub(super) lanes: Lanes,
+    pub(super) disk_workers: DiskWorkers,
     mirror: Mutex<Option<Arc<dyn File>>>,
     files: Mutex<LruCache<String, Arc<dyn File>>>,
     pub(super) most_files: AtomicUsize,
@@ -50,24 +50,24 @@ pub(crate) struct Member {
     /// Set when the disk has been made ready for writes.
     ready: AtomicBool,
     fault: OnceLock<(Cause, String)>,
-    pub(super) pace: Mutex<Pace>,
+    pub(super) latency: Mutex<LatencyTracker>,
 }
 
 impl Member {
     pub(super) fn new(
         label: Label,
         path: PathBuf,
-        site: Site,
+        location: Location,
         disk: Arc<MonitoredDisk>,
-        lanes: Lanes,
+        disk_workers: DiskWorkers,
     ) -> Member {
         Member {
             label,
             path,
-            site,
+            location,
             disk: disk.clone(),
             handle: disk,
-            lanes,
+            disk_workers,
             mirror: Mutex::default(),
             files: Mutex::new(LruCache::unbounded()),
             most_files: AtomicUsize::new(OPEN_FILES),
@@ -75,7 +75,7 @@ impl Member {
             folder: Mutex::default(),
             ready: AtomicBool::new(false),
             fault: OnceLock::new(),
-            pace: Mutex::default(),
+            latency: Mutex::default(),
         }
     }
 
@@ -114,28 +114,28 @@ impl Member {
 
     /// Whether the reads of programs should go to other disks if they can.
     pub(crate) fn is_slow(&self) -> bool {
-        let is_shunned = self.pace.lock().is_shunned(self.lanes.monitor.clock.now());
-        is_shunned || self.read_silent_for() > SLOW * 2
+        let is_avoided = self.latency.lock().is_avoided(self.disk_workers.monitor.clock.now());
+        is_avoided || self.read_silent_for() > SLOW * 2
     }
 
     /// How long a read has waited with no sign of life from the disk.
     pub(crate) fn read_silent_for(&self) -> Duration {
-        self.lanes.reads.stalled_for().min(self.lanes.monitor.silent_for())
+        self.disk_workers.reads.stalled_for().min(self.disk_workers.monitor.silent_for())
     }
 
     pub(crate) fn has_hung(&self) -> bool {
-        self.lanes.monitor.has_hung(HUNG)
+        self.disk_workers.monitor.has_hung(HUNG)
     }
 
-    pub(crate) fn shun(&self) {
-        let is_news = self.pace.lock().shun(self.lanes.monitor.clock.now());
+    pub(crate) fn avoid(&self) {
+        let is_news = self.latency.lock().avoid(self.disk_workers.monitor.clock.now());
         if is_news {
             log::warn!("{}: slow to answer; reading around it", self.name());
         }
     }
 
     pub(crate) fn stalled_for(&self) -> Duration {
-        self.lanes.stalled_for()
+        self.disk_workers.stalled_for()
     }
 
     /// Unlocks the disk and closes all that is open on it, whoever still refers to this member, so
@@ -150,7 +150,7 @@ impl Member {
         let mirror = self.mirror.lock().take();
         if disk.is_some() || mirror.is_some() || !files.is_empty() {
             // Closing a file on a hung disk hangs.
-            self.lanes.writes.submit(move || drop((files, mirror, disk)));
+            self.disk_workers.writes.submit(move || drop((files, mirror, disk)));
         }
     }
 

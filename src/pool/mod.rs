@@ -2,13 +2,13 @@
 //! their I/O.
 
 mod batch;
-mod bay;
 mod cause;
+mod disk_path;
 mod full;
+mod latency;
 mod member;
 mod monitor;
 mod monitored;
-mod pace;
 mod roster;
 mod space;
 
@@ -20,17 +20,17 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-pub(crate) use batch::{Batch, Detour, Patience, SLOW};
-pub(crate) use bay::{Bay, Found};
+pub(crate) use batch::{Batch, Deadline, Detour, SLOW};
 pub(crate) use cause::{Cause, not_responding, rival_writer};
+pub(crate) use disk_path::{DiskPath, Probe};
 pub(crate) use member::{MIRROR, Member, PACKS};
-pub(crate) use roster::{MOST_DISKS, Remembered, Roster, Seat, is_majority};
+pub(crate) use roster::{MOST_DISKS, MemberRecord, Remembered, Roster, is_majority};
 pub(crate) use space::{Room, data_capacity, reserve_of};
 
 use crate::code::Params;
 use crate::disk::{DiskId, DiskSpace, Host, Machine, PoolId};
-use crate::lane::Lane;
 use crate::time::{Clock, Instant, SystemClock};
+use crate::worker_pool::WorkerPool;
 
 /// The descriptors that are left to the rest of the process.
 const OTHER_FILES: u64 = 96;
@@ -40,7 +40,8 @@ const OTHER_FILES: u64 = 96;
 pub(crate) struct Tuning {
     /// The threads for each disk's reads, and for its writes. With none, jobs run on the caller's.
     pub disk_threads: usize,
-    /// Whether sealing, checkpoints and read-ahead have threads of their own. No policy depends on it.
+    /// Whether sealing, checkpoints and read-ahead have threads of their own. No policy depends on
+    /// it.
     pub background_threads: bool,
     /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
     /// look through a large table takes time.
@@ -91,8 +92,8 @@ impl Env {
         Env { host, clock, tuning, congestion: Arc::default() }
     }
 
-    pub(crate) fn background_lane(&self, name: &'static str, threads: usize) -> Lane {
-        Lane::on(&self.clock, name, if self.tuning.background_threads { threads } else { 0 })
+    pub(crate) fn background_workers(&self, name: &'static str, threads: usize) -> WorkerPool {
+        WorkerPool::on(&self.clock, name, if self.tuning.background_threads { threads } else { 0 })
     }
 }
 
@@ -102,7 +103,7 @@ impl Default for Env {
     }
 }
 
-pub(crate) struct Pool {
+pub(crate) struct DiskPool {
     pub id: PoolId,
     pub env: Env,
     state: RwLock<State>,
@@ -110,38 +111,40 @@ pub(crate) struct Pool {
 
 struct State {
     roster: Roster,
-    /// The members whose seats a crash would undo.
+    /// The members whose places on the roster a crash would undo.
     newcomers: Vec<DiskId>,
-    /// The disks at hand. One that has been replaced has no seat, and is only read.
+    /// The disks at hand. One that has been replaced has no place on the roster, and is only read.
     attached: BTreeMap<DiskId, Arc<Member>>,
     devices: BTreeMap<u64, DiskSpace>,
     refusals: BTreeMap<DiskId, full::Refusal>,
 }
 
 impl State {
-    fn seated(&self) -> impl Iterator<Item = &Arc<Member>> {
-        self.roster.seats.iter().filter_map(|seat| self.attached.get(&seat.id))
+    fn enrolled(&self) -> impl Iterator<Item = &Arc<Member>> {
+        self.roster.records.iter().filter_map(|record| self.attached.get(&record.id))
     }
 
-    /// Whether shards may go to `member`. Left with shards and no seat by a crash, a newcomer would
-    /// pass for a replaced disk, so it gets none unless no pack could be sealed without it.
+    /// Whether shards may go to `member`. Left with shards and no place on the roster by a crash, a
+    /// newcomer would pass for a replaced disk, so it gets none unless no pack could be sealed
+    /// without it.
     fn takes_shards(&self, member: &Member) -> bool {
-        let is_settled = |seat: &&Seat| {
-            !seat.leaving
-                && !self.newcomers.contains(&seat.id)
-                && self.attached.get(&seat.id).is_some_and(|member| member.is_writable())
+        let is_settled = |record: &&MemberRecord| {
+            !record.leaving
+                && !self.newcomers.contains(&record.id)
+                && self.attached.get(&record.id).is_some_and(|member| member.is_writable())
         };
         member.is_writable()
             && (!self.newcomers.contains(&member.id())
-                || self.roster.seats.iter().filter(is_settled).count() < self.roster.code.k())
+                || self.roster.records.iter().filter(is_settled).count() < self.roster.code.k())
     }
 
     fn sharers(&self, member: &Member) -> u64 {
-        self.seated().filter(|other| other.site.device == member.site.device).count() as u64
+        self.enrolled().filter(|other| other.location.device == member.location.device).count()
+            as u64
     }
 
     fn space_of(&self, member: &Member) -> DiskSpace {
-        *self.devices.get(&member.site.device).unwrap_or(&member.site.space)
+        *self.devices.get(&member.location.device).unwrap_or(&member.location.space)
     }
 
     fn refuses(&self, member: &Member, now: Instant) -> bool {
@@ -160,24 +163,24 @@ impl State {
 
     /// Brings what is remembered of the members at hand up to date.
     fn remember(&mut self) {
-        for at in 0..self.roster.seats.len() {
-            let Some(member) = self.attached.get(&self.roster.seats[at].id) else { continue };
+        for at in 0..self.roster.records.len() {
+            let Some(member) = self.attached.get(&self.roster.records[at].id) else { continue };
             let (shared, capacity) = (self.sharers(member) > 1, self.share_of(member).total);
-            let seat = &mut self.roster.seats[at];
-            seat.path = Remembered::new(&member.path);
-            seat.mount_point = Remembered::new(&member.site.mount_point);
+            let record = &mut self.roster.records[at];
+            record.path = Remembered::new(&member.path);
+            record.mount_point = Remembered::new(&member.location.mount_point);
             // Its neighbours may only be away, so a disk that shared goes on counting as sharing.
-            seat.shared |= shared;
-            seat.capacity = capacity;
+            record.shared |= shared;
+            record.capacity = capacity;
         }
     }
 }
 
-impl Pool {
-    pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<Pool> {
+impl DiskPool {
+    pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<DiskPool> {
         let (newcomers, attached, devices, refusals) = Default::default();
         let state = State { roster, newcomers, attached, devices, refusals };
-        Arc::new(Pool { id, env, state: RwLock::new(state) })
+        Arc::new(DiskPool { id, env, state: RwLock::new(state) })
     }
 
     pub(crate) fn roster(&self) -> Roster {
@@ -200,7 +203,7 @@ impl Pool {
 
     /// Notes that a quorum has recorded `roster`.
     pub(crate) fn confirm(&self, roster: &Roster) {
-        self.state.write().newcomers.retain(|&id| roster.seat(id).is_none());
+        self.state.write().newcomers.retain(|&id| roster.record(id).is_none());
     }
 
     pub(crate) fn code(&self) -> Params {
@@ -214,19 +217,20 @@ impl Pool {
 
     /// The members at hand, in the roster's order.
     pub(crate) fn members(&self) -> Vec<Arc<Member>> {
-        self.state.read().seated().cloned().collect()
+        self.state.read().enrolled().cloned().collect()
     }
 
     /// Whether every member is at hand and working.
     pub(crate) fn is_complete(&self) -> bool {
         let state = self.state.read();
-        state.seated().filter(|member| member.fault().is_none()).count() == state.roster.seats.len()
+        state.enrolled().filter(|member| member.fault().is_none()).count()
+            == state.roster.records.len()
     }
 
     pub(crate) fn attach(&self, members: &[Arc<Member>]) {
         let mut state = self.state.write();
         for member in members {
-            state.devices.insert(member.site.device, member.site.space);
+            state.devices.insert(member.location.device, member.location.space);
             state.attached.insert(member.id(), member.clone());
         }
         state.remember();
@@ -247,10 +251,10 @@ impl Pool {
     }
 
     /// Opens `members` for writing. One that cannot be is faulted.
-    pub(crate) fn prepare(&self, members: &[Arc<Member>], patience: Patience) {
+    pub(crate) fn prepare(&self, members: &[Arc<Member>], deadline: Deadline) {
         let mut batch = Batch::new();
         members.iter().for_each(|member| batch.write(member, Member::prepare));
-        for (member, outcome) in members.iter().zip(batch.wait(patience)) {
+        for (member, outcome) in members.iter().zip(batch.wait(deadline)) {
             match outcome {
                 Ok(0) => {}
                 Ok(_) => self.checksum_failed(member, "its label"),
@@ -267,8 +271,8 @@ impl Pool {
 
     fn count(&self, id: DiskId, counter: impl FnOnce(&mut roster::Errors) -> &mut u64) -> u64 {
         let mut state = self.state.write();
-        state.roster.seats.iter_mut().find(|seat| seat.id == id).map_or(0, |seat| {
-            let count = counter(&mut seat.errors);
+        state.roster.records.iter_mut().find(|record| record.id == id).map_or(0, |record| {
+            let count = counter(&mut record.errors);
             *count = count.saturating_add(1);
             *count
         })
@@ -285,7 +289,8 @@ impl Pool {
         member.set_fault(error);
     }
 
-    /// As `write_failed`, for a file other than the mirror. A disk that is not to blame stays in use.
+    /// As `write_failed`, for a file other than the mirror. A disk that is not to blame stays in
+    /// use.
     pub(crate) fn file_write_failed(&self, member: &Member, error: &io::Error) {
         match Cause::of(error) {
             Cause::Full => {

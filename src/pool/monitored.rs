@@ -1,8 +1,8 @@
 //! A disk and its files, with every call shown to the disk's [`Monitor`].
 //!
-//! Large transfers are cut to what the disk does in a second or so, so that a slow one keeps showing
-//! that it is alive, while a fast one gets them whole. A call that fails for want of descriptors or
-//! memory is tried again, since other jobs soon give theirs back.
+//! Large transfers are cut to what the disk does in a second or so, so that a slow one keeps
+//! showing that it is alive, while a fast one gets them whole. A call that fails for want of
+//! descriptors or memory is tried again, since other jobs soon give theirs back.
 
 use std::io;
 use std::ops::Range;

@@ -11,7 +11,7 @@ use crate::disk::DiskId;
 
 /// The most disks in a roster, those on their way out included.
 pub(crate) const MOST_DISKS: usize = 255;
-/// Longer paths are not remembered, which keeps the largest roster within a head.
+/// Longer paths are not remembered, which keeps the largest roster within a superblock.
 const LONGEST_PATH: usize = 400;
 
 /// The pool as recorded. The config only says where to look for it.
@@ -21,12 +21,12 @@ pub(crate) struct Roster {
     pub code: Params,
     /// Whether a reshape has begun and not ended.
     pub reshaping: bool,
-    pub seats: Vec<Seat>,
+    pub records: Vec<MemberRecord>,
 }
 
 /// What the pool remembers of a member.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Seat {
+pub(crate) struct MemberRecord {
     pub id: DiskId,
     pub path: Remembered,
     pub mount_point: Remembered,
@@ -65,10 +65,10 @@ impl Remembered {
     }
 }
 
-impl Seat {
+impl MemberRecord {
     /// The rest is filled in once the disk is attached.
-    pub(crate) fn new(id: DiskId) -> Seat {
-        Seat {
+    pub(crate) fn new(id: DiskId) -> MemberRecord {
+        MemberRecord {
             id,
             path: Remembered::default(),
             mount_point: Remembered::default(),
@@ -86,17 +86,17 @@ impl Seat {
 }
 
 impl Roster {
-    pub(crate) fn seat(&self, id: DiskId) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.id == id)
+    pub(crate) fn record(&self, id: DiskId) -> Option<&MemberRecord> {
+        self.records.iter().find(|record| record.id == id)
     }
 
     pub(crate) fn voters(&self) -> Vec<DiskId> {
-        self.seats.iter().map(|seat| seat.id).collect()
+        self.records.iter().map(|record| record.id).collect()
     }
 
     /// How many mirrors a commit needs: k, and a majority.
     pub(crate) fn quorum(&self) -> usize {
-        self.code.k().max(self.seats.len() / 2 + 1)
+        self.code.k().max(self.records.len() / 2 + 1)
     }
 
     /// Whether a roster read from a disk is one that could have been written.
@@ -104,7 +104,7 @@ impl Roster {
         let mut voters = self.voters();
         voters.sort();
         voters.dedup();
-        voters.len() == self.seats.len() && (self.code.n()..=MOST_DISKS).contains(&voters.len())
+        voters.len() == self.records.len() && (self.code.n()..=MOST_DISKS).contains(&voters.len())
     }
 }
 

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::full::lacks_inodes;
-use super::{Batch, Member, Patience, Pool, SLOW};
+use super::{Batch, Deadline, DiskPool, Member, SLOW};
 use crate::code::Params;
 use crate::disk::{BLOCK, DiskId, DiskSpace};
 
@@ -57,29 +57,30 @@ pub(crate) fn data_capacity(mut available: Vec<u64>, code: Params) -> u64 {
     u64::try_from(data).unwrap_or(u64::MAX)
 }
 
-impl Pool {
+impl DiskPool {
     /// Each member's space. `held` gives the shard bytes assigned to one that is away.
     pub(crate) fn rooms(&self, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
-        let (seats, mut rooms): (Vec<u64>, Vec<Room>) = {
+        let (records, mut rooms): (Vec<u64>, Vec<Room>) = {
             let (state, now) = (self.state.read(), self.env.clock.now());
-            let rooms = state.roster.seats.iter().map(|seat| {
-                let member = state.attached.get(&seat.id);
+            let rooms = state.roster.records.iter().map(|record| {
+                let member = state.attached.get(&record.id);
                 let space = member.map(|member| state.share_of(member));
                 let refuses = member.is_some_and(|member| state.refuses(member, now));
                 let usable = space.filter(|space| !refuses && !lacks_inodes(*space));
                 let room = Room {
-                    id: seat.id,
+                    id: record.id,
                     member: member.filter(|member| state.takes_shards(member)).cloned(),
-                    leaving: seat.leaving,
-                    owes_shard: state.owes_shard(seat.id),
+                    leaving: record.leaving,
+                    owes_shard: state.owes_shard(record.id),
                     free: usable.map_or(0, |space| space.free),
-                    reserve: reserve_of(space.map_or(seat.capacity, |space| space.total)),
+                    reserve: reserve_of(space.map_or(record.capacity, |space| space.total)),
                 };
-                (if space.is_some() { 0 } else { seat.capacity }, room)
+                (if space.is_some() { 0 } else { record.capacity }, room)
             });
             rooms.unzip()
         };
-        for (room, capacity) in rooms.iter_mut().zip(seats).filter(|(_, capacity)| *capacity > 0) {
+        for (room, capacity) in rooms.iter_mut().zip(records).filter(|(_, capacity)| *capacity > 0)
+        {
             room.free = capacity.saturating_sub(held(room.id));
         }
         rooms
@@ -108,7 +109,7 @@ impl Pool {
     /// The smallest reserve, which bounds how much one commit or one cleaning may write.
     pub(crate) fn least_reserve(&self) -> u64 {
         let state = self.state.read();
-        state.roster.seats.iter().map(|seat| reserve_of(seat.capacity)).min().unwrap_or(0)
+        state.roster.records.iter().map(|record| reserve_of(record.capacity)).min().unwrap_or(0)
     }
 
     /// The data that a full pack holds.
@@ -125,7 +126,7 @@ impl Pool {
     /// Notes a device's space; called from a job that has just written to it.
     pub(crate) fn note_space(&self, member: &Member, space: DiskSpace) {
         let mut state = self.state.write();
-        state.devices.insert(member.site.device, space);
+        state.devices.insert(member.location.device, space);
         if state.refusals.get_mut(&member.id()).is_some_and(|refusal| refusal.is_ended_by(space)) {
             state.refusals.remove(&member.id());
         }
@@ -137,7 +138,7 @@ impl Pool {
         members.retain(|member| member.stalled_for() < SLOW);
         let mut batch = Batch::new();
         members.iter().for_each(|member| batch.read(member, |member| member.disk.space()));
-        for (member, space) in members.iter().zip(batch.wait(Patience::Brief(SLOW))) {
+        for (member, space) in members.iter().zip(batch.wait(Deadline::After(SLOW))) {
             if let Ok(space) = space {
                 self.note_space(member, space);
             }

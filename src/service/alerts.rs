@@ -1,8 +1,8 @@
 //! Decides when the operator's `on_event` command hears of something.
 //!
 //! `raise_alerts` runs once a second, and time is counted in its rounds, so the clock may jump. A
-//! round reads only totals that are in memory. Each kind of trouble is told once, and the more often
-//! it comes back, the longer its end must last before that is told, so that nothing floods.
+//! round reads only totals that are in memory. Each kind of trouble is told once, and the more
+//! often it comes back, the longer its end must last before that is told, so that nothing floods.
 
 use std::collections::BTreeMap;
 
@@ -36,8 +36,11 @@ pub(super) struct Alerts {
 impl Alerts {
     /// The errors that the disks have had so far are no news.
     pub(super) fn new(service: &Service) -> Alerts {
-        let errors = service.pool.roster().seats.into_iter().map(|seat| {
-            (seat.id, (seat.errors.read.saturating_add(seat.errors.checksum), Backoff::default()))
+        let errors = service.pool.roster().records.into_iter().map(|record| {
+            (
+                record.id,
+                (record.errors.read.saturating_add(record.errors.checksum), Backoff::default()),
+            )
         });
         Alerts { errors: errors.collect(), ..Alerts::default() }
     }
@@ -66,7 +69,7 @@ struct Trouble {
     /// The last round in which it was at that level.
     seen: u64,
     /// How long it must be better before that counts.
-    hold: Backoff,
+    pin: Backoff,
 }
 
 #[derive(Debug, PartialEq)]
@@ -81,11 +84,11 @@ impl Trouble {
             self.seen = round;
             let is_worse = std::mem::replace(&mut self.told, level) < level;
             if is_worse {
-                self.hold.take(round, 1, HOUR);
+                self.pin.take(round, 1, HOUR);
             }
             return is_worse.then_some(News::Worse);
         }
-        if round < self.seen + self.hold.pause {
+        if round < self.seen + self.pin.pause {
             return None;
         }
         (self.told, self.seen) = (level, round);
@@ -123,7 +126,7 @@ impl Service {
             return Ok(());
         }
         let working = self.store.working().len();
-        let lacking = self.pool.with_roster(|roster| roster.seats.len()).saturating_sub(working);
+        let lacking = self.pool.with_roster(|roster| roster.records.len()).saturating_sub(working);
         match alerts.redundancy.observe(alerts.round, (!self.upkeep.is_whole()?).then_some(lacking))
         {
             Some(News::Worse) => {
@@ -166,11 +169,11 @@ impl Service {
     /// Names the disks whose reads have failed or given bad bytes since they were last named.
     fn tell_of_errors(&self, alerts: &mut Alerts) {
         let mut news = Vec::new();
-        for seat in self.pool.roster().seats {
-            let errors = seat.errors.read.saturating_add(seat.errors.checksum);
-            let (told, backoff) = alerts.errors.entry(seat.id).or_default();
+        for record in self.pool.roster().records {
+            let errors = record.errors.read.saturating_add(record.errors.checksum);
+            let (told, backoff) = alerts.errors.entry(record.id).or_default();
             if errors > *told && alerts.round >= backoff.until {
-                news.push(format!("{} ({} new, {errors} in all)", seat.name(), errors - *told));
+                news.push(format!("{} ({} new, {errors} in all)", record.name(), errors - *told));
                 *told = errors;
                 backoff.take(alerts.round, 10 * MINUTE, DAY);
             }
@@ -188,9 +191,9 @@ impl Service {
             return Ok(());
         }
         state.possible_for += 1;
-        let seats = self.pool.roster().seats;
+        let records = self.pool.roster().records;
         // A shard that is known to be damaged can get worse, which only these counts show.
-        let errors = seats.iter().flat_map(|seat| [seat.errors.read, seat.errors.checksum]);
+        let errors = records.iter().flat_map(|record| [record.errors.read, record.errors.checksum]);
         let now = Some((weakness, errors.fold(0, u64::wrapping_add)));
         let is_due = round >= state.next_search.until.max(state.next_telling.until);
         if state.is_told || state.possible_for <= SETTLE || !is_due || state.searched == now {

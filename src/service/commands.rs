@@ -1,6 +1,6 @@
 //! The commands that the operator gives an open pool.
 
-use super::{Layout, Rebuilt, Scope, Scrubbed, Service, Status, Watcher};
+use super::{Consent, Layout, Rebuilt, Scope, Scrubbed, Service, Status, Watcher};
 use crate::error::{Error, Result};
 use crate::store::Majority;
 
@@ -15,12 +15,13 @@ impl Service {
         self.check_access()?;
         let before = self.upkeep.report().tally;
         self.set_layout(layout);
-        self.watch(true);
+        self.watch_now();
         if !self.store.is_writing() || !self.store.lock_mirrors().expects_quorum() {
-            self.begin_writing(Majority::Waived)?;
+            self.begin_writing(Majority::Overridden)?;
         }
         self.regain_quorum()?;
-        let mut problems = self.replace_lost(Some(force))?;
+        let mut problems =
+            self.replace_lost(if force { Consent::Forced } else { Consent::Operator })?;
         self.upkeep.restart();
         self.run_steps(Scope::Rebuild, watcher)?;
         let report = self.upkeep.report();
@@ -87,7 +88,7 @@ impl Service {
                 "{why}; reconnect the disks, or run `cascadefs rebuild`"
             )));
         }
-        self.watch(true);
+        self.watch_now();
         self.regain_quorum()
     }
 }

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::error::Result;
-use crate::store::{Depth, StoreAdmin};
+use crate::store::{CommitKind, StoreAdmin};
 use crate::time::Instant;
 
 /// Leaves two of the promised five seconds for the commit itself.
@@ -53,6 +53,6 @@ impl CommitTimer {
             self.repaid = self.repaid.max(now) + cost;
         }
         (self.next_beat, self.committed) = (now + BEAT, ended);
-        store.commit(Depth::Quick).map(|()| PAUSE)
+        store.commit(CommitKind::Quick).map(|()| PAUSE)
     }
 }

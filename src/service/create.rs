@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use super::Layout;
-use super::survey::Witness;
+use super::survey::ProbedDisk;
 use crate::disk::{DiskId, Label, PoolId};
 use crate::error::{Error, Result};
-use crate::meta::{Front, Head};
-use crate::pool::{Bay, Env, Found, MOST_DISKS, Roster, Seat};
+use crate::meta::{MirrorHeader, Superblock};
+use crate::pool::{DiskPath, Env, MOST_DISKS, MemberRecord, Probe, Roster};
 use crate::text::escape;
 
 /// Whether every directory is blank, or was labelled by a creation that never reached its first
-/// checkpoint. None of `witnesses` has a head.
-pub(super) fn is_possible(bays: &[Arc<Bay>], witnesses: &[Witness]) -> bool {
-    bays.iter().all(|bay| match bay.found() {
-        Found::Nothing(_) | Found::Blank(_) => true,
-        Found::Disk { has_shards, .. } => {
-            !has_shards && witnesses.iter().any(|w| Arc::ptr_eq(&w.bay, bay))
+/// checkpoint. None of `probed_disks` has a superblock.
+pub(super) fn is_possible(disk_paths: &[Arc<DiskPath>], probed_disks: &[ProbedDisk]) -> bool {
+    disk_paths.iter().all(|disk_path| match disk_path.last_probe() {
+        Probe::Nothing(_) | Probe::Blank(_) => true,
+        Probe::Disk { has_shards, .. } => {
+            !has_shards && probed_disks.iter().any(|w| Arc::ptr_eq(&w.disk_path, disk_path))
         }
         _ => false,
     })
@@ -26,48 +26,60 @@ pub(super) fn is_possible(bays: &[Arc<Bay>], witnesses: &[Witness]) -> bool {
 pub(super) fn create(
     env: &Env,
     layout: &Layout,
-    bays: &[Arc<Bay>],
-) -> Result<(Head, Vec<Witness>)> {
-    if bays.len() > MOST_DISKS {
+    disk_paths: &[Arc<DiskPath>],
+) -> Result<(Superblock, Vec<ProbedDisk>)> {
+    if disk_paths.len() > MOST_DISKS {
         return Err(Error::Refused(format!("a pool has at most {MOST_DISKS} disks")));
     }
-    let code = layout.code.resolve(bays.len(), None)?;
-    check_apart(bays.iter().map(|bay| (&**bay, bay.found())))?;
+    let code = layout.code.resolve(disk_paths.len(), None)?;
+    check_apart(disk_paths.iter().map(|disk_path| (&**disk_path, disk_path.last_probe())))?;
     // An interrupted creation keeps its id, so that a second interruption leaves one pool, not two.
-    let begun = bays.iter().find_map(|bay| Some(bay.found().member()?.label.pool));
+    let begun =
+        disk_paths.iter().find_map(|disk_path| Some(disk_path.last_probe().member()?.label.pool));
     let pool = begun.unwrap_or_else(|| {
         PoolId(u128::from(env.host.random()) << 64 | u128::from(env.host.random()))
     });
-    let mut witnesses = Vec::new();
-    for bay in bays {
-        let member = label(env, pool, bay)?;
-        witnesses.push(Witness { bay: bay.clone(), member, front: Front::default() });
+    let mut probed_disks = Vec::new();
+    for disk_path in disk_paths {
+        let member = label(env, pool, disk_path)?;
+        probed_disks.push(ProbedDisk {
+            disk_path: disk_path.clone(),
+            member,
+            header: MirrorHeader::default(),
+        });
     }
-    let seats = witnesses.iter().map(|witness| Seat::new(witness.member.id())).collect();
-    Ok((Head::first(pool, Roster { code, reshaping: false, seats }), witnesses))
+    let records = probed_disks.iter().map(|probed| MemberRecord::new(probed.member.id())).collect();
+    Ok((Superblock::first(pool, Roster { code, reshaping: false, records }), probed_disks))
 }
 
 /// Makes a blank directory, or a labelled one that never joined, a new disk of `pool`.
-pub(super) fn label(env: &Env, pool: PoolId, bay: &Arc<Bay>) -> Result<Arc<crate::pool::Member>> {
-    let over = bay.found().member().map(|member| member.label);
+pub(super) fn label(
+    env: &Env,
+    pool: PoolId,
+    disk_path: &Arc<DiskPath>,
+) -> Result<Arc<crate::pool::Member>> {
+    let over = disk_path.last_probe().member().map(|member| member.label);
     let label = Label { pool, disk: DiskId(env.host.random()) };
-    let absent = bay.found().site().map_or(0, |site| site.absent);
-    let member = bay
-        .format(env, label, over)
-        .map_err(|error| Error::Refused(format!("cannot use {}: {error}", escape(&bay.path))))?;
-    member.site.created.get_or_init(|| absent);
+    let absent = disk_path.last_probe().location().map_or(0, |location| location.absent);
+    let member = disk_path.format(env, label, over).map_err(|error| {
+        Error::Refused(format!("cannot use {}: {error}", escape(&disk_path.path)))
+    })?;
+    member.location.created.get_or_init(|| absent);
     Ok(member)
 }
 
 /// Refuses paths that links lead to the same directory, or to one inside another.
-pub(super) fn check_apart<'a>(bays: impl Iterator<Item = (&'a Bay, Found)>) -> Result<()> {
-    let sites: Vec<_> =
-        bays.filter_map(|(bay, found)| Some((bay, found.site()?.real_path.clone()))).collect();
-    for (at, (one, one_path)) in sites.iter().enumerate() {
+pub(super) fn check_apart<'a>(
+    disk_paths: impl Iterator<Item = (&'a DiskPath, Probe)>,
+) -> Result<()> {
+    let locations: Vec<_> = disk_paths
+        .filter_map(|(disk_path, found)| Some((disk_path, found.location()?.real_path.clone())))
+        .collect();
+    for (at, (one, one_path)) in locations.iter().enumerate() {
         let overlaps = |(_, path): &&(_, std::path::PathBuf)| {
             path.starts_with(one_path) || one_path.starts_with(path)
         };
-        if let Some((other, _)) = sites[..at].iter().find(overlaps) {
+        if let Some((other, _)) = locations[..at].iter().find(overlaps) {
             let (one, other) = (escape(&one.path), escape(&other.path));
             return Err(Error::Refused(format!(
                 "{other} and {one} are the same directory, or one is inside the other"

@@ -35,8 +35,8 @@ impl Service {
         self.pool.roster().voters().into_iter().filter(|&id| !self.is_lost(id)).collect()
     }
 
-    /// Whether the member is absent or has failed. It has not if it is only full, or if this process
-    /// has stopped writing to it because another has begun.
+    /// Whether the member is absent or has failed. It has not if it is only full, or if this
+    /// process has stopped writing to it because another has begun.
     pub(super) fn is_lost(&self, id: DiskId) -> bool {
         self.pool.disk(id).is_none_or(|member| {
             member.fault().is_some()
@@ -99,7 +99,9 @@ impl Service {
                 {
                     let roster = self.pool.roster();
                     let name = |shard: &&Shard| {
-                        roster.seat(shard.disk).map_or("a replaced disk".into(), |seat| seat.name())
+                        roster
+                            .record(shard.disk)
+                            .map_or("a replaced disk".into(), |record| record.name())
                     };
                     let names = bad.iter().map(name).collect::<Vec<_>>().join(", ");
                     return Ok(Some(format!("their shards are lost or bad on {names}")));
@@ -117,8 +119,8 @@ impl Service {
         let (mut missing, mut losses) = (BTreeMap::new(), Losses::default());
         let mut is_whole = true;
         if !suspects.is_empty() || !self.store.shards_are_whole()? {
-            let (mut seats, held) = (self.pool.roster().voters(), self.store.assigned_bytes());
-            seats.sort_by_cached_key(|&id| held(id));
+            let (mut records, held) = (self.pool.roster().voters(), self.store.assigned_bytes());
+            records.sort_by_cached_key(|&id| held(id));
             view.each_pack(|mut pack, live| {
                 if live == 0 {
                     return Ok(());
@@ -128,14 +130,15 @@ impl Service {
                 {
                     suspect.apply(&mut pack, *index);
                 }
-                // The shards of a replaced disk count against the emptiest members that could take them.
-                let mut heirs = seats.iter().copied().filter(|&id| !pack.is_on(id));
+                // The shards of a replaced disk count against the emptiest members that could take
+                // them.
+                let mut heirs = records.iter().copied().filter(|&id| !pack.is_on(id));
                 let mut sound = pack.shards.len();
                 for shard in pack.shards.iter().filter(|shard| {
                     shard.state != ShardState::Whole || !readable.contains(&shard.disk)
                 }) {
                     let owner = Some(shard.disk)
-                        .filter(|disk| seats.contains(disk))
+                        .filter(|disk| records.contains(disk))
                         .or_else(|| heirs.next());
                     *missing.entry(owner.unwrap_or(shard.disk)).or_default() += 1;
                     (sound, is_whole) = (sound - 1, false);

@@ -42,7 +42,8 @@ impl FileJobs {
         let is_quiet = std::mem::replace(&mut self.activity, store.activity()) == self.activity;
         let is_repairing = upkeep.progress().is_some_and(|work| work.task == Task::Rebuild);
         let wants_audit = scope.includes(Scope::Scrub) && upkeep.awaits_audit();
-        // Redundancy comes first. But an audit needs the migration done, and a reshape may need to clean.
+        // Redundancy comes first. But an audit needs the migration done, and a reshape may need to
+        // clean.
         let may_migrate = wants_audit || (scope.includes(Scope::Reshape) && !is_repairing);
         let migrated = may_migrate && self.migrate(fs, store)?;
         if wants_audit

@@ -10,6 +10,7 @@ mod create;
 mod damage;
 mod extract;
 mod file_jobs;
+mod locations;
 mod open;
 mod outages;
 mod replace;
@@ -17,7 +18,6 @@ mod report;
 mod reshape;
 mod reshape_plan;
 pub(crate) mod rounds;
-mod siting;
 mod status;
 mod steps;
 mod survey;
@@ -30,19 +30,20 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use replace::Consent;
 pub(crate) use report::*;
 
 use crate::code::Choice;
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::pool::{Env, Found, Pool};
+use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{Majority, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::Upkeep;
 pub(crate) use crate::upkeep::{Policy, Progress, Scope, Task};
 use file_jobs::FileJobs;
 use threads::Threads;
-use watch::Bays;
+use watch::DiskPaths;
 
 /// The pool as a config describes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,7 +74,7 @@ impl Access {
 
     fn majority(self) -> Majority {
         match self {
-            Access::Rebuild | Access::Degraded => Majority::Waived,
+            Access::Rebuild | Access::Degraded => Majority::Overridden,
             _ => Majority::Required,
         }
     }
@@ -95,10 +96,10 @@ type Watcher<'a> = &'a mut dyn FnMut(Progress) -> bool;
 pub(crate) struct Service {
     fs: Arc<Fs>,
     store: StoreAdmin,
-    pool: Arc<Pool>,
+    pool: Arc<DiskPool>,
     upkeep: Upkeep,
     file_jobs: Mutex<FileJobs>,
-    bays: Bays,
+    disk_paths: DiskPaths,
     threads: Threads,
     auto_repair: bool,
     access: Access,
@@ -148,7 +149,7 @@ impl Service {
         self.upkeep.between_steps(|| {
             if self.store.is_writing() && self.store.check_quorum().is_err() {
                 // Disks that have come back may yet save what was written before they left.
-                self.watch(true);
+                self.watch_now();
                 let _ = self.regain_quorum();
             }
             self.fs.prepare_to_close();
@@ -160,7 +161,10 @@ impl Service {
 
     fn release(&self) {
         self.pool.release();
-        self.bays.all().iter().for_each(|bay| bay.set(Found::Failed("closed".into())));
+        self.disk_paths
+            .all()
+            .iter()
+            .for_each(|disk_path| disk_path.set(Probe::Failed("closed".into())));
     }
 }
 

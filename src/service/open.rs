@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::survey::{self, Witness};
-use super::watch::Bays;
+use super::survey::{self, ProbedDisk};
+use super::watch::DiskPaths;
 use super::{Access, Layout, Opening, Policy, Service, create};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino};
-use crate::meta::{Head, Meta};
-use crate::pool::{Bay, Cause, Env, Found, Patience, Pool, Remembered};
+use crate::meta::{Meta, Superblock};
+use crate::pool::{Cause, Deadline, DiskPath, DiskPool, Env, Probe, Remembered};
 use crate::store::{Majority, OnDamage, StoreAdmin};
 use crate::upkeep::Upkeep;
 
@@ -22,11 +22,11 @@ impl Service {
         policy: Policy,
         opening: Opening,
     ) -> Result<Arc<Service>> {
-        let mut bays: Vec<_> =
-            layout.disks.iter().map(|path| Bay::new(&env, path.clone())).collect();
-        let opened = assemble(&env, layout, &opening, &mut bays);
+        let mut disk_paths: Vec<_> =
+            layout.disks.iter().map(|path| DiskPath::new(&env, path.clone())).collect();
+        let opened = assemble(&env, layout, &opening, &mut disk_paths);
         if opened.is_err() {
-            bays.iter().for_each(|bay| bay.set(Found::Failed("closed".into())));
+            disk_paths.iter().for_each(|disk_path| disk_path.set(Probe::Failed("closed".into())));
         }
         let (store, is_new) = opened?;
         let (fs, pool) = (Fs::new(store.client()), store.pool().clone());
@@ -35,7 +35,7 @@ impl Service {
             auto_repair: policy.auto_repair,
             upkeep: Upkeep::new(store.clone(), policy, created.0),
             file_jobs: Mutex::default(),
-            bays: Bays::new(bays, layout.clone()),
+            disk_paths: DiskPaths::new(disk_paths, layout.clone()),
             threads: Default::default(),
             access: opening.access,
             read_only: Some("the pool was opened read-only".into()),
@@ -50,7 +50,7 @@ impl Service {
             service.read_only = match service.begin_writing(opening.access.majority()) {
                 Ok(()) => None,
                 Err(busy @ Error::Busy(_)) => return Err(busy),
-                Err(error) if is_new || opening.access.majority() == Majority::Waived => {
+                Err(error) if is_new || opening.access.majority() == Majority::Overridden => {
                     return Err(Error::Unavailable(format!("{error}{}", service.faults())));
                 }
                 Err(error) => Some(error.to_string()),
@@ -76,9 +76,9 @@ impl Service {
         }
         let mut members = self.pool.members();
         // Without a quorum, not even the files of a returning disk are touched.
-        if majority == Majority::Waived || self.store.lock_mirrors().expects_quorum() {
+        if majority == Majority::Overridden || self.store.lock_mirrors().expects_quorum() {
             members.retain(|member| !member.is_writable() && member.fault().is_none());
-            self.pool.prepare(&members, Patience::Quorum(1));
+            self.pool.prepare(&members, Deadline::UntilHungIf(1));
         }
         if let Some(held) = members.iter().find(|member| member.fault_cause() == Some(Cause::Rival))
         {
@@ -102,46 +102,52 @@ fn assemble(
     env: &Env,
     layout: &Layout,
     opening: &Opening,
-    bays: &mut Vec<Arc<Bay>>,
+    disk_paths: &mut Vec<Arc<DiskPath>>,
 ) -> Result<(StoreAdmin, bool)> {
-    survey::look(env, bays)?;
-    let mut witnesses = match survey::choose_pool(bays, opening.expect.as_deref())? {
-        Some(pool) => survey::hear(bays, pool, opening.access)?,
+    survey::look(env, disk_paths)?;
+    let mut probed_disks = match survey::choose_pool(disk_paths, opening.expect.as_deref())? {
+        Some(pool) => survey::read_headers(disk_paths, pool, opening.access)?,
         None => Vec::new(),
     };
-    let newest = survey::newest(&witnesses);
+    let newest = survey::newest(&probed_disks);
     let is_new = newest.is_none();
     let may_create = opening.create && opening.expect.is_none() && opening.access.may_write();
-    let (head, witnesses) = match newest {
-        Some(head) => {
-            let head = settle(env, opening.access, bays, &mut witnesses, head)?;
-            (head, witnesses)
+    let (superblock, probed_disks) = match newest {
+        Some(superblock) => {
+            let superblock =
+                settle(env, opening.access, disk_paths, &mut probed_disks, superblock)?;
+            (superblock, probed_disks)
         }
-        None if may_create && create::is_possible(bays, &witnesses) => {
-            create::create(env, layout, bays)?
+        None if may_create && create::is_possible(disk_paths, &probed_disks) => {
+            create::create(env, layout, disk_paths)?
         }
-        None => return Err(no_pool(bays, opening, &witnesses)),
+        None => return Err(no_pool(disk_paths, opening, &probed_disks)),
     };
-    let (seated, retired): (Vec<_>, Vec<_>) =
-        witnesses.into_iter().partition(|w| head.roster.seat(w.member.id()).is_some());
-    let (found, all, needed) = (seated.len(), head.roster.seats.len(), head.roster.code.k());
+    let (enrolled, retired): (Vec<_>, Vec<_>) =
+        probed_disks.into_iter().partition(|w| superblock.roster.record(w.member.id()).is_some());
+    let (found, all, needed) =
+        (enrolled.len(), superblock.roster.records.len(), superblock.roster.code.k());
     if found < if opening.access == Access::Salvage { 1 } else { needed } {
-        let missing = survey::absences(bays, |member| head.roster.seat(member.id()).is_some());
+        let missing =
+            survey::absences(disk_paths, |member| superblock.roster.record(member.id()).is_some());
         return Err(Error::Unavailable(format!(
             "only {found} of {all} disks found; {needed} are needed to read this pool{missing}"
         )));
     }
-    let pool = Pool::new(head.pool, env.clone(), head.roster.clone());
-    if has_moved(&head, &seated) {
+    let pool = DiskPool::new(superblock.pool, env.clone(), superblock.roster.clone());
+    if has_moved(&superblock, &enrolled) {
         pool.edit_roster(|roster| {
-            roster.seats.iter_mut().for_each(|seat| seat.path = Remembered::default())
+            roster.records.iter_mut().for_each(|record| record.path = Remembered::default())
         });
     }
     pool.attach(
-        &seated.iter().chain(&retired).map(|witness| witness.member.clone()).collect::<Vec<_>>(),
+        &enrolled.iter().chain(&retired).map(|probed| probed.member.clone()).collect::<Vec<_>>(),
     );
-    let meta =
-        Meta::open(pool.clone(), head, seated.into_iter().map(|w| (w.member, w.front)).collect())?;
+    let meta = Meta::open(
+        pool.clone(),
+        superblock,
+        enrolled.into_iter().map(|w| (w.member, w.header)).collect(),
+    )?;
     let on_damage =
         if opening.access == Access::Salvage { OnDamage::Salvage } else { OnDamage::Fail };
     Ok((StoreAdmin::open(pool, meta, on_damage)?, is_new))
@@ -149,75 +155,91 @@ fn assemble(
 
 /// Whether no disk is where it was. This may then be a copy of a pool, and the remembered paths
 /// those of the original.
-fn has_moved(head: &Head, witnesses: &[Witness]) -> bool {
-    !witnesses
-        .iter()
-        .any(|w| head.roster.seat(w.member.id()).is_some_and(|seat| seat.path.is(&w.bay.path)))
+fn has_moved(superblock: &Superblock, probed_disks: &[ProbedDisk]) -> bool {
+    !probed_disks.iter().any(|w| {
+        superblock
+            .roster
+            .record(w.member.id())
+            .is_some_and(|record| record.path.is(&w.disk_path.path))
+    })
 }
 
 /// Sorts out copies and rival histories, and adds the members that are no longer listed but still
-/// at their remembered paths. Returns the newest head of them all.
+/// at their remembered paths. Returns the newest superblock of them all.
 fn settle(
     env: &Env,
     access: Access,
-    bays: &mut Vec<Arc<Bay>>,
-    witnesses: &mut Vec<Witness>,
-    mut head: Head,
-) -> Result<Head> {
-    survey::check_history(witnesses, &head)?;
-    survey::drop_copies(witnesses, &head);
-    if access == Access::Salvage || has_moved(&head, witnesses) {
-        return Ok(head);
+    disk_paths: &mut Vec<Arc<DiskPath>>,
+    probed_disks: &mut Vec<ProbedDisk>,
+    mut superblock: Superblock,
+) -> Result<Superblock> {
+    survey::check_history(probed_disks, &superblock)?;
+    survey::drop_copies(probed_disks, &superblock);
+    if access == Access::Salvage || has_moved(&superblock, probed_disks) {
+        return Ok(superblock);
     }
-    // A disk found this way may have a newer head, which remembers other paths.
+    // A disk found this way may have a newer superblock, which remembers other paths.
     loop {
-        let hints = unlisted_bays(env, bays, witnesses, &head);
+        let hints = unlisted_disk_paths(env, disk_paths, probed_disks, &superblock);
         if hints.is_empty() {
-            return Ok(head);
+            return Ok(superblock);
         }
-        bays.extend(hints.iter().cloned());
+        disk_paths.extend(hints.iter().cloned());
         survey::look(env, &hints)?;
-        let mut heard = survey::hear(&hints, head.pool, access)?;
-        heard.sort_by_key(|witness| std::cmp::Reverse(witness.front.position()));
-        for witness in heard {
+        let mut probed_now = survey::read_headers(&hints, superblock.pool, access)?;
+        probed_now.sort_by_key(|probed| std::cmp::Reverse(probed.header.position()));
+        for probed in probed_now {
             // Only the newer of two histories can tell whether the other led to it.
-            let is_apart = match witness.front.head.as_ref().filter(|own| own.mark > head.mark) {
-                Some(newer) => witnesses.iter().any(|other| other.front.diverges_from(newer)),
-                None => witness.front.diverges_from(&head),
+            let is_apart = match probed
+                .header
+                .superblock
+                .as_ref()
+                .filter(|own| own.checkpoint_id > superblock.checkpoint_id)
+            {
+                Some(newer) => probed_disks.iter().any(|other| other.header.diverges_from(newer)),
+                None => probed.header.diverges_from(&superblock),
             };
-            if is_apart || witnesses.iter().any(|w| w.member.id() == witness.member.id()) {
-                witness.bay.set(Found::Foreign(super::watch::DIVERGED.into()));
+            if is_apart || probed_disks.iter().any(|w| w.member.id() == probed.member.id()) {
+                probed.disk_path.set(Probe::Foreign(super::watch::DIVERGED.into()));
             } else {
-                witnesses.push(witness);
-                head = survey::newest(witnesses).unwrap_or(head);
+                probed_disks.push(probed);
+                superblock = survey::newest(probed_disks).unwrap_or(superblock);
             }
         }
     }
 }
 
 /// The remembered paths of the members not yet found, unless they have been looked at.
-fn unlisted_bays(env: &Env, bays: &[Arc<Bay>], found: &[Witness], head: &Head) -> Vec<Arc<Bay>> {
-    let unseen =
-        head.roster.seats.iter().filter(|seat| found.iter().all(|w| w.member.id() != seat.id));
-    let mut paths: Vec<_> = unseen.filter_map(|seat| seat.path.get()).collect();
-    paths.retain(|path| bays.iter().all(|bay| bay.path != *path));
+fn unlisted_disk_paths(
+    env: &Env,
+    disk_paths: &[Arc<DiskPath>],
+    found: &[ProbedDisk],
+    superblock: &Superblock,
+) -> Vec<Arc<DiskPath>> {
+    let unseen = superblock
+        .roster
+        .records
+        .iter()
+        .filter(|record| found.iter().all(|w| w.member.id() != record.id));
+    let mut paths: Vec<_> = unseen.filter_map(|record| record.path.get()).collect();
+    paths.retain(|path| disk_paths.iter().all(|disk_path| disk_path.path != *path));
     paths.sort();
     paths.dedup();
-    paths.into_iter().map(|path| Bay::new(env, path.to_owned())).collect()
+    paths.into_iter().map(|path| DiskPath::new(env, path.to_owned())).collect()
 }
 
-fn no_pool(bays: &[Arc<Bay>], opening: &Opening, witnesses: &[Witness]) -> Error {
-    for bay in bays {
-        if let Some(member) = bay.found().member() {
-            let ours = witnesses.iter().any(|witness| Arc::ptr_eq(&witness.bay, bay));
-            bay.set(if ours {
-                Found::Failed("has no readable metadata".into())
+fn no_pool(disk_paths: &[Arc<DiskPath>], opening: &Opening, probed_disks: &[ProbedDisk]) -> Error {
+    for disk_path in disk_paths {
+        if let Some(member) = disk_path.last_probe().member() {
+            let ours = probed_disks.iter().any(|probed| Arc::ptr_eq(&probed.disk_path, disk_path));
+            disk_path.set(if ours {
+                Probe::Failed("has no readable metadata".into())
             } else {
                 survey::of_another_pool(member)
             });
         }
     }
-    let missing = survey::absences(bays, |_| false);
+    let missing = survey::absences(disk_paths, |_| false);
     Error::Unavailable(match &opening.expect {
         Some(pool) => format!(
             "no disk of pool {pool} was found; are the disks mounted?{missing}\n\

@@ -61,8 +61,9 @@ impl Service {
 
     /// The members that are absent or faulted, as the end of a message.
     fn lost_disks(&self) -> String {
-        let seats = self.pool.roster().seats;
-        let lost = seats.iter().filter(|seat| self.is_lost(seat.id)).map(|seat| seat.name());
+        let records = self.pool.roster().records;
+        let lost =
+            records.iter().filter(|record| self.is_lost(record.id)).map(|record| record.name());
         match lost.collect::<Vec<_>>().join(", ") {
             names if names.is_empty() => names,
             names => format!("; missing or faulted: {names}"),

@@ -77,15 +77,17 @@ pub(crate) enum Advice {
     RestoreFiles,
     /// The config differs from the pool, or a reshape is unfinished.
     Reshape,
-    /// The mount is older than a disk that has turned up, or is read-only for want of disks that are back.
+    /// The mount is older than a disk that has turned up, or is read-only for want of disks that
+    /// are back.
     Remount,
     /// The pool or one of its disks is full.
     FreeRoom,
     /// Another process writes to the pool, so this mount is of no more use.
     Unmount,
-    /// The end of the log cannot be read: mend the disks, or give it up with `-o degraded`.
+    /// The end of the log cannot be read: repair the disks, or give it up with `-o degraded`.
     RecoverLog,
-    /// Commits fail or the metadata is inconsistent, though no disk is lost, and only the log can say more.
+    /// Commits fail or the metadata is inconsistent, though no disk is lost, and only the log can
+    /// say more.
     ReadLog,
     /// All is in place, but reads from some disk have failed or given bad bytes.
     CheckDisks,
@@ -177,7 +179,7 @@ pub(crate) struct Rebuilt {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Scrubbed {
     pub bytes_checked: u64,
-    /// Shards, metadata pages, heads and labels found bad.
+    /// Shards, metadata pages, superblocks and labels found bad.
     pub errors_found: u64,
     pub errors_healed: u64,
     #[serde(flatten)]

@@ -3,7 +3,7 @@
 use super::{Layout, Service};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{Roster, Seat};
+use crate::pool::{MemberRecord, Roster};
 
 impl Service {
     /// Records what `layout` asks for. From then on upkeep sees it through, after a crash too.
@@ -13,27 +13,30 @@ impl Service {
             return Ok(());
         }
         self.set_layout(layout);
-        self.watch(true);
+        self.watch_now();
         let membership = self.upkeep.membership();
         let _changing = membership.lock();
         let difference = self.difference(layout)?;
         self.plan(&difference)?;
         // One disk at a time, each caught up before the next, so that there is always a quorum.
         for (path, _) in &difference.add {
-            let Some(bay) = self.bays.all().into_iter().find(|bay| bay.path == *path) else {
+            let Some(disk_path) =
+                self.disk_paths.all().into_iter().find(|disk_path| disk_path.path == *path)
+            else {
                 continue;
             };
-            membership.check_quorum_for(|roster| roster.seats.push(Seat::new(DiskId(0))))?;
-            self.enrol(&bay, |roster, seat| {
-                roster.seats.push(seat);
+            membership
+                .check_quorum_for(|roster| roster.records.push(MemberRecord::new(DiskId(0))))?;
+            self.enrol(&disk_path, |roster, record| {
+                roster.records.push(record);
                 roster.reshaping = true;
             })?;
             membership.catch_up_mirrors()?;
         }
         let edit = |roster: &mut Roster| {
             (roster.code, roster.reshaping) = (difference.code, true);
-            roster.seats.iter_mut().for_each(|seat| {
-                seat.leaving = difference.remove.iter().any(|gone| gone.id == seat.id)
+            roster.records.iter_mut().for_each(|record| {
+                record.leaving = difference.remove.iter().any(|gone| gone.id == record.id)
             });
         };
         membership.check_quorum_for(edit)?;
@@ -47,12 +50,14 @@ impl Service {
         if roster.reshaping {
             return;
         }
-        let listed = self.bays.layout().disks;
-        for bay in self.bays.all().iter().filter(|bay| !listed.contains(&bay.path)) {
-            let found = bay.found();
-            if found.member().is_none_or(|member| roster.seat(member.id()).is_none()) {
+        let listed = self.disk_paths.layout().disks;
+        for disk_path in
+            self.disk_paths.all().iter().filter(|disk_path| !listed.contains(&disk_path.path))
+        {
+            let found = disk_path.last_probe();
+            if found.member().is_none_or(|member| roster.record(member.id()).is_none()) {
                 found.member().into_iter().for_each(|member| self.pool.detach(member));
-                self.bays.forget(bay);
+                self.disk_paths.forget(disk_path);
             }
         }
     }

@@ -6,28 +6,33 @@ use std::sync::Arc;
 use super::replace::is_bare_mount_point;
 use super::{Layout, ReshapePlan, Service, create};
 use crate::code::Params;
-use crate::disk::{DiskId, Site};
+use crate::disk::{DiskId, Location};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Bay, Found, MOST_DISKS, Patience, SLOW, Seat, data_capacity, reserve_of};
+use crate::pool::{
+    Batch, Deadline, DiskPath, MOST_DISKS, MemberRecord, Probe, SLOW, data_capacity, reserve_of,
+};
 use crate::store::Total;
 use crate::text::escape;
 
 /// The difference between a config and the pool.
 pub(super) struct Difference {
-    pub add: Vec<(PathBuf, Site)>,
-    pub remove: Vec<Seat>,
+    pub add: Vec<(PathBuf, Location)>,
+    pub remove: Vec<MemberRecord>,
     pub code: Params,
 }
 
 impl Service {
     /// What stands at each listed path. It looks only at those that the pool does not watch.
-    pub(super) fn find_listed(&self, layout: &Layout) -> Vec<(Arc<Bay>, Found)> {
-        let (known, env) = (self.bays.all(), &self.pool.env);
-        let find = |path: &PathBuf| match known.iter().find(|bay| bay.path == *path) {
-            Some(bay) => (bay.clone(), bay.found()),
+    pub(super) fn find_listed(&self, layout: &Layout) -> Vec<(Arc<DiskPath>, Probe)> {
+        let (known, env) = (self.disk_paths.all(), &self.pool.env);
+        let find = |path: &PathBuf| match known.iter().find(|disk_path| disk_path.path == *path) {
+            Some(disk_path) => (disk_path.clone(), disk_path.last_probe()),
             None => {
-                let bay = [Bay::new(env, path.clone())];
-                (bay[0].clone(), Bay::look(env, &bay, Patience::Quorum(0)).remove(0))
+                let disk_path = [DiskPath::new(env, path.clone())];
+                (
+                    disk_path[0].clone(),
+                    DiskPath::look(env, &disk_path, Deadline::UNTIL_HUNG).remove(0),
+                )
             }
         };
         layout.disks.iter().map(find).collect()
@@ -35,50 +40,56 @@ impl Service {
 
     pub(super) fn difference(&self, layout: &Layout) -> Result<Difference> {
         let (pool, listed) = (&self.pool, self.find_listed(layout));
-        create::check_apart(listed.iter().map(|(bay, found)| (&**bay, found.clone())))?;
-        let mut remove = pool.roster().seats;
+        create::check_apart(listed.iter().map(|(disk_path, found)| (&**disk_path, found.clone())))?;
+        let mut remove = pool.roster().records;
         let mut others = Vec::new();
-        for (bay, found) in listed {
+        for (disk_path, found) in listed {
             let id = found
                 .member()
                 .filter(|member| member.label.pool == pool.id)
                 .map(|member| member.id());
-            match remove.iter().position(|seat| Some(seat.id) == id) {
+            match remove.iter().position(|record| Some(record.id) == id) {
                 Some(at) => drop(remove.remove(at)),
-                None => others.push((bay, found)),
+                None => others.push((disk_path, found)),
             }
         }
         let mut add = Vec::new();
-        for (bay, found) in others {
-            // A lost disk whose path is still listed keeps its seat, for `rebuild` to fill.
-            let is_its_place =
-                |seat: &Seat| pool.disk(seat.id).is_none() && seat.path.is(&bay.path);
-            let unplaced = |seat: &Seat| pool.disk(seat.id).is_none() && seat.path.get().is_none();
+        for (disk_path, found) in others {
+            // A lost disk whose path is still listed keeps its place on the roster, for `rebuild`
+            // to fill.
+            let is_its_place = |record: &MemberRecord| {
+                pool.disk(record.id).is_none() && record.path.is(&disk_path.path)
+            };
+            let unplaced = |record: &MemberRecord| {
+                pool.disk(record.id).is_none() && record.path.get().is_none()
+            };
             if let Some(at) =
                 remove.iter().position(is_its_place).or_else(|| remove.iter().position(unplaced))
             {
                 remove.remove(at);
                 continue;
             }
-            let refuse =
-                |why: String| Error::Refused(format!("cannot add {}: {why}", escape(&bay.path)));
-            let mut site = self.vacancy(&found).ok_or_else(|| match found.member() {
+            let refuse = |why: String| {
+                Error::Refused(format!("cannot add {}: {why}", escape(&disk_path.path)))
+            };
+            let mut location = self.vacancy(&found).ok_or_else(|| match found.member() {
                 Some(member) if member.label.pool != pool.id => {
                     refuse("it belongs to another pool".into())
                 }
                 _ => refuse(found.describe()),
             })?;
-            let mut lost = remove.iter().filter(|seat| pool.disk(seat.id).is_none());
-            if let Some(why) = lost.find_map(|seat| is_bare_mount_point(seat, &site)) {
+            let mut lost = remove.iter().filter(|record| pool.disk(record.id).is_none());
+            if let Some(why) = lost.find_map(|record| is_bare_mount_point(record, &location)) {
                 return Err(refuse(format!("{why} (`rebuild --force` uses it anyway)")));
             }
-            // A disk that got a label and no seat is not looked at again, so its figures are old.
+            // A disk that got a label and no place on the roster is not looked at again, so its
+            // figures are old.
             if let Some(member) = found.member() {
                 let mut batch = Batch::new();
                 batch.read(member, |member| member.disk.space());
-                site.space = batch.wait_one(Patience::Brief(SLOW)).unwrap_or(site.space);
+                location.space = batch.wait_one(Deadline::After(SLOW)).unwrap_or(location.space);
             }
-            add.push((bay.path.clone(), site));
+            add.push((disk_path.path.clone(), location));
         }
         Ok(Difference {
             add,
@@ -98,12 +109,12 @@ impl Service {
     ) -> Result<ReshapePlan> {
         let (roster, view, held) =
             (self.pool.roster(), self.store.view(), self.store.assigned_bytes());
-        if roster.seats.len() + add.len() > MOST_DISKS {
+        if roster.records.len() + add.len() > MOST_DISKS {
             return Err(Error::Refused(format!(
                 "a pool has at most {MOST_DISKS} disks; remove some before adding more"
             )));
         }
-        let stays = |id: DiskId| remove.iter().all(|seat| seat.id != id);
+        let stays = |id: DiskId| remove.iter().all(|record| record.id != id);
         let sizes = self.sizes_after(add, &stays);
         let before = self
             .store
@@ -124,18 +135,19 @@ impl Service {
             (u128::from(data) * code.alpha() as u128 / code.data_cells() as u128) as u64
         };
         let (now, full) = (per_shard(view.total(Total::Packed)?), per_shard(capacity_after));
-        // A disk gets one shard of each pack still to come, and must hold the rest of its part already.
+        // A disk gets one shard of each pack still to come, and must hold the rest of its part
+        // already.
         let owed = sizes.iter().map(|&(size, held)| {
             size.min(full).saturating_sub(full.saturating_sub(now)).saturating_sub(held)
         });
-        let drained: u64 = remove.iter().map(|seat| held(seat.id)).sum();
+        let drained: u64 = remove.iter().map(|record| held(record.id)).sum();
         let bytes_to_move =
             if recodes { now.saturating_mul(code.n() as u64) } else { drained.max(owed.sum()) };
         let nothing_to_do =
             add.is_empty() && remove.is_empty() && *code == roster.code && !roster.reshaping;
         Ok(ReshapePlan {
             add: add.iter().map(|(path, _)| escape(path)).collect(),
-            remove: remove.iter().map(Seat::name).collect(),
+            remove: remove.iter().map(MemberRecord::name).collect(),
             code_before: roster.code,
             code_after: *code,
             bytes_to_move: if nothing_to_do { 0 } else { bytes_to_move },
@@ -147,38 +159,39 @@ impl Service {
         })
     }
 
-    /// For each disk of the reshaped pool, the shard bytes that it could hold and that it holds now.
-    /// A device's room is divided anew among the disks that will share it.
+    /// For each disk of the reshaped pool, the shard bytes that it could hold and that it holds
+    /// now. A device's room is divided anew among the disks that will share it.
     fn sizes_after(
         &self,
-        add: &[(PathBuf, Site)],
+        add: &[(PathBuf, Location)],
         stays: &dyn Fn(DiskId) -> bool,
     ) -> Vec<(u64, u64)> {
         let (pool, held) = (&self.pool, self.store.assigned_bytes());
         let members = pool.members();
-        let device_of = |id| pool.disk(id).map(|member| member.site.device);
+        let device_of = |id| pool.disk(id).map(|member| member.location.device);
         let rooms = self.store.rooms();
         let on = |device: u64| rooms.iter().filter(move |room| device_of(room.id) == Some(device));
-        let share = |site: &Site| {
-            let sharers = on(site.device).filter(|room| stays(room.id)).count()
-                + add.iter().filter(|(_, new)| new.device == site.device).count();
-            let room = match on(site.device).next() {
-                Some(_) => on(site.device)
+        let share = |location: &Location| {
+            let sharers = on(location.device).filter(|room| stays(room.id)).count()
+                + add.iter().filter(|(_, new)| new.device == location.device).count();
+            let room = match on(location.device).next() {
+                Some(_) => on(location.device)
                     .map(|room| room.free.saturating_add(held(room.id)))
                     .fold(0, u64::saturating_add),
-                None => site.space.free,
+                None => location.space.free,
             };
-            (room / sharers as u64).saturating_sub(reserve_of(site.space.total / sharers as u64))
+            (room / sharers as u64)
+                .saturating_sub(reserve_of(location.space.total / sharers as u64))
         };
         let kept = rooms.iter().filter(|room| stays(room.id)).map(|room| {
             let member = members.iter().find(|member| member.id() == room.id);
             (
                 member.map_or(room.available().saturating_add(held(room.id)), |member| {
-                    share(&member.site)
+                    share(&member.location)
                 }),
                 held(room.id),
             )
         });
-        kept.chain(add.iter().map(|(_, site)| (share(site), 0))).collect()
+        kept.chain(add.iter().map(|(_, location)| (share(location), 0))).collect()
     }
 }

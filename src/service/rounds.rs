@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::alerts::Alerts;
 use super::commit_timer::CommitTimer;
-use super::{Scope, Service};
+use super::watch::Retry;
+use super::{Consent, Scope, Service};
 use crate::error::Result;
 
 const WATCH_EVERY: Duration = Duration::from_secs(1);
@@ -26,14 +27,14 @@ impl Service {
         };
         let (mut alerts, mut activity, mut refusals) = (Alerts::new(self), 0, Vec::new());
         let watch = move |service: &Service| {
-            service.admit_returned(false);
+            service.admit_returned(Retry::AfterBackoff);
             service.raise_alerts(&mut alerts)?;
             let is_busy = service.upkeep.progress().is_some();
             if std::mem::replace(&mut activity, service.store.activity()) == activity && !is_busy {
                 service.store.trim();
             }
             if service.auto_repair && service.store.check_quorum().is_ok() {
-                let now = service.replace_lost(None)?;
+                let now = service.replace_lost(Consent::Policy)?;
                 now.iter()
                     .filter(|problem| !refusals.contains(*problem))
                     .for_each(|problem| log::warn!("{problem}"));
@@ -46,7 +47,8 @@ impl Service {
             if !rest.is_zero() {
                 return Ok(rest);
             }
-            // Before the step, or a cleaner that always has work would keep the scrub from beginning.
+            // Before the step, or a cleaner that always has work would keep the scrub from
+            // beginning.
             let scheduled = match service.store.check_quorum() {
                 Ok(()) => service.upkeep.schedule_scrub(),
                 Err(_) => Ok(()),

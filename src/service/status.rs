@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::reshape_plan::Difference;
 use super::{
-    Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, siting,
+    Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, locations,
 };
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{Found, Seat};
+use crate::pool::{MemberRecord, Probe};
 use crate::text::escape;
 use crate::upkeep::ScrubRecord;
 
@@ -28,14 +28,14 @@ impl Service {
         if !self.store.is_writing() {
             self.upkeep.look_for_absent_shards()?;
         }
-        let layout = layout.cloned().unwrap_or_else(|| self.bays.layout());
+        let layout = layout.cloned().unwrap_or_else(|| self.disk_paths.layout());
         let (damage, usage, roster) = (self.damage()?, self.store.usage()?, self.pool.roster());
         let (disks, difference) = (self.disk_rows(&damage.missing), self.config_note(&layout));
         let (replacements, newer_disk) = (self.replacements(), self.newer_disk());
-        let is_blank = |found: Found| !matches!(found, Found::Nothing(_));
+        let is_blank = |found: Probe| !matches!(found, Probe::Nothing(_));
         let has = |state| disks.iter().any(|disk| disk.state == state);
         let is_lost = !self.pool.is_complete()
-            && !roster.seats.iter().all(|seat| seat.leaving || !self.is_lost(seat.id));
+            && !roster.records.iter().all(|record| record.leaving || !self.is_lost(record.id));
         let outages = self.outages()?;
         let is_out = |kind| outages.iter().any(|outage| outage.kind == kind);
         let erring = disks.iter().filter(|disk| disk.read_errors > 0 || disk.checksum_errors > 0);
@@ -43,9 +43,11 @@ impl Service {
         let working: Vec<DiskId> =
             roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
         let has_quorum = self.store.would_be_quorum(&working);
-        // A disk was lost in the midst of a change of members, and no replacement can be seated.
+        // A disk was lost in the midst of a change of members, and no replacement can be enrolled.
         let is_stalled = !has_quorum && working.len() >= roster.quorum();
-        let advice = match replacements.iter().find(|replacement| is_blank(replacement.bay.found()))
+        let advice = match replacements
+            .iter()
+            .find(|replacement| is_blank(replacement.disk_path.last_probe()))
         {
             _ if is_out(OutageKind::Superseded) => Advice::Unmount,
             _ if is_out(OutageKind::UnreadableLog) => Advice::RecoverLog,
@@ -63,7 +65,7 @@ impl Service {
             None if !erring.is_empty() => Advice::CheckDisks,
             None => Advice::Nothing,
         };
-        let mut notes = siting::notes(&self.pool.members());
+        let mut notes = locations::notes(&self.pool.members());
         notes.extend(in_words(difference));
         notes.extend(newer_disk);
         // Scripts that are older than `outages` look for it here.
@@ -90,14 +92,14 @@ impl Service {
         }
         let mut members = self.pool.members();
         members.retain(|member| !self.is_lost(member.id()));
-        let drive_losses = siting::drive_losses(&members, damage.losses_survived);
+        let drive_losses = locations::drive_losses(&members, damage.losses_survived);
         let view = self.store.view();
         Ok(Status {
             pool: self.pool_id(),
             health: damage.health,
             code: roster.code,
             older_codes: view.codes()?.into_iter().filter(|&code| code != roster.code).collect(),
-            losses_survived: match siting::are_plain_folders(&members) {
+            losses_survived: match locations::are_plain_folders(&members) {
                 true => damage.losses_survived,
                 false => drive_losses,
             },
@@ -122,9 +124,9 @@ impl Service {
     /// The warnings for `mount` to print.
     pub(crate) fn notes(&self) -> Vec<String> {
         let (mut notes, members) = (self.disk_notes(&BTreeMap::new()), self.pool.members());
-        notes.extend(siting::creation_note(&members));
-        notes.extend(siting::notes(&members));
-        notes.extend(in_words(self.config_note(&self.bays.layout())));
+        notes.extend(locations::creation_note(&members));
+        notes.extend(locations::notes(&members));
+        notes.extend(in_words(self.config_note(&self.disk_paths.layout())));
         notes
     }
 
@@ -151,12 +153,12 @@ impl Service {
         let Difference { mut add, mut remove, code } = self.difference(layout)?;
         // These are for `rebuild`.
         for replacement in self.replacements() {
-            add.retain(|(path, _)| *path != replacement.bay.path);
-            remove.retain(|seat| seat.id != replacement.lost.id);
+            add.retain(|(path, _)| *path != replacement.disk_path.path);
+            remove.retain(|record| record.id != replacement.lost.id);
         }
         let added = add.iter().map(|(path, _)| format!("adds {}", escape(path)));
-        let removed = remove.iter().filter(|seat| !seat.leaving);
-        let removed = removed.map(|seat| format!("leaves out {}", seat.name()));
+        let removed = remove.iter().filter(|record| !record.leaving);
+        let removed = removed.map(|record| format!("leaves out {}", record.name()));
         let now = self.pool.code();
         let recoded =
             (now != code).then(|| format!("asks for code {code} where the pool has {now}"));
@@ -173,74 +175,78 @@ impl Service {
     fn disk_rows(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<DiskStatus> {
         let (rooms, held, in_sync) =
             (self.store.rooms(), self.store.assigned_bytes(), self.store.in_sync());
-        let row = |path: String, seat: Option<Seat>, state, detail| {
-            let seat = seat.unwrap_or_else(|| Seat::new(DiskId(0)));
+        let row = |path: String, record: Option<MemberRecord>, state, detail| {
+            let record = record.unwrap_or_else(|| MemberRecord::new(DiskId(0)));
             DiskStatus {
                 path,
                 state,
                 detail,
-                shard_bytes: held(seat.id),
+                shard_bytes: held(record.id),
                 free_bytes: rooms
                     .iter()
-                    .find(|room| room.id == seat.id && !self.is_lost(seat.id))
+                    .find(|room| room.id == record.id && !self.is_lost(record.id))
                     .map_or(0, |room| room.free),
-                missing_shards: missing.get(&seat.id).copied().unwrap_or(0),
-                read_errors: seat.errors.read,
-                write_errors: seat.errors.write,
-                checksum_errors: seat.errors.checksum,
+                missing_shards: missing.get(&record.id).copied().unwrap_or(0),
+                read_errors: record.errors.read,
+                write_errors: record.errors.write,
+                checksum_errors: record.errors.checksum,
             }
         };
-        let (listed, replacements) = (self.bays.layout().disks, self.replacements());
-        let (mut seats, mut rows) = (self.pool.roster().seats, Vec::new());
-        let mut take =
-            |is_it: &dyn Fn(&Seat) -> bool| Some(seats.remove(seats.iter().position(is_it)?));
-        for bay in self.bays.all() {
-            let (found, path) = (bay.found(), escape(&bay.path));
-            if let Some((member, seat)) = found
+        let (listed, replacements) = (self.disk_paths.layout().disks, self.replacements());
+        let (mut records, mut rows) = (self.pool.roster().records, Vec::new());
+        let mut take = |is_it: &dyn Fn(&MemberRecord) -> bool| {
+            Some(records.remove(records.iter().position(is_it)?))
+        };
+        for disk_path in self.disk_paths.all() {
+            let (found, path) = (disk_path.last_probe(), escape(&disk_path.path));
+            if let Some((member, record)) = found
                 .member()
-                .and_then(|member| Some((member, take(&|seat| seat.id == member.id())?)))
+                .and_then(|member| Some((member, take(&|record| record.id == member.id())?)))
             {
-                let is_behind = !in_sync.contains(&seat.id) || missing.contains_key(&seat.id);
+                let is_behind = !in_sync.contains(&record.id) || missing.contains_key(&record.id);
                 let lack_of_room = self.pool.lack_of_room(member);
                 let (state, detail) = match member.fault() {
                     _ if self.store.superseded().is_some() => (DiskState::Online, None),
                     _ if lack_of_room.is_some() => (DiskState::Full, lack_of_room),
                     Some(fault) => (DiskState::Faulted, Some(fault.to_owned())),
-                    None if seat.leaving => (DiskState::Draining, None),
+                    None if record.leaving => (DiskState::Draining, None),
                     None if is_behind => (DiskState::Behind, Some("has to catch up".into())),
                     None => (DiskState::Online, member.is_slow().then(|| "slow to answer".into())),
                 };
-                rows.push(row(path, Some(seat), state, detail));
+                rows.push(row(path, Some(record), state, detail));
                 continue;
             }
-            let replacement =
-                replacements.iter().find(|replacement| replacement.bay.path == bay.path);
-            let is_its_place =
-                |seat: &Seat| self.pool.disk(seat.id).is_none() && seat.path.is(&bay.path);
-            let seat = take(&is_its_place).or_else(|| {
-                take(&|seat| {
-                    replacement
-                        .is_some_and(|r| r.lost.id == seat.id && self.pool.disk(seat.id).is_none())
+            let replacement = replacements
+                .iter()
+                .find(|replacement| replacement.disk_path.path == disk_path.path);
+            let is_its_place = |record: &MemberRecord| {
+                self.pool.disk(record.id).is_none() && record.path.is(&disk_path.path)
+            };
+            let record = take(&is_its_place).or_else(|| {
+                take(&|record| {
+                    replacement.is_some_and(|r| {
+                        r.lost.id == record.id && self.pool.disk(record.id).is_none()
+                    })
                 })
             });
             let objection = replacement.and_then(|replacement| replacement.objection.as_ref());
             let objection = objection.map_or(String::new(), |why| format!("; {why}"));
             let (state, detail) = match &found {
-                Found::Nothing(_) => (DiskState::Missing, found.describe() + &objection),
-                Found::Failed(_) => (DiskState::Missing, found.describe()),
+                Probe::Nothing(_) => (DiskState::Missing, found.describe() + &objection),
+                Probe::Failed(_) => (DiskState::Missing, found.describe()),
                 _ if self.vacancy(&found).is_some() => {
                     (DiskState::Blank, format!("empty{objection}"))
                 }
                 _ => (DiskState::Foreign, found.describe()),
             };
-            if seat.is_some() || listed.contains(&bay.path) {
-                rows.push(row(path, seat, state, Some(detail)));
+            if record.is_some() || listed.contains(&disk_path.path) {
+                rows.push(row(path, record, state, Some(detail)));
             }
         }
-        rows.extend(seats.into_iter().map(|seat| {
+        rows.extend(records.into_iter().map(|record| {
             row(
-                seat.name(),
-                Some(seat),
+                record.name(),
+                Some(record),
                 DiskState::Missing,
                 Some("not found at any listed path".into()),
             )

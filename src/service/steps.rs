@@ -6,7 +6,7 @@ use parking_lot::MutexGuard;
 
 use super::{EventKind, Progress, Scope, Service, Watcher};
 use crate::error::{Error, Result};
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::upkeep::Notice;
 
 /// How often a command that runs with no mount commits its progress.
@@ -48,8 +48,8 @@ impl Service {
         loop {
             // A mount looks after its disks by itself.
             if !self.threads.is_started() && self.now() - committed > COMMIT_EVERY {
-                self.watch(false);
-                self.store.commit(Depth::Quick)?;
+                self.watch_with_backoff();
+                self.store.commit(CommitKind::Quick)?;
                 committed = self.now();
             }
             let rest = self.upkeep.rest();
@@ -60,13 +60,13 @@ impl Service {
             }
             last = self.upkeep.progress().or(last);
             if last.is_some_and(|progress| !watcher(progress)) || self.threads.is_stopped() {
-                self.store.commit(Depth::Quick)?;
+                self.store.commit(CommitKind::Quick)?;
                 return Err(stopped());
             }
         }
         if let Some(progress) = last {
             watcher(Progress { done_bytes: progress.total_bytes, ..progress });
         }
-        self.store.commit(Depth::Checkpoint)
+        self.store.commit(CommitKind::Checkpoint)
     }
 }

@@ -7,36 +7,41 @@ use super::Access;
 use crate::disk::frame::Unsupported;
 use crate::disk::{Lock, PoolId};
 use crate::error::{Error, Result};
-use crate::meta::{Front, Head};
-use crate::pool::{Batch, Bay, Env, Found, Member, Patience};
+use crate::meta::{MirrorHeader, Superblock};
+use crate::pool::{Batch, Deadline, DiskPath, Env, Member, Probe};
 use crate::text::escape;
 
 /// A locked disk of the pool.
-pub(super) struct Witness {
-    pub bay: Arc<Bay>,
+pub(super) struct ProbedDisk {
+    pub disk_path: Arc<DiskPath>,
     pub member: Arc<Member>,
-    pub front: Front,
+    pub header: MirrorHeader,
 }
 
-pub(super) fn look(env: &Env, bays: &[Arc<Bay>]) -> Result<()> {
-    for (bay, found) in bays.iter().zip(Bay::look(env, bays, Patience::Quorum(1))) {
-        if let Found::Newer(what) = found {
-            return Err(too_new(bay, &what));
+pub(super) fn look(env: &Env, disk_paths: &[Arc<DiskPath>]) -> Result<()> {
+    for (disk_path, found) in
+        disk_paths.iter().zip(DiskPath::look(env, disk_paths, Deadline::UntilHungIf(1)))
+    {
+        if let Probe::Newer(what) = found {
+            return Err(too_new(disk_path, &what));
         }
-        bay.set(found);
+        disk_path.set(found);
     }
     Ok(())
 }
 
-fn too_new(bay: &Bay, what: &Unsupported) -> Error {
-    let path = escape(&bay.path);
+fn too_new(disk_path: &DiskPath, what: &Unsupported) -> Error {
+    let path = escape(&disk_path.path);
     Error::Refused(format!("{path} is {what}, which needs a later cascadefs; nothing was changed"))
 }
 
 /// The pool that is expected, or else the one that most of the disks belong to.
-pub(super) fn choose_pool(bays: &[Arc<Bay>], expect: Option<&str>) -> Result<Option<PoolId>> {
+pub(super) fn choose_pool(
+    disk_paths: &[Arc<DiskPath>],
+    expect: Option<&str>,
+) -> Result<Option<PoolId>> {
     let mut counts = BTreeMap::<PoolId, usize>::new();
-    for found in bays.iter().map(|bay| bay.found()) {
+    for found in disk_paths.iter().map(|disk_path| disk_path.last_probe()) {
         found
             .member()
             .into_iter()
@@ -48,10 +53,14 @@ pub(super) fn choose_pool(bays: &[Arc<Bay>], expect: Option<&str>) -> Result<Opt
     let most = counts.values().max().copied();
     counts.retain(|_, count| Some(*count) == most);
     if counts.len() > 1 {
-        let pool_of = |bay: &Arc<Bay>| {
-            Some(format!("\n  {}: pool {}", escape(&bay.path), bay.found().member()?.label.pool))
+        let pool_of = |disk_path: &Arc<DiskPath>| {
+            Some(format!(
+                "\n  {}: pool {}",
+                escape(&disk_path.path),
+                disk_path.last_probe().member()?.label.pool
+            ))
         };
-        let list: String = bays.iter().filter_map(pool_of).collect();
+        let list: String = disk_paths.iter().filter_map(pool_of).collect();
         return Err(Error::Refused(format!(
             "the disks belong to different pools; list those of one{list}"
         )));
@@ -59,74 +68,89 @@ pub(super) fn choose_pool(bays: &[Arc<Bay>], expect: Option<&str>) -> Result<Opt
     Ok(counts.into_keys().next())
 }
 
-pub(super) fn of_another_pool(member: &Member) -> Found {
-    Found::Foreign(format!("belongs to another pool, {}", member.label.pool))
+pub(super) fn of_another_pool(member: &Member) -> Probe {
+    Probe::Foreign(format!("belongs to another pool, {}", member.label.pool))
 }
 
-pub(super) fn copy_of(member: &Member) -> Found {
-    Found::Foreign(format!("a copy of {}", member.name()))
+pub(super) fn copy_of(member: &Member) -> Probe {
+    Probe::Foreign(format!("a copy of {}", member.name()))
 }
 
 pub(super) fn lock(member: &Member, access: Access) -> std::io::Result<bool> {
     member.disk.lock(if access.may_write() { Lock::Exclusive } else { Lock::Shared })
 }
 
-/// Locks the disks of `pool` among `bays`, and reads the fronts of their mirrors.
-pub(super) fn hear(bays: &[Arc<Bay>], pool: PoolId, access: Access) -> Result<Vec<Witness>> {
-    let (mut locked, mut batch) = (Vec::<(&Arc<Bay>, Arc<Member>)>::new(), Batch::new());
-    for bay in bays {
-        let Some(member) = bay.found().member().cloned() else { continue };
+/// Locks the disks of `pool` among `disk_paths`, and reads the headers of their mirrors.
+pub(super) fn read_headers(
+    disk_paths: &[Arc<DiskPath>],
+    pool: PoolId,
+    access: Access,
+) -> Result<Vec<ProbedDisk>> {
+    let (mut locked, mut batch) = (Vec::<(&Arc<DiskPath>, Arc<Member>)>::new(), Batch::new());
+    for disk_path in disk_paths {
+        let Some(member) = disk_path.last_probe().member().cloned() else { continue };
         if member.label.pool != pool {
-            bay.set(of_another_pool(&member));
+            disk_path.set(of_another_pool(&member));
             continue;
         }
         match (lock(&member, access), locked.iter().find(|(_, other)| other.id() == member.id())) {
-            (Ok(true), _) => locked.push((bay, member)),
-            (Ok(false), Some((_, other))) => bay.set(copy_of(other)),
+            (Ok(true), _) => locked.push((disk_path, member)),
+            (Ok(false), Some((_, other))) => disk_path.set(copy_of(other)),
             (Ok(false), None) => {
                 return Err(Error::Busy(format!(
                     "{} is in use by another cascadefs process",
                     member.name()
                 )));
             }
-            (Err(error), _) => bay.set(Found::Failed(format!("cannot be locked: {error}"))),
+            (Err(error), _) => disk_path.set(Probe::Failed(format!("cannot be locked: {error}"))),
         }
     }
-    locked.iter().for_each(|(_, member)| batch.read(member, Front::read));
-    let mut witnesses = Vec::new();
-    for ((bay, member), front) in locked.into_iter().zip(batch.wait(Patience::Quorum(1))) {
-        match front {
-            Ok(Front { newer: Some(what), .. }) => return Err(too_new(bay, &what)),
-            Ok(front) => witnesses.push(Witness { bay: bay.clone(), member, front }),
-            Err(error) => bay.set(Found::Failed(error.to_string())),
+    locked.iter().for_each(|(_, member)| batch.read(member, MirrorHeader::read));
+    let mut probed_disks = Vec::new();
+    for ((disk_path, member), header) in
+        locked.into_iter().zip(batch.wait(Deadline::UntilHungIf(1)))
+    {
+        match header {
+            Ok(MirrorHeader { newer: Some(what), .. }) => return Err(too_new(disk_path, &what)),
+            Ok(header) => {
+                probed_disks.push(ProbedDisk { disk_path: disk_path.clone(), member, header })
+            }
+            Err(error) => disk_path.set(Probe::Failed(error.to_string())),
         }
     }
-    Ok(witnesses)
+    Ok(probed_disks)
 }
 
-pub(super) fn newest(witnesses: &[Witness]) -> Option<Head> {
-    witnesses.iter().max_by_key(|witness| witness.front.position())?.front.head.clone()
+pub(super) fn newest(probed_disks: &[ProbedDisk]) -> Option<Superblock> {
+    probed_disks.iter().max_by_key(|probed| probed.header.position())?.header.superblock.clone()
 }
 
-/// Of disks with the same label, keeps the one that is furthest on, or else the one at its old path.
-pub(super) fn drop_copies(witnesses: &mut Vec<Witness>, head: &Head) {
-    let at_home =
-        |w: &Witness| head.roster.seat(w.member.id()).is_some_and(|seat| seat.path.is(&w.bay.path));
-    witnesses.sort_by_key(|w| (w.member.id(), std::cmp::Reverse((w.front.position(), at_home(w)))));
-    witnesses.dedup_by(|copy, kept| {
+/// Of disks with the same label, keeps the one that is furthest on, or else the one at its old
+/// path.
+pub(super) fn drop_copies(probed_disks: &mut Vec<ProbedDisk>, superblock: &Superblock) {
+    let at_home = |w: &ProbedDisk| {
+        superblock
+            .roster
+            .record(w.member.id())
+            .is_some_and(|record| record.path.is(&w.disk_path.path))
+    };
+    probed_disks
+        .sort_by_key(|w| (w.member.id(), std::cmp::Reverse((w.header.position(), at_home(w)))));
+    probed_disks.dedup_by(|copy, kept| {
         let same = copy.member.id() == kept.member.id();
         if same {
-            copy.bay.set(copy_of(&kept.member));
+            copy.disk_path.set(copy_of(&kept.member));
         }
         same
     });
 }
 
 /// Refuses disks that were written to apart from one another.
-pub(super) fn check_history(witnesses: &[Witness], head: &Head) -> Result<()> {
+pub(super) fn check_history(probed_disks: &[ProbedDisk], superblock: &Superblock) -> Result<()> {
     let half = |apart: bool| {
-        let half = witnesses.iter().filter(|witness| witness.front.diverges_from(head) == apart);
-        let mut names: Vec<_> = half.map(|witness| witness.member.name()).collect();
+        let half =
+            probed_disks.iter().filter(|probed| probed.header.diverges_from(superblock) == apart);
+        let mut names: Vec<_> = half.map(|probed| probed.member.name()).collect();
         names.sort();
         names.join(", ")
     };
@@ -144,11 +168,14 @@ pub(super) fn check_history(witnesses: &[Witness], head: &Head) -> Result<()> {
 }
 
 /// Says what stands at each path that holds no member.
-pub(super) fn absences(bays: &[Arc<Bay>], is_member: impl Fn(&Arc<Member>) -> bool) -> String {
-    let line = |bay: &Arc<Bay>| {
-        let found = bay.found();
+pub(super) fn absences(
+    disk_paths: &[Arc<DiskPath>],
+    is_member: impl Fn(&Arc<Member>) -> bool,
+) -> String {
+    let line = |disk_path: &Arc<DiskPath>| {
+        let found = disk_path.last_probe();
         (!found.member().is_some_and(&is_member))
-            .then(|| format!("\n  missing: {} ({})", escape(&bay.path), found.describe()))
+            .then(|| format!("\n  missing: {} ({})", escape(&disk_path.path), found.describe()))
     };
-    bays.iter().filter_map(line).collect()
+    disk_paths.iter().filter_map(line).collect()
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{Layout, Service, survey};
-use crate::meta::{Front, Standing};
-use crate::pool::{Batch, Bay, Cause, Found, Member, Patience, SLOW, not_responding};
+use crate::meta::{MirrorHeader, Standing};
+use crate::pool::{Batch, Cause, Deadline, DiskPath, Member, Probe, SLOW, not_responding};
 use crate::text::escape;
 use crate::time::Instant;
 
@@ -21,22 +21,29 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 /// Enough for a slow link. A disk that has to spin up is found by a later look.
 const LONGEST_LOOK: Duration = Duration::from_secs(10);
 
+/// When a disk that has failed is tried again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Retry {
+    Now,
+    AfterBackoff,
+}
+
 /// Where disks are looked for.
-pub(super) struct Bays {
+pub(super) struct DiskPaths {
     /// For each path: when it was last admitted, and its backoff.
     admissions: Mutex<Admissions>,
-    all: Mutex<Vec<Arc<Bay>>>,
+    all: Mutex<Vec<Arc<DiskPath>>>,
     layout: Mutex<Layout>,
 }
 
 type Admissions = BTreeMap<PathBuf, (Instant, Duration)>;
 
-impl Bays {
-    pub(super) fn new(all: Vec<Arc<Bay>>, layout: Layout) -> Bays {
-        Bays { admissions: Mutex::default(), all: Mutex::new(all), layout: Mutex::new(layout) }
+impl DiskPaths {
+    pub(super) fn new(all: Vec<Arc<DiskPath>>, layout: Layout) -> DiskPaths {
+        DiskPaths { admissions: Mutex::default(), all: Mutex::new(all), layout: Mutex::new(layout) }
     }
 
-    pub(super) fn all(&self) -> Vec<Arc<Bay>> {
+    pub(super) fn all(&self) -> Vec<Arc<DiskPath>> {
         self.all.lock().clone()
     }
 
@@ -44,22 +51,22 @@ impl Bays {
         self.layout.lock().clone()
     }
 
-    pub(super) fn forget(&self, bay: &Arc<Bay>) {
-        bay.set(Found::Failed("no longer listed".into()));
-        self.all.lock().retain(|other| !Arc::ptr_eq(bay, other));
+    pub(super) fn forget(&self, disk_path: &Arc<DiskPath>) {
+        disk_path.set(Probe::Failed("no longer listed".into()));
+        self.all.lock().retain(|other| !Arc::ptr_eq(disk_path, other));
     }
 }
 
 impl Service {
     /// Takes on the paths of a config that may have been edited.
     pub(super) fn set_layout(&self, layout: &Layout) {
-        let mut all = self.bays.all.lock();
+        let mut all = self.disk_paths.all.lock();
         for path in &layout.disks {
-            if all.iter().all(|bay| bay.path != *path) {
-                all.push(Bay::new(&self.pool.env, path.clone()));
+            if all.iter().all(|disk_path| disk_path.path != *path) {
+                all.push(DiskPath::new(&self.pool.env, path.clone()));
             }
         }
-        *self.bays.layout.lock() = layout.clone();
+        *self.disk_paths.layout.lock() = layout.clone();
     }
 
     /// Faults the disks that are gone or hung, and lets go of the former. It asks only for what the
@@ -67,10 +74,10 @@ impl Service {
     pub(super) fn check_disks(&self) {
         let pool = &self.pool;
         let mut held: Vec<_> = self
-            .bays
+            .disk_paths
             .all()
             .into_iter()
-            .filter_map(|bay| Some((bay.found().member()?.clone(), bay)))
+            .filter_map(|disk_path| Some((disk_path.last_probe().member()?.clone(), disk_path)))
             .collect();
         let (hung, answering): (Vec<_>, Vec<_>) =
             held.iter().map(|(member, _)| member).partition(|member| member.has_hung());
@@ -85,69 +92,84 @@ impl Service {
         held.iter().for_each(|(member, _)| {
             batch.read(member, |member| member.probe().and_then(|()| member.disk.space()))
         });
-        for ((member, bay), outcome) in held.iter().zip(batch.wait(Patience::Brief(SLOW))) {
+        for ((member, disk_path), outcome) in held.iter().zip(batch.wait(Deadline::After(SLOW))) {
             match outcome {
                 Ok(space) => pool.note_space(member, space),
                 Err(error) if matches!(Cause::of(&error), Cause::NoAnswer | Cause::Shortage) => {}
                 Err(error) => {
                     member.set_fault(&error);
                     pool.detach(member);
-                    bay.lose(member, Found::Failed(error.to_string()));
+                    disk_path.lose(member, Probe::Failed(error.to_string()));
                 }
             }
         }
     }
 
-    /// Checks the disks, and admits those that have come back. `eager` overrides the backoff.
-    pub(crate) fn watch(&self, eager: bool) {
+    /// Checks the disks, and admits those that have come back, however lately they failed.
+    pub(crate) fn watch_now(&self) {
         self.check_disks();
-        self.admit_returned(eager);
+        self.admit_returned(Retry::Now);
     }
 
-    pub(super) fn admit_returned(&self, eager: bool) {
+    /// As `watch_now`, but a disk that keeps failing has to wait its turn.
+    pub(super) fn watch_with_backoff(&self) {
+        self.check_disks();
+        self.admit_returned(Retry::AfterBackoff);
+    }
+
+    pub(super) fn admit_returned(&self, retry: Retry) {
+        let eager = retry == Retry::Now;
         let (pool, _changing) = (&self.pool, self.upkeep.membership().lock());
-        let mut admissions = self.bays.admissions.lock();
+        let mut admissions = self.disk_paths.admissions.lock();
         if self.store.superseded().is_some() {
             return;
         }
         if eager {
             pool.forget_refusals();
         }
-        let is_due = |bay: &Bay, member: &Member| match member.is_set_aside_as_full() {
+        let is_due = |disk_path: &DiskPath, member: &Member| match member.is_set_aside_as_full() {
             true => !pool.still_refuses(member),
-            false => {
-                admissions.get(&bay.path).is_none_or(|(at, backoff)| self.now() >= *at + *backoff)
-            }
+            false => admissions
+                .get(&disk_path.path)
+                .is_none_or(|(at, backoff)| self.now() >= *at + *backoff),
         };
-        let mut bays = self.bays.all();
-        bays.retain(|bay| {
-            let found = bay.found();
-            found.member().is_none_or(|old| old.fault().is_some() && (eager || is_due(bay, old)))
+        let mut disk_paths = self.disk_paths.all();
+        disk_paths.retain(|disk_path| {
+            let found = disk_path.last_probe();
+            found
+                .member()
+                .is_none_or(|old| old.fault().is_some() && (eager || is_due(disk_path, old)))
         });
         if eager {
-            // What was sent to a disk that has just recovered, or was just let go, ends in a moment.
+            // What was sent to a disk that has just recovered, or was just let go, ends in a
+            // moment.
             let until = self.now() + SLOW;
-            while bays.iter().any(|bay| !bay.is_quiet() && !bay.is_stalled()) && self.now() < until
+            while disk_paths
+                .iter()
+                .any(|disk_path| !disk_path.is_quiet() && !disk_path.is_stalled())
+                && self.now() < until
             {
                 pool.env.clock.sleep(Duration::from_millis(10));
             }
         }
-        bays.retain(|bay| bay.is_quiet());
-        let patience = if eager { Patience::Quorum(0) } else { Patience::Brief(LONGEST_LOOK) };
-        for (bay, found) in bays.iter().zip(Bay::look(&pool.env, &bays, patience)) {
-            let before = bay.found();
+        disk_paths.retain(|disk_path| disk_path.is_quiet());
+        let deadline = if eager { Deadline::UNTIL_HUNG } else { Deadline::After(LONGEST_LOOK) };
+        for (disk_path, found) in
+            disk_paths.iter().zip(DiskPath::look(&pool.env, &disk_paths, deadline))
+        {
+            let before = disk_path.last_probe();
             before.member().into_iter().for_each(|old| self.pool.detach(old));
-            bay.set(found.clone());
+            disk_path.set(found.clone());
             if let Some(member) = found.member() {
-                match self.admit(bay, member) {
-                    Ok(()) => note_admission(&mut admissions, bay, self.now()),
-                    Err(verdict) => bay.set(verdict),
+                match self.admit(disk_path, member) {
+                    Ok(()) => note_admission(&mut admissions, disk_path, self.now()),
+                    Err(verdict) => disk_path.set(verdict),
                 }
             }
-            match bay.found() {
-                Found::Disk { .. } => log::info!("{}: found", escape(&bay.path)),
+            match disk_path.last_probe() {
+                Probe::Disk { .. } => log::info!("{}: found", escape(&disk_path.path)),
                 now if now.describe() != before.describe() => {
-                    log::warn!("{}: {}", escape(&bay.path), now.describe())
+                    log::warn!("{}: {}", escape(&disk_path.path), now.describe())
                 }
                 _ => {}
             }
@@ -156,61 +178,66 @@ impl Service {
 
     /// Names a disk that is newer than the open pool, which writing would leave behind for good.
     pub(super) fn newer_disk(&self) -> Option<String> {
-        let bay = self.bays.all().into_iter().find(|bay| matches!(bay.found(), Found::Ahead))?;
-        Some(format!("{} {}", escape(&bay.path), Found::Ahead.describe()))
+        let disk_path = self
+            .disk_paths
+            .all()
+            .into_iter()
+            .find(|disk_path| matches!(disk_path.last_probe(), Probe::Ahead))?;
+        Some(format!("{} {}", escape(&disk_path.path), Probe::Ahead.describe()))
     }
 
     /// Takes a labelled disk into use, or says what it is instead.
-    fn admit(&self, bay: &Arc<Bay>, member: &Arc<Member>) -> Result<(), Found> {
-        let (pool, failed) = (&self.pool, |error: io::Error| Found::Failed(error.to_string()));
+    fn admit(&self, disk_path: &Arc<DiskPath>, member: &Arc<Member>) -> Result<(), Probe> {
+        let (pool, failed) = (&self.pool, |error: io::Error| Probe::Failed(error.to_string()));
         if member.label.pool != pool.id {
             return Err(survey::of_another_pool(member));
         }
         // The same disk may have had another path, where a write to it could still be under way.
-        let was_here = |other: &&Arc<Bay>| !Arc::ptr_eq(other, bay) && other.last_held(member.id());
-        for other in self.bays.all().iter().filter(was_here) {
-            match other.found().member() {
+        let was_here =
+            |other: &&Arc<DiskPath>| !Arc::ptr_eq(other, disk_path) && other.last_held(member.id());
+        for other in self.disk_paths.all().iter().filter(was_here) {
+            match other.last_probe().member() {
                 Some(old) => return Err(survey::copy_of(old)),
                 None if !other.is_quiet() => {
-                    return Err(Found::Failed("waiting for earlier writes to end".into()));
+                    return Err(Probe::Failed("waiting for earlier writes to end".into()));
                 }
                 None => {}
             }
         }
         if !survey::lock(member, self.access).map_err(failed)? {
-            return Err(Found::Failed("in use by another cascadefs process".into()));
+            return Err(Probe::Failed("in use by another cascadefs process".into()));
         }
         let mut batch = Batch::new();
-        batch.read(member, Front::read);
-        let front = batch.wait_one(Patience::Quorum(0)).map_err(failed)?;
-        if let Some(what) = front.newer {
-            return Err(Found::Newer(what));
+        batch.read(member, MirrorHeader::read);
+        let header = batch.wait_one(Deadline::UNTIL_HUNG).map_err(failed)?;
+        if let Some(what) = header.newer {
+            return Err(Probe::Newer(what));
         }
-        let standing = self.store.lock_mirrors().judge(&front);
+        let standing = self.store.lock_mirrors().judge(&header);
         match standing {
             Standing::Behind => {}
-            Standing::Ahead => return Err(Found::Ahead),
-            Standing::Diverged => return Err(Found::Foreign(DIVERGED.into())),
+            Standing::Ahead => return Err(Probe::Ahead),
+            Standing::Diverged => return Err(Probe::Foreign(DIVERGED.into())),
         }
         let members = std::slice::from_ref(member);
         pool.attach(members);
-        if pool.with_roster(|roster| roster.seat(member.id()).is_some()) {
+        if pool.with_roster(|roster| roster.record(member.id()).is_some()) {
             if self.store.is_writing() {
-                pool.prepare(members, Patience::Quorum(0));
+                pool.prepare(members, Deadline::UNTIL_HUNG);
             }
-            self.store.lock_mirrors().join(member.clone(), front);
+            self.store.lock_mirrors().join(member.clone(), header);
             self.upkeep.list_shards_on([member.id()]);
         }
         Ok(())
     }
 }
 
-fn note_admission(admissions: &mut Admissions, bay: &Bay, now: Instant) {
-    let backoff = match admissions.get(&bay.path) {
+fn note_admission(admissions: &mut Admissions, disk_path: &DiskPath, now: Instant) {
+    let backoff = match admissions.get(&disk_path.path) {
         Some((at, backoff)) if now - *at < LONGEST_BACKOFF * 6 => {
             (*backoff * 2).min(LONGEST_BACKOFF)
         }
         _ => Duration::from_secs(2),
     };
-    admissions.insert(bay.path.clone(), (now, backoff));
+    admissions.insert(disk_path.path.clone(), (now, backoff));
 }

@@ -31,7 +31,8 @@ pub(super) struct SimClock(Mutex<State>);
 struct State {
     now: Instant,
     suspended: Duration,
-    /// By deadline and then by arrival: what each waits on, and its coroutine unless it is the story.
+    /// By deadline and then by arrival: what each waits on, and its coroutine unless it is the
+    /// story.
     waiting: BTreeMap<(Instant, u64), (usize, Option<Coroutine>)>,
     arrivals: u64,
 }
@@ -59,7 +60,8 @@ impl SimClock {
 
     fn block(&self, wait: Wait) {
         if generator::is_generator() {
-            // The form that is not deprecated needs a handle, which `Clock::wait` has no way to get.
+            // The form that is not deprecated needs a handle, which `Clock::wait` has no way to
+            // get.
             #[allow(deprecated)]
             return generator::yield_with(Some(wait));
         }

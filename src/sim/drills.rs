@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::host::SimHost;
-use super::mishaps::patience;
+use super::mishaps::stop_after;
 use super::model::Seen;
 use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble, path_of};
@@ -13,11 +13,12 @@ use crate::disk::BLOCK;
 use crate::fs::Ino;
 use crate::pack::PackKey;
 use crate::service::{Access, Health};
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::time::Clock;
 use crate::upkeep::ScrubRecord;
 
-/// A pool is at rest once it has neither read nor written for this long, which is several of the cleaner's looks.
+/// A pool is at rest once it has neither read nor written for this long, which is several of the
+/// cleaner's looks.
 const QUIET: Duration = Duration::from_secs(45);
 const MOST_WAITS: usize = 150;
 const MONTH: Duration = Duration::from_secs(31 * 24 * 3600);
@@ -49,7 +50,8 @@ impl Run {
         let sound = (0..world.ports.len()).filter(|port| !world.harmed.contains(port));
         for path in sound.map(path_of) {
             for member in pool.members().iter().filter(|member| member.path == path) {
-                let errors = pool.with_roster(|roster| roster.seat(member.id()).map(|s| s.errors));
+                let errors =
+                    pool.with_roster(|roster| roster.record(member.id()).map(|s| s.errors));
                 if member.fault().is_some() || errors != Some(Default::default()) {
                     let (name, fault) = (member.name(), member.fault());
                     return Err(format!("a sound disk is blamed: {name}, {fault:?}, {errors:?}"));
@@ -105,7 +107,7 @@ impl Run {
             for extent in 0..extents {
                 self.write(&fs, &path, (len + 1) * extent, len).map_err(text)?;
             }
-            self.sync(&fs, Depth::Everything).map_err(text)?;
+            self.sync(&fs, CommitKind::SealAll).map_err(text)?;
         }
         Ok(())
     }
@@ -116,7 +118,7 @@ impl Run {
         let fs = service.fs();
         self.await_rest()?;
         // Rot that no read has met yet would make a helper unsound.
-        service.scrub(&mut patience(100_000)).map_err(text)?;
+        service.scrub(&mut stop_after(100_000)).map_err(text)?;
         self.say(format_args!("drill: rebuild disk {port}"));
         let members = fs.admin().pool().members();
         let lost = members.iter().find(|member| member.path == path_of(port)).ok_or("no member")?;
@@ -135,7 +137,7 @@ impl Run {
         self.lost.insert(port);
         self.host.world().swap(port);
         let before = self.host.world().shard_bytes_read;
-        let rebuilt = service.rebuild(&self.layout(), false, &mut patience(100_000));
+        let rebuilt = service.rebuild(&self.layout(), false, &mut stop_after(100_000));
         let (rebuilt, read) = (rebuilt.map_err(text)?, self.host.world().shard_bytes_read - before);
         self.counts.add("shards rebuilt from payloads", rebuilt.shards_rebuilt);
         if rebuilt.status.health != Health::Healthy || read > payloads {
@@ -156,10 +158,10 @@ impl Run {
             self.write(&fs, &format!("/kept{round}"), 0, pack / 4).map_err(text)?;
             self.write(&fs, "/junk", round * pack, pack - pack / 4).map_err(text)?;
         }
-        self.sync(&fs, Depth::Everything).map_err(text)?;
-        fs.remove(Ino::ROOT, b"junk", false).map_err(text)?;
+        self.sync(&fs, CommitKind::SealAll).map_err(text)?;
+        fs.unlink(Ino::ROOT, b"junk").map_err(text)?;
         self.model.change(|tree| drop(tree.remove("/junk")));
-        self.sync(&fs, Depth::Quick).map_err(text)?;
+        self.sync(&fs, CommitKind::Quick).map_err(text)?;
 
         let mut ports = self.listed.clone();
         self.rng.shuffle(&mut ports);

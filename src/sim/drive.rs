@@ -123,7 +123,8 @@ impl Content {
         self.cache.extend(self.dirty.iter().cloned());
     }
 
-    /// A block that the medium holds. Those at the front, where heads and checksums lie, are likelier.
+    /// A block that the medium holds. Those at the front, where heads and checksums lie, are
+    /// likelier.
     pub(super) fn any_block(&self, rng: &mut Rng) -> Option<u64> {
         let among = if rng.bool() { self.medium.len() } else { self.medium.len().min(8) };
         self.medium.keys().nth(rng.usize(..among.max(1))).copied()

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::clock::SimClock;
 use super::drive::{Drive, Node, Survival};
 use super::world::{Absence, Io, Trouble, World, error_of};
-use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Lock, Open, Site};
+use crate::disk::{BLOCK, Disk, DiskSpace, File, Host, Location, Lock, Open};
 use crate::pool::{MIRROR, PACKS};
 use crate::time::Clock;
 
@@ -64,13 +64,13 @@ impl Host for SimHost {
         Ok(())
     }
 
-    fn site(&self, path: &Path) -> io::Result<Site> {
+    fn location(&self, path: &Path) -> io::Result<Location> {
         let (world, port) = (self.world(), port_of(path)?);
         let (device, mount_point) = match world.ports[port].away {
             Some(_) => (0, "/".into()),
             None => (port as u64 + 1, format!("/mnt/{port}").into()),
         };
-        Ok(Site::simulated(device, mount_point, path, world.space(port)))
+        Ok(Location::simulated(device, mount_point, path, world.space(port)))
     }
 
     fn random(&self) -> u64 {
@@ -91,7 +91,8 @@ struct SimDisk {
 }
 
 impl SimDisk {
-    /// Waits as long as a call takes. It has its effect only then, so one that was given up lands late.
+    /// Waits as long as a call takes. It has its effect only then, so one that was given up lands
+    /// late.
     fn take_time(&self, io: Io, bytes: usize) -> MutexGuard<'_, World> {
         let (clock, mut world) = (&self.host.clock, self.host.world());
         if self.host.is_timed {

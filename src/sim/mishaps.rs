@@ -8,7 +8,7 @@ use super::{Verdict, audit};
 use crate::error::Result;
 
 use crate::service::{Access, Advice, DiskState, Health, Progress, Scope, Service, Status};
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::text::escape;
 use crate::time::Clock;
 use crate::upkeep::ScrubRecord;
@@ -27,7 +27,7 @@ const TROUBLES: [Trouble; 9] = [
 const MOST_DISKS: usize = 7;
 
 /// Lets a command take so many steps.
-pub(super) fn patience(mut steps: u64) -> impl FnMut(Progress) -> bool {
+pub(super) fn stop_after(mut steps: u64) -> impl FnMut(Progress) -> bool {
     move |_| {
         steps = steps.saturating_sub(1);
         steps > 0
@@ -45,7 +45,7 @@ impl Run {
             14 | 15 => return self.begin_reshape(service),
             16 => {
                 self.say(format_args!("rebuild"));
-                let mut watcher = patience(self.spread(6));
+                let mut watcher = stop_after(self.spread(6));
                 let outcome = service.rebuild(&self.layout(), false, &mut watcher);
                 self.say(format_args!("  {:?}", outcome.map(|rebuilt| rebuilt.problems)));
             }
@@ -141,7 +141,7 @@ impl Run {
             return Ok(());
         }
         self.say(format_args!("reshape to {:?}, code {}", self.listed, self.code));
-        let mut watcher = patience(self.spread(5));
+        let mut watcher = stop_after(self.spread(5));
         let outcome = service.reshape(&self.layout(), &mut watcher);
         self.say(format_args!("  {:?}", outcome.map(|status| status.health)));
         Ok(())
@@ -180,7 +180,8 @@ impl Run {
         if self.needs_scrub || self.in_outage || !self.lost.iter().all(is_calm) {
             return Ok(());
         }
-        if self.sync(&fs, Depth::Quick).is_err() || self.is_down() || !fs.admin().is_writing() {
+        if self.sync(&fs, CommitKind::Quick).is_err() || self.is_down() || !fs.admin().is_writing()
+        {
             return Ok(());
         }
         // `status` does not wait for a disk that is busy, and so cannot know what has become of it.
@@ -214,13 +215,13 @@ impl Run {
         Ok(())
     }
 
-    /// Mends or replaces the hardware and runs the commands. That must make the pool healthy.
+    /// Repairs or replaces the hardware and runs the commands. That must make the pool healthy.
     pub(super) fn heal(&mut self) -> Verdict {
         self.end_outage();
         let mut last = String::new();
         for round in 0..4 {
             self.say(format_args!("heal, round {round}"));
-            self.mend_hardware(round);
+            self.fix_hardware(round);
             self.outlast_hangs();
             if self.service.is_none() {
                 self.mount(Access::Write)?;
@@ -251,7 +252,7 @@ impl Run {
     }
 
     /// At first, a disk that is being removed may stay away, and full ones stay full.
-    fn mend_hardware(&mut self, round: usize) {
+    fn fix_hardware(&mut self, round: usize) {
         let mut world = self.host.world();
         for &port in &self.involved {
             world.ports[port].fault = None;
@@ -265,7 +266,7 @@ impl Run {
     }
 
     fn run_commands(&mut self, service: &Service) -> Result<Status> {
-        let (layout, mut watcher) = (self.layout(), patience(100_000));
+        let (layout, mut watcher) = (self.layout(), stop_after(100_000));
         service.rebuild(&layout, false, &mut watcher)?;
         if self.is_reshaping {
             service.reshape(&layout, &mut watcher)?;
@@ -293,7 +294,8 @@ impl Run {
                 return Err(format!("taken for diverged: {}", disk.path));
             }
             let port = self.lost.iter().find(|&&port| escape(path_of(port)) == disk.path);
-            // A healthy pool needs nothing from a disk that has no seat, however many were harmed.
+            // A healthy pool needs nothing from a disk that has no place on the roster, however
+            // many were harmed.
             let can_spare = self.lost.len() <= self.budget || status.health == Health::Healthy;
             if let Some(&port) = port.filter(|_| can_spare)
                 && matches!(disk.state, DiskState::Foreign | DiskState::Missing)
@@ -318,8 +320,8 @@ impl Run {
             }
             let len = self.rng.usize(1..50_000);
             let _ = self.write(&service.fs(), "/f0", 0, len);
-            let _ = self.sync(&service.fs(), Depth::Quick);
-            service.watch(true);
+            let _ = self.sync(&service.fs(), CommitKind::Quick);
+            service.watch_now();
             let _ = (0..self.spread(4)).try_for_each(|_| service.step(Scope::Everything).map(drop));
             self.read_back(&service.fs())?;
         }

@@ -287,7 +287,7 @@ impl Run {
         let strikes = self.host.world().strikes;
         let service = match self.open_on(&self.host, access) {
             _ if self.is_down() => return Ok(()),
-            // A waiver stands only while every disk that took part in it works.
+            // A quorum override stands only while every disk that took part in it works.
             Err(_) if access == Access::Degraded && self.has_faults_since(strikes) => return Ok(()),
             Err(error) => return Err(format!("cannot open: {error}")),
             Ok(service) => service,

@@ -8,9 +8,9 @@ use super::run::Run;
 use super::timing::Hardware;
 use super::world::{Absence, Fault, Trouble};
 use crate::disk::BLOCK;
-use crate::fs::{Expect, Ino, Kind, New};
-use crate::service::{Access, Scope};
-use crate::store::Depth;
+use crate::fs::{Expect, Ino, Kind, NewInode};
+use crate::service::{Access, Consent, Scope};
+use crate::store::CommitKind;
 use crate::time::Clock;
 
 /// Where the log begins in a mirror.
@@ -24,20 +24,20 @@ fn an_older_writer_neither_acknowledges_nor_deletes_once_a_newer_has_begun() {
         // No lock of the simulator's keeps anyone out.
         run.mount(Access::Write).unwrap();
         run.write(&run.mounted().fs(), "/f1", 0, 50_000).unwrap();
-        run.sync(&run.mounted().fs(), Depth::Everything).unwrap();
+        run.sync(&run.mounted().fs(), CommitKind::SealAll).unwrap();
         let changes = run.host.world().changes;
         if only_deletes {
             // To it, the newer writer's shards are strays.
             assert!(old.rebuild(&run.layout(), false, &mut |_| true).is_err());
         } else {
-            old.fs().remove(Ino::ROOT, b"f0", false).unwrap();
+            old.fs().unlink(Ino::ROOT, b"f0").unwrap();
             assert!(old.fs().sync().is_err());
         }
-        old.watch(true);
+        old.watch_now();
         let _ = (old.step(Scope::Everything), old.close());
         assert!(old.fs().admin().superseded().is_some());
         assert_eq!(run.host.world().changes, changes);
-        run.save(Depth::Quick);
+        run.save(CommitKind::Quick);
         run.rehearse_disaster().unwrap();
     }
 }
@@ -52,7 +52,8 @@ fn what_the_older_writer_commits_while_a_newer_opens_the_pool_is_not_lost() {
         let (tell, told) = std::sync::mpsc::channel();
         let commit = move || {
             fs.admin().pool().env.clock.sleep(delay);
-            let made = fs.create(Ino::ROOT, Some(b"late"), New::plain(Kind::File, 0o644, 0, 0));
+            let made =
+                fs.create(Ino::ROOT, Some(b"late"), NewInode::plain(Kind::File, 0o644, 0, 0));
             tell.send(made.and_then(|_| fs.sync()).is_ok()).unwrap();
         };
         clock.spawn("older", Box::new(commit)).unwrap();
@@ -72,7 +73,7 @@ fn what_the_older_writer_commits_while_a_newer_opens_the_pool_is_not_lost() {
 fn a_log_that_cannot_be_read_to_its_end_is_written_over_only_on_request() {
     for is_unreadable in [true, false] {
         let mut run = Run::begin(3, 2);
-        (0..3).for_each(|_| run.save(Depth::Quick));
+        (0..3).for_each(|_| run.save(CommitKind::Quick));
         run.crash(true);
         for port in &mut run.host.world().ports {
             let (_, mirror) = port.drive.named_files().find(|(name, _)| *name == "mirror").unwrap();
@@ -105,11 +106,14 @@ fn pages_that_an_older_writer_had_on_their_way_land_on_nothing_of_the_newer() {
     run.host.world().ports.iter_mut().for_each(|port| port.page_delay = delay);
     fs.set_xattr(Ino::ROOT, b"trusted.bulk", &[7; 60_000], Expect::Either, &|_| true).unwrap();
     clock
-        .spawn("older", Box::new(move || assert!(fs.admin().commit(Depth::Checkpoint).is_err())))
+        .spawn(
+            "older",
+            Box::new(move || assert!(fs.admin().commit(CommitKind::Checkpoint).is_err())),
+        )
         .unwrap();
     clock.sleep(Duration::from_secs(1));
     run.mount(Access::Write).unwrap();
-    run.save(Depth::Quick);
+    run.save(CommitKind::Quick);
     clock.sleep(Duration::from_secs(30));
     run.rehearse_disaster().unwrap();
 }
@@ -126,14 +130,14 @@ fn deleting_the_data_that_no_disk_has_room_for_lets_commits_go_on() {
         let mut run = Run::begin(3, 2);
         let fs = run.mounted().fs();
         if has_small_neighbour {
-            run.write(&fs, "/f2", 0, 100).and_then(|()| run.sync(&fs, Depth::Quick)).unwrap();
+            run.write(&fs, "/f2", 0, 100).and_then(|()| run.sync(&fs, CommitKind::Quick)).unwrap();
         }
         run.write(&fs, "/f1", 0, 7000).unwrap();
         run.host.world().refuses_shards = true;
-        assert!(run.sync(&fs, Depth::Quick).is_err());
-        fs.remove(Ino::ROOT, b"f1", false).unwrap();
+        assert!(run.sync(&fs, CommitKind::Quick).is_err());
+        fs.unlink(Ino::ROOT, b"f1").unwrap();
         run.model.change(|tree| drop(tree.remove("/f1")));
-        run.sync(&fs, Depth::Quick).unwrap();
+        run.sync(&fs, CommitKind::Quick).unwrap();
         run.rehearse_disaster().unwrap();
     }
 }
@@ -143,7 +147,7 @@ fn an_unmount_leaves_the_tail_in_the_mirrors_if_a_disk_refuses_its_shard() {
     let mut run = Run::begin(3, 2);
     let service = run.mounted();
     run.write(&service.fs(), "/f1", 0, 100).unwrap();
-    run.sync(&service.fs(), Depth::Quick).unwrap();
+    run.sync(&service.fs(), CommitKind::Quick).unwrap();
     refuse(&run, 0..1);
     run.unmount(&service).unwrap();
     (0..10).for_each(|_| run.rehearse_disaster().unwrap());
@@ -155,11 +159,11 @@ fn a_disk_that_refused_a_shard_gives_programs_no_room_until_it_has_taken_it() {
     let fs = run.mounted().fs();
     run.write(&fs, "/f1", 0, 7000).unwrap();
     refuse(&run, 0..1);
-    run.sync(&fs, Depth::Quick).unwrap();
+    run.sync(&fs, CommitKind::Quick).unwrap();
     run.host.clock.sleep(Duration::from_secs(100));
     assert_eq!(run.write(&fs, "/f1", 0, 7000).unwrap_err().errno(), rustix::io::Errno::NOSPC);
     run.idle(Duration::from_secs(10));
-    run.save(Depth::Quick);
+    run.save(CommitKind::Quick);
     run.rehearse_disaster().unwrap();
 }
 
@@ -167,9 +171,9 @@ fn a_disk_that_refused_a_shard_gives_programs_no_room_until_it_has_taken_it() {
 fn a_new_disk_that_is_unmounted_at_the_last_moment_leaves_its_mount_point_unlabelled() {
     let run = Run::begin(3, 2);
     run.host.world().swap(0);
-    run.mounted().watch(true);
+    run.mounted().watch_now();
     run.host.world().unplug(0);
     run.host.world().ports[0].away.as_mut().unwrap().1 = Absence::BareMountPoint;
-    assert_eq!(run.mounted().replace_lost(None).unwrap().len(), 1);
+    assert_eq!(run.mounted().replace_lost(Consent::Policy).unwrap().len(), 1);
     run.check_rules().unwrap();
 }

@@ -3,14 +3,14 @@
 use fastrand::Rng;
 
 use super::Verdict;
-use super::mishaps::patience;
+use super::mishaps::stop_after;
 use super::run::{RESERVE, Run};
 use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::disk::BLOCK;
 use crate::fs::{Expect, Ino};
 use crate::service::{Access, Advice, DiskState, Health};
-use crate::store::Depth;
+use crate::store::CommitKind;
 
 impl Run {
     /// A mounted pool of `n` roomy disks, with one file.
@@ -23,14 +23,14 @@ impl Run {
         (run.tuning.tail_bytes, run.tuning.log_bytes) = (0, 1 << 16);
         run.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         run.mount(Access::Write).unwrap();
-        run.save(Depth::Checkpoint);
+        run.save(CommitKind::Checkpoint);
         run
     }
 
     /// Writes and syncs, which must work unless the machine stops.
-    pub(super) fn save(&mut self, depth: Depth) {
+    pub(super) fn save(&mut self, kind: CommitKind) {
         let fs = self.mounted().fs();
-        let outcome = self.write(&fs, "/f0", 0, 5000).and_then(|()| self.sync(&fs, depth));
+        let outcome = self.write(&fs, "/f0", 0, 5000).and_then(|()| self.sync(&fs, kind));
         assert!(outcome.is_ok() || self.is_down(), "{outcome:?}");
     }
 
@@ -49,7 +49,7 @@ impl Run {
     }
 
     fn rebuild(&self) -> Verdict<Health> {
-        let rebuilt = self.mounted().rebuild(&self.layout(), false, &mut patience(10_000));
+        let rebuilt = self.mounted().rebuild(&self.layout(), false, &mut stop_after(10_000));
         rebuilt.map(|rebuilt| rebuilt.status.health).map_err(|error| error.to_string())
     }
 }
@@ -75,7 +75,7 @@ fn a_mirror_that_cannot_be_healed_is_faulted() {
     let run = Run::begin(3, 2);
     let fault = Fault { trouble: Trouble::ReadFails, after: 0, lasting: true };
     run.host.world().ports[0].fault = Some(fault);
-    let status = run.mounted().scrub(&mut patience(10_000)).unwrap().status;
+    let status = run.mounted().scrub(&mut stop_after(10_000)).unwrap().status;
     assert_eq!((status.health, status.disks[0].state), (Health::Degraded, DiskState::Faulted));
 }
 
@@ -88,7 +88,7 @@ fn an_unreadable_page_in_a_long_run_is_healed() {
         let name = format!("trusted.{number}");
         fs.set_xattr(ino, name.as_bytes(), &value, Expect::Either, &|_| true).unwrap();
     }
-    fs.admin().commit(Depth::Checkpoint).unwrap();
+    fs.admin().commit(CommitKind::Checkpoint).unwrap();
     let drive = || run.host.world().ports[0].drive.clone();
     let mirror = drive().named_files().find(|(name, _)| *name == "mirror").unwrap().1;
     let read = |block: u64| {
@@ -97,17 +97,17 @@ fn an_unreadable_page_in_a_long_run_is_healed() {
     };
     let block = (0..2000).find(|&block| read(block) == Some([10; BLOCK])).unwrap();
     run.host.world().ports[0].drive.file_mut(mirror).spoil(block);
-    run.mounted().scrub(&mut patience(10_000)).unwrap();
+    run.mounted().scrub(&mut stop_after(10_000)).unwrap();
     assert!(read(block) == Some([10; BLOCK]));
 }
 
 #[test]
-fn a_head_that_could_not_be_read_does_not_outlive_its_pages() {
+fn a_superblock_that_could_not_be_read_does_not_outlive_its_pages() {
     let cut_short = |changes: u64| {
         let mut run = Run::begin(3, 2);
         let (fs, stop_at) = (run.mounted().fs(), run.host.world().changes + changes);
         run.host.world().stop_at = Some(stop_at);
-        let _ = run.write(&fs, "/f1", 0, 5000).and_then(|()| run.sync(&fs, Depth::Checkpoint));
+        let _ = run.write(&fs, "/f1", 0, 5000).and_then(|()| run.sync(&fs, CommitKind::Checkpoint));
         assert!(run.is_down());
         drop(fs);
         run.restart_with(&[0, 1, 2]);
@@ -117,7 +117,7 @@ fn a_head_that_could_not_be_read_does_not_outlive_its_pages() {
         run.mount(Access::ReadOnly).unwrap();
         run.model.tree().contains_key("/f1")
     };
-    // One copy of the new head is then on one disk.
+    // One copy of the new superblock is then on one disk.
     let earliest = (0..).find(|&changes| has_the_file(cut_short(changes))).unwrap();
     for (port, after) in (0..3).flat_map(|port| (0..4).map(move |after| (port, after))) {
         let before = || {
@@ -141,7 +141,7 @@ fn an_unlisted_disk_that_went_on_alone_is_followed() {
     let mut run = Run::begin(2, 1);
     run.restart_with(&[1]);
     run.mount(Access::Degraded).unwrap();
-    run.save(Depth::Quick);
+    run.save(CommitKind::Quick);
     run.restart_with(&[0, 1]);
     run.listed = vec![0];
     run.mount(Access::Write).unwrap();
@@ -173,13 +173,13 @@ fn no_write_is_taken_while_a_removal_cannot_be_confirmed() {
         let fault = Fault { trouble: Trouble::SyncFails, after, lasting: true };
         run.host.world().ports[1].fault = Some(fault);
         let service = run.mounted();
-        let _ = service.reshape(&run.layout(), &mut patience(10_000));
+        let _ = service.reshape(&run.layout(), &mut stop_after(10_000));
         if run.host.world().strikes == 0 {
             break;
         }
         let (fs, status) = (service.fs(), service.status(None).unwrap());
         match run.write(&fs, "/f1", 0, 5000) {
-            Ok(()) => run.sync(&fs, Depth::Quick).unwrap(),
+            Ok(()) => run.sync(&fs, CommitKind::Quick).unwrap(),
             Err(error) => {
                 stalls += 1;
                 assert!(error.to_string().contains("a change of disks"), "{error}");
@@ -193,7 +193,7 @@ fn no_write_is_taken_while_a_removal_cannot_be_confirmed() {
         run.host.world().ports[1].fault = None;
         run.mount(Access::Degraded).unwrap();
         run.rebuild().unwrap();
-        run.save(Depth::Quick);
+        run.save(CommitKind::Quick);
     }
     assert!(stalls > 0);
 }
@@ -206,7 +206,7 @@ fn room_freed_on_a_disk_that_was_half_added_counts() {
         run.list_new_drive();
         run
     };
-    let reshape = |run: &Run| run.mounted().reshape(&run.layout(), &mut patience(10_000));
+    let reshape = |run: &Run| run.mounted().reshape(&run.layout(), &mut stop_after(10_000));
     let after = |run: &mut Run| {
         run.host.world().ports[3].room = RESERVE;
         run.restart_with(&[0, 1, 2, 3]);
@@ -220,26 +220,26 @@ fn room_freed_on_a_disk_that_was_half_added_counts() {
 
 #[test]
 fn a_commit_cut_short_is_no_divergence() {
-    for (depth, alone) in [Depth::Quick, Depth::Checkpoint]
+    for (kind, alone) in [CommitKind::Quick, CommitKind::Checkpoint]
         .into_iter()
-        .flat_map(|depth| (0..3).map(move |alone| (depth, alone)))
+        .flat_map(|kind| (0..3).map(move |alone| (kind, alone)))
     {
         let after = |run: &mut Run| {
             run.restart_with(&[alone]);
             run.mount(Access::Degraded).unwrap();
-            run.save(Depth::Quick);
+            run.save(CommitKind::Quick);
             run.restart_with(&[0, 1, 2]);
             run.mount(Access::Write).unwrap();
         };
-        at_each_cut(|| Run::begin(3, 1), |run| run.save(depth), after);
+        at_each_cut(|| Run::begin(3, 1), |run| run.save(kind), after);
     }
 }
 
 #[test]
-fn one_commit_that_a_waiver_left_behind_is_a_divergence() {
+fn one_commit_that_a_quorum_override_left_behind_is_a_divergence() {
     let mut run = Run::begin(3, 1);
     run.host.world().unplug(0);
-    run.save(Depth::Quick);
+    run.save(CommitKind::Quick);
     run.restart_with(&[0]);
     run.open_on(&run.host, Access::Degraded).unwrap();
     run.restart_with(&[0, 1, 2]);

@@ -12,7 +12,7 @@ use crate::fs::Ino;
 use crate::pack::PackKey;
 use crate::pool::PACKS;
 use crate::service::{Access, Health};
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::time::Clock;
 use crate::upkeep::ScrubRecord;
 
@@ -36,7 +36,7 @@ impl Run {
             )
             .unwrap();
         }
-        run.sync(&fs, Depth::Everything).unwrap();
+        run.sync(&fs, CommitKind::SealAll).unwrap();
         run.idle(seconds(20));
         run
     }
@@ -63,7 +63,7 @@ fn disks_that_spin_up_one_after_another_are_waited_for() {
         let mut run = Run::six_disks(1);
         let sleep = |run: &Run| (0..6).for_each(|port| run.pause(port, seconds(pauses[port])));
         sleep(&run);
-        run.save(Depth::Quick);
+        run.save(CommitKind::Quick);
         sleep(&run);
         let scrubbed = run.mounted().scrub(&mut |_| true).unwrap();
         assert_eq!((scrubbed.errors_found, scrubbed.status.health), (0, Health::Healthy));
@@ -82,9 +82,9 @@ fn a_hung_disk_costs_a_read_seconds_and_a_commit_a_minute_and_is_charged_no_erro
     run.pause(2, seconds(3000));
     let read = run.time_of(|run| run.read_back(&run.mounted().fs()).unwrap());
     assert!(read < seconds(3), "{read:?}");
-    let saved = run.time_of(|run| run.save(Depth::Quick));
+    let saved = run.time_of(|run| run.save(CommitKind::Quick));
     assert!((seconds(55)..seconds(65)).contains(&saved), "{saved:?}");
-    assert!(run.time_of(|run| run.save(Depth::Quick)) < seconds(1));
+    assert!(run.time_of(|run| run.save(CommitKind::Quick)) < seconds(1));
     assert_eq!(run.health(), Health::Degraded);
     run.idle(seconds(3100));
     assert_eq!(run.health(), Health::Healthy);
@@ -202,7 +202,7 @@ fn disks_too_full_for_their_mirrors_are_not_blamed_and_come_back_by_themselves()
     let mut run = Run::begin(3, 2);
     let (fs, full) =
         (run.mounted().fs(), Fault { trouble: Trouble::Full, after: 0, lasting: true });
-    fs.remove(Ino::ROOT, b"f0", false).unwrap();
+    fs.unlink(Ino::ROOT, b"f0").unwrap();
     run.model.change(|tree| tree.clear());
     run.host.world().ports.iter_mut().for_each(|port| port.fault = Some(full));
     for _ in 0..3 {
@@ -218,7 +218,7 @@ fn disks_too_full_for_their_mirrors_are_not_blamed_and_come_back_by_themselves()
     }
     run.host.world().ports.iter_mut().for_each(|port| port.fault = None);
     run.idle(seconds(120));
-    run.save(Depth::Quick);
+    run.save(CommitKind::Quick);
     run.host.world().harmed.clear();
     run.check_blame().unwrap();
     assert_eq!(run.health(), Health::Healthy);

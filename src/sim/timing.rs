@@ -1,5 +1,5 @@
-//! How long the calls on a simulated drive take. Nothing here is a fault: a drive that seeks, sleeps,
-//! stalls or hangs on a crawling link with the others is sound.
+//! How long the calls on a simulated drive take. Nothing here is a fault: a drive that seeks,
+//! sleeps, stalls or hangs on a crawling link with the others is sound.
 
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ const LONGEST_PAUSE_MS: u64 = 45_000;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Hardware {
     seek: Duration,
-    /// The time for a kibibyte on a drive, and on the link that all share. The simulator's packs are
-    /// tiny, so the slowest are as much slower than any real drive.
+    /// The time for a kibibyte on a drive, and on the link that all share. The simulator's packs
+    /// are tiny, so the slowest are as much slower than any real drive.
     per_kib: Duration,
     link_per_kib: Duration,
     /// A drive spins down after this long with nothing to do, if it does.

@@ -6,9 +6,9 @@ use super::model::Seen;
 use super::run::Run;
 use super::{Verdict, audit};
 use crate::error::{Error, Result};
-use crate::fs::{Allocation, Clash, Fs, Ino, Kind, New, Settings};
-use crate::service::{Scope, Service};
-use crate::store::Depth;
+use crate::fs::{Allocation, Fs, Ino, Kind, NewInode, RenameMode, Settings};
+use crate::service::{Consent, Scope, Service};
+use crate::store::CommitKind;
 
 const FOLDER: &str = "/d";
 
@@ -36,9 +36,9 @@ impl Run {
                 self.write(&fs, &path, offset, len)
             }
             30..42 => self.edit(&fs),
-            42..58 => self.sync(&fs, Depth::Quick),
-            58 => self.sync(&fs, Depth::Checkpoint),
-            59..65 => self.tend(service),
+            42..58 => self.sync(&fs, CommitKind::Quick),
+            58 => self.sync(&fs, CommitKind::Checkpoint),
+            59..65 => self.run_upkeep(service),
             65..70 => {
                 let pause = Duration::from_millis(100 * self.spread(9));
                 self.say(format_args!("wait {pause:?}"));
@@ -96,7 +96,7 @@ impl Run {
     fn create_if_absent(&mut self, fs: &Fs, path: &str) -> Result<()> {
         if !self.model.tree().contains_key(path) {
             let (folder, name) = place(fs, path)?;
-            fs.create(folder, Some(name), New::plain(Kind::File, 0o644, 0, 0))?;
+            fs.create(folder, Some(name), NewInode::plain(Kind::File, 0o644, 0, 0))?;
             self.change_file(path, |_| {});
         }
         Ok(())
@@ -161,7 +161,7 @@ impl Run {
             0 if !self.model.tree().contains_key(FOLDER) => {
                 self.say(format_args!("make {FOLDER}"));
                 let (root, name) = place(fs, FOLDER)?;
-                fs.create(root, Some(name), New::plain(Kind::Directory, 0o755, 0, 0))?;
+                fs.create(root, Some(name), NewInode::plain(Kind::Directory, 0o755, 0, 0))?;
                 self.model.change(|tree| drop(tree.insert(FOLDER.into(), None)));
             }
             0 | 1 => {
@@ -183,7 +183,7 @@ impl Run {
             }
             3 | 4 => {
                 self.say(format_args!("rename {path} to {other}"));
-                fs.rename(place(fs, &path)?, place(fs, &other)?, Clash::Replace)?;
+                fs.rename(place(fs, &path)?, place(fs, &other)?, RenameMode::Replace)?;
                 self.model.change(|tree| {
                     let data = tree.remove(&path).flatten();
                     tree.insert(other, data);
@@ -192,16 +192,16 @@ impl Run {
             _ => {
                 self.say(format_args!("delete {path}"));
                 let (folder, name) = place(fs, &path)?;
-                fs.remove(folder, name, false)?;
+                fs.unlink(folder, name)?;
                 self.model.change(|tree| drop(tree.remove(&path)));
             }
         }
         Ok(())
     }
 
-    pub(super) fn sync(&mut self, fs: &Fs, depth: Depth) -> Result<()> {
+    pub(super) fn sync(&mut self, fs: &Fs, kind: CommitKind) -> Result<()> {
         self.say(format_args!("sync"));
-        fs.admin().commit(depth)?;
+        fs.admin().commit(kind)?;
         self.acknowledge(fs.admin().is_writing());
         Ok(())
     }
@@ -226,12 +226,12 @@ impl Run {
     }
 
     /// Does what the background rounds would, without waiting for them.
-    fn tend(&mut self, service: &Service) -> Result<()> {
+    fn run_upkeep(&mut self, service: &Service) -> Result<()> {
         let steps = 1 + self.spread(6);
         self.say(format_args!("upkeep, {steps} steps"));
-        service.watch(true);
+        service.watch_now();
         if self.rng.bool() && service.fs().admin().check_quorum().is_ok() {
-            service.replace_lost(None)?;
+            service.replace_lost(Consent::Policy)?;
         }
         for _ in 0..steps {
             if !service.step(Scope::Everything)? {

@@ -92,7 +92,8 @@ pub(super) struct Port {
     /// Handles from before this last changed are dead.
     pub generation: u64,
     pub mechanism: Mechanism,
-    /// Whether it was emptied under calls that had begun, whose job may still write to its open file.
+    /// Whether it was emptied under calls that had begun, whose job may still write to its open
+    /// file.
     pub was_emptied_in_use: bool,
     /// How long the next write to a slot of the mirror is held up on its way, while others pass it.
     pub page_delay: Option<Duration>,

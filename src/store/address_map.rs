@@ -1,12 +1,13 @@
 //! The address map: which bytes are live, how many references they have, and where they are.
 //!
-//! It has a row for each run, which is a span whose bytes all have the same number of references and
-//! lie together in one pack. Neighbours that agree in both are joined, so a pack of a thousand
+//! It has a row for each run, which is a span whose bytes all have the same number of references
+//! and lie together in one pack. Neighbours that agree in both are joined, so a pack of a thousand
 //! untouched files is one row, and the cleaner moves them all by rewriting it. Dead bytes have no
 //! row. A row names the pack that has the bytes now, so a lookup never follows a chain.
 //!
-//! Bytes with no row are looked for where they were first written. That is never wrong, since a pack
-//! does not change, and it is how the data of format 1 is read until its references are adopted.
+//! Bytes with no row are looked for where they were first written. That is never wrong, since a
+//! pack does not change, and it is how the data of format 1 is read until its references are
+//! adopted.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -10,7 +10,7 @@ use crate::disk::{Buffer, DiskId};
 use crate::error::Result;
 use crate::meta::{Commit, Meta};
 use crate::pack::{PackKey, Packs};
-use crate::pool::{Pool, Room};
+use crate::pool::{DiskPool, Room};
 use crate::time::Instant;
 
 #[derive(Clone)]
@@ -34,7 +34,7 @@ impl Store {
 
 impl StoreAdmin {
     /// Opens the store for reading.
-    pub(crate) fn open(pool: Arc<Pool>, meta: Meta, on_damage: OnDamage) -> Result<StoreAdmin> {
+    pub(crate) fn open(pool: Arc<DiskPool>, meta: Meta, on_damage: OnDamage) -> Result<StoreAdmin> {
         Store::open(pool, meta, on_damage).map(StoreAdmin)
     }
 
@@ -42,7 +42,7 @@ impl StoreAdmin {
         self.0.clone()
     }
 
-    pub(crate) fn pool(&self) -> &Arc<Pool> {
+    pub(crate) fn pool(&self) -> &Arc<DiskPool> {
         &self.pool
     }
 
@@ -109,7 +109,8 @@ impl StoreAdmin {
         self.meta.halted()
     }
 
-    /// Why the pool may lack its latest commits, until the operator has chosen to write all the same.
+    /// Why the pool may lack its latest commits, until the operator has chosen to write all the
+    /// same.
     pub(crate) fn unreadable_log(&self) -> Option<String> {
         self.meta.unreadable_log()
     }
@@ -128,7 +129,7 @@ impl StoreAdmin {
     pub(crate) fn mirrors_are_whole(&self) -> bool {
         let (in_sync, working) = (self.in_sync(), self.working());
         let is_whole = |id| in_sync.contains(id) && working.contains(id);
-        self.pool.roster().seats.iter().all(|seat| seat.leaving || is_whole(&seat.id))
+        self.pool.roster().records.iter().all(|record| record.leaving || is_whole(&record.id))
     }
 
     /// By the totals alone, so that it wakes no disk.

@@ -146,8 +146,8 @@ impl StoreAdmin {
         self.meta.continue_scan()
     }
 
-    /// Acts on a finished audit. It corrects the counters if nothing else is wrong. If the store may
-    /// be wrong about which bytes are live, it deletes no pack until an audit says otherwise.
+    /// Acts on a finished audit. It corrects the counters if nothing else is wrong. If the store
+    /// may be wrong about which bytes are live, it deletes no pack until an audit says otherwise.
     pub(crate) fn settle_audit(&self, ledger: &Ledger) -> Result<Audited> {
         let outcome = ledger.outcome();
         let is_in_doubt =

@@ -81,7 +81,8 @@ impl Txn {
 }
 
 impl StoreAdmin {
-    /// Replaces the record of a sealed pack. Shards that it no longer names are the caller's to retire.
+    /// Replaces the record of a sealed pack. Shards that it no longer names are the caller's to
+    /// retire.
     pub(crate) fn update_pack(&self, _: &MaintenanceLock<'_>, pack: &Pack) -> Result<()> {
         self.change_for_upkeep(|txn| txn.put_pack(pack).and_then(|()| txn.reindex(pack.key)))
     }

@@ -1,10 +1,10 @@
 //! The cleaner: rewrites packs that are mostly dead or very small, so that their space comes back.
 //!
-//! It looks in the index of liveness for the emptiest packs, and then takes about one pack's worth of
-//! live data from them in each step. The data is copied to a new pack, the address map is pointed
-//! there, and the old packs are dropped after a commit. No client's row changes. While there is room
-//! it takes only packs that are more than half dead, because data that is left longer often dies by
-//! itself. For a writer that has no room it takes any pack that gains something.
+//! It looks in the index of liveness for the emptiest packs, and then takes about one pack's worth
+//! of live data from them in each step. The data is copied to a new pack, the address map is
+//! pointed there, and the old packs are dropped after a commit. No client's row changes. While
+//! there is room it takes only packs that are more than half dead, because data that is left longer
+//! often dies by itself. For a writer that has no room it takes any pack that gains something.
 //!
 //! It ends because it rewrites a group of packs only if fewer bytes or fewer packs come out than
 //! went in, and neither can fall for ever. Where that fails to come true, as when some of the data
@@ -22,8 +22,8 @@ const MOST_PICKED: usize = 1024;
 const MANY_SMALL: usize = 8;
 /// Or this many while programs are at work, since they would soon leave more.
 const MANY_SMALL_WHEN_BUSY: usize = 256;
-/// The most shares of a pack that may be live for it to be cleaned: with room to spare, when room is
-/// short, and when a writer waits.
+/// The most shares of a pack that may be live for it to be cleaned: with room to spare, when room
+/// is short, and when a writer waits.
 const MOST_LIVE: u8 = WHOLE * 2 / 5;
 const MOST_LIVE_WHEN_TIGHT: u8 = WHOLE / 4 * 3;
 const MOST_LIVE_WHEN_FULL: u8 = WHOLE - 1;
@@ -44,8 +44,8 @@ struct Cleaned {
     has_gained: bool,
 }
 
-/// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are `many_small`,
-/// with the emptiest last.
+/// The packs with at most `most_live` of [`WHOLE`] live, and the small ones if there are
+/// `many_small`, with the emptiest last.
 fn pick(store: &Store, most_live: u8, many_small: usize) -> Result<Vec<PackKey>> {
     let misindexed = store.view().misindexed_packs()?;
     if !misindexed.is_empty() {

@@ -1,12 +1,13 @@
 //! The commit, which makes data and rows durable in the right order.
 //!
 //! It begins with a cut: under the writer's lock it sets aside the rows changed so far and the list
-//! of closed packs, and then lets writers go on. Those packs are sealed next, because a row must never
-//! name a shard that a power cut could take back. Only then does the cut go to the mirrors.
+//! of closed packs, and then lets writers go on. Those packs are sealed next, because a row must
+//! never name a shard that a power cut could take back. Only then does the cut go to the mirrors.
 //!
-//! A pack that is sealed after the cut is recorded twice: in the cut, which must name it to be whole,
-//! and in the live rows, which have moved on. The next commit overwrites the first with the second.
-//! So the cut may be given only rows that the live state also writes, or that do no harm if they stay.
+//! A pack that is sealed after the cut is recorded twice: in the cut, which must name it to be
+//! whole, and in the live rows, which have moved on. The next commit overwrites the first with the
+//! second. So the cut may be given only rows that the live state also writes, or that do no harm if
+//! they stay.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -23,19 +24,19 @@ const MOST_REMNANTS: usize = 256 << 10;
 
 /// How much a commit does beyond making everything durable.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Depth {
+pub(crate) enum CommitKind {
     /// No more than it must.
     Quick,
     /// Moves the changed rows into the database.
     Checkpoint,
     /// Also seals the open pack, however small.
     #[cfg(any(test, fuzzing))]
-    Everything,
+    SealAll,
 }
 
 impl Store {
-    /// Begins a new epoch, and with it writing. `first` is a transaction that becomes durable with it,
-    /// and is told a number that differs for each epoch.
+    /// Begins a new epoch, and with it writing. `first` is a transaction that becomes durable with
+    /// it, and is told a number that differs for each epoch.
     pub(crate) fn begin_writing(
         &self,
         majority: Majority,
@@ -49,7 +50,7 @@ impl Store {
         first(&mut txn, (epoch.0 >> 32) as u32)?;
         writer.apply(txn);
         drop((writer, commit));
-        self.commit(Depth::Checkpoint)
+        self.commit(CommitKind::Checkpoint)
     }
 
     /// Below this, a commit keeps the open pack in the metadata, where padding would cost more.
@@ -79,9 +80,9 @@ impl Store {
         Ok(pack)
     }
 
-    /// Moves what still lives of the closed packs back to the open one, if that is so little that it
-    /// can go into the mirrors. Then they need no room, and deletions can be committed on disks that
-    /// something else has filled. Says whether it did.
+    /// Moves what still lives of the closed packs back to the open one, if that is so little that
+    /// it can go into the mirrors. Then they need no room, and deletions can be committed on disks
+    /// that something else has filled. Says whether it did.
     fn reopen_remnants(&self) -> Result<bool> {
         let mut writer = self.meta.writer();
         let (mut txn, closed) = (writer.begin(), self.buffer.read().closed.clone());
@@ -128,12 +129,12 @@ impl Store {
     }
 
     /// Makes every change so far durable, on enough disks to survive what the code survives.
-    pub(crate) fn commit(&self, depth: Depth) -> Result<()> {
-        self.commit_if(depth, || true)
+    pub(crate) fn commit(&self, kind: CommitKind) -> Result<()> {
+        self.commit_if(kind, || true)
     }
 
     /// Commits unless, once the commit before it has ended, there is no more need.
-    pub(super) fn commit_if(&self, depth: Depth, needed: impl FnOnce() -> bool) -> Result<()> {
+    pub(super) fn commit_if(&self, kind: CommitKind, needed: impl FnOnce() -> bool) -> Result<()> {
         let mut commit = self.meta.commit();
         if !commit.is_writing() {
             // Requests still arrive after a close, and what it could not save stays unsaved.
@@ -142,13 +143,13 @@ impl Store {
         if !needed() {
             return Ok(());
         }
-        let mut outcome = self.cut_and_write(&mut commit, depth);
+        let mut outcome = self.cut_and_write(&mut commit, kind);
         if matches!(outcome, Err(Error::Full)) && self.reopen_remnants().unwrap_or(false) {
-            outcome = self.cut_and_write(&mut commit, depth);
+            outcome = self.cut_and_write(&mut commit, kind);
         }
         *self.failure.lock() = outcome.as_ref().err().map(Error::to_string);
         drop(commit);
-        if outcome.is_ok() && depth >= Depth::Checkpoint {
+        if outcome.is_ok() && kind >= CommitKind::Checkpoint {
             self.pool.refresh_space();
         }
         outcome
@@ -159,7 +160,7 @@ impl Store {
         self.failure.lock().clone()
     }
 
-    fn cut_and_write(&self, commit: &mut Commit<'_>, depth: Depth) -> Result<()> {
+    fn cut_and_write(&self, commit: &mut Commit<'_>, kind: CommitKind) -> Result<()> {
         // The old database may still serve a commit to the log.
         let _ = commit.prepare();
         let (mut cut, closed) = {
@@ -167,7 +168,7 @@ impl Store {
             let mut txn = writer.begin();
             let next_key = PackKey(txn.total(Total::NextPack)?);
             let mut buffer = self.buffer.write();
-            if depth > Depth::Checkpoint || buffer.open_len() >= self.tail_limit() {
+            if kind > CommitKind::Checkpoint || buffer.open_len() >= self.tail_limit() {
                 buffer.close();
             }
             buffer.save(&mut txn, next_key);
@@ -187,7 +188,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        commit.store(cut, depth >= Depth::Checkpoint)
+        commit.write(cut, kind >= CommitKind::Checkpoint)
     }
 
     /// Seals the open pack of a closed store, if all n shards can be had. With fewer, it would
@@ -212,10 +213,10 @@ impl StoreAdmin {
         self.closed.store(true, SeqCst);
         drop(writer);
         // A small tail is as durable in the metadata, so what can be saved is saved first.
-        let saved = self.commit(Depth::Quick);
+        let saved = self.commit(CommitKind::Quick);
         let tidied = saved.as_ref().map_or(Ok(()), |()| {
             let sealed = self.seal_tail();
-            self.commit(Depth::Checkpoint).and(sealed)
+            self.commit(CommitKind::Checkpoint).and(sealed)
         });
         if let Err(error) = tidied {
             log::warn!("the last pack stays in the metadata until the next mount: {error}");

@@ -2,8 +2,9 @@
 //!
 //! The data does not go through the open pack, which programs' commits may seal at any size and on
 //! as few as k disks. It is gathered into a pack of its own, and only once all n shards of that are
-//! durable is the address map pointed at it. Until then the old packs are untouched, so a failure or
-//! a crash at any point leaves at worst a pack that nothing refers to, which is dropped like any other.
+//! durable is the address map pointed at it. Until then the old packs are untouched, so a failure
+//! or a crash at any point leaves at worst a pack that nothing refers to, which is dropped like any
+//! other.
 
 use std::ops::Range;
 
@@ -75,8 +76,8 @@ impl Store {
     }
 
     /// The parts of `runs` that can be read, with their bytes. What has to be decoded is taken from
-    /// the whole pack where it can be, since only that can be proved, and the copy gets checksums of
-    /// its own.
+    /// the whole pack where it can be, since only that can be proved, and the copy gets checksums
+    /// of its own.
     fn read_to_move(
         &self,
         pack: &Pack,

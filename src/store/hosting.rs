@@ -1,8 +1,8 @@
 //! The way back from a pack to the live runs in it.
 //!
-//! A pack holds runs of its own segment, and hosts those that were moved into it. Each move leaves a
-//! row that says which span went where. Releasing bytes does not touch these rows, which would cost
-//! every overwrite another page. So they only say where to look, and the address map decides.
+//! A pack holds runs of its own segment, and hosts those that were moved into it. Each move leaves
+//! a row that says which span went where. Releasing bytes does not touch these rows, which would
+//! cost every overwrite another page. So they only say where to look, and the address map decides.
 
 use super::address::{Place, Segment, Span};
 use super::address_map::Run;
@@ -121,8 +121,8 @@ impl View {
 }
 
 impl Txn {
-    /// Notes that `span` has been copied to `place`. A pack is filled in order, so the row is beside
-    /// the last one.
+    /// Notes that `span` has been copied to `place`. A pack is filled in order, so the row is
+    /// beside the last one.
     pub(super) fn put_hosted(&mut self, place: Place, span: Span) {
         self.put_beside(&hosted_key(place.pack, place.offset), encode(&span));
     }

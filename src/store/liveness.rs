@@ -1,9 +1,9 @@
 //! Each pack's count of live bytes, and the index by which the cleaner finds the emptiest packs.
 //!
-//! The index is ordered by the share of a pack that is live, and then by its size. A pack's row in it
-//! follows from its row of live bytes alone, which therefore repeats the pack's room. That also spares
-//! a deletion the read of the pack's record. Until a pack is sealed its room is unknown, and it is
-//! indexed under a share of 0.
+//! The index is ordered by the share of a pack that is live, and then by its size. A pack's row in
+//! it follows from its row of live bytes alone, which therefore repeats the pack's room. That also
+//! spares a deletion the read of the pack's record. Until a pack is sealed its room is unknown, and
+//! it is indexed under a share of 0.
 
 use super::tables::{BATCH, Table, Total};
 use crate::error::{Error, Result};

@@ -1,11 +1,12 @@
 //! The log-structured store: bytes at permanent addresses, and rows in transactions.
 //!
 //! A client appends bytes and gets their [`Span`], which it keeps in rows of its own tables. It
-//! retains a span for each further reference and releases it for each that ends. The store packs the
-//! bytes, puts them on the disks, moves them when it cleans, and commits bytes and rows together.
+//! retains a span for each further reference and releases it for each that ends. The store packs
+//! the bytes, puts them on the disks, moves them when it cleans, and commits bytes and rows
+//! together.
 //!
-//! [`Store`] is all that a client sees. [`StoreAdmin`] adds the packs, the disks and the mirrors, for
-//! upkeep and the service. There is no way from the first to the second.
+//! [`Store`] is all that a client sees. [`StoreAdmin`] adds the packs, the disks and the mirrors,
+//! for upkeep and the service. There is no way from the first to the second.
 //!
 //! Readers work on a view and take no lock that a commit or a writer holds for long. Writers take
 //! turns. Locks are taken in this order: maintenance, the commit, a closed pack, the writer, the
@@ -42,7 +43,7 @@ pub(crate) use address::{End, Segment, Span};
 pub(crate) use admin::StoreAdmin;
 pub(crate) use audit::{Audited, Ledger};
 pub(crate) use cleaner::Cleaner;
-pub(crate) use commit::Depth;
+pub(crate) use commit::CommitKind;
 pub(crate) use losses::Losses;
 pub(crate) use read::ReadPattern;
 pub(crate) use retire::MaintenanceLock;
@@ -50,17 +51,17 @@ pub(crate) use space::Usage;
 pub(crate) use tables::Total;
 
 use crate::error::Result;
-use crate::lane::Lane;
 use crate::meta::Meta;
 pub(crate) use crate::meta::{
     Key, Majority, Row, Table, Txn, View, decode, decode_as, encode, encode_as, number_in_table,
     numbers,
 };
 use crate::pack::Packs;
-use crate::pool::Pool;
+use crate::pool::DiskPool;
+use crate::worker_pool::WorkerPool;
 
 pub(crate) struct Store {
-    pool: Arc<Pool>,
+    pool: Arc<DiskPool>,
     packs: Packs,
     meta: Meta,
     buffer: RwLock<buffer::WriteBuffer>,
@@ -78,8 +79,8 @@ pub(crate) struct Store {
     /// Set when shards that no row names were left on the disks.
     has_strays: AtomicBool,
     checkpoint_due: AtomicBool,
-    sealing: Lane,
-    committing: Lane,
+    sealing: WorkerPool,
+    committing: WorkerPool,
     me: Weak<Store>,
 }
 
@@ -92,7 +93,7 @@ pub(crate) enum OnDamage {
 }
 
 impl Store {
-    fn open(pool: Arc<Pool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
+    fn open(pool: Arc<DiskPool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
         let buffer = buffer::WriteBuffer::recover(&meta.view(), pool.pack_capacity(), on_damage)?;
         Ok(Arc::new_cyclic(|me| Store {
             packs: Packs::new(pool.clone()),
@@ -107,8 +108,8 @@ impl Store {
             failure: Mutex::default(),
             has_strays: AtomicBool::new(false),
             checkpoint_due: AtomicBool::new(false),
-            sealing: pool.env.background_lane("seal", 2),
-            committing: pool.env.background_lane("checkpoint", 1),
+            sealing: pool.env.background_workers("seal", 2),
+            committing: pool.env.background_workers("checkpoint", 1),
             me: me.clone(),
             pool,
         }))

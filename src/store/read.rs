@@ -33,8 +33,8 @@ impl Store {
         self.deletions.load(SeqCst)
     }
 
-    /// Returns `len` bytes: each span at the offset given with it, and zeros between them. The spans
-    /// must be live in `view`, which is let go before any disk is waited for.
+    /// Returns `len` bytes: each span at the offset given with it, and zeros between them. The
+    /// spans must be live in `view`, which is let go before any disk is waited for.
     pub(crate) fn read(
         &self,
         view: View,
@@ -70,8 +70,8 @@ impl Store {
         Ok(assemble(len, pieces))
     }
 
-    /// From the newest view, since a pack may have been sealed since the reader took its own. That is
-    /// safe because a key names the same bytes for as long as the pool is open.
+    /// From the newest view, since a pack may have been sealed since the reader took its own. That
+    /// is safe because a key names the same bytes for as long as the pool is open.
     pub(super) fn sealed_pack(&self, key: PackKey) -> Result<Pack> {
         self.view().pack(key)?.ok_or_else(|| Error::malformed("extent"))
     }

@@ -4,10 +4,11 @@
 //! so a window is never out of date and needs no invalidation. It is filled by a background thread,
 //! or by the first reader to need it, and is dropped once all of it has been served.
 //!
-//! Three things open windows. A stream that has read 4 MiB in order is read ahead of by as much as it
-//! has read, up to its share of the budget. Small objects that are read in the order in which they lie
-//! in a pack form a trail, and their neighbours are fetched. And a degraded pack is decoded whole once
-//! piecemeal reads would cost more, since each of those fetches far more than it returns.
+//! Three things open windows. A stream that has read 4 MiB in order is read ahead of by as much as
+//! it has read, up to its share of the budget. Small objects that are read in the order in which
+//! they lie in a pack form a trail, and their neighbours are fetched. And a degraded pack is
+//! decoded whole once piecemeal reads would cost more, since each of those fetches far more than it
+//! returns.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -22,19 +23,21 @@ use parking_lot::Mutex;
 use super::address::Place;
 use super::tables::BATCH;
 use super::{ReadPattern, Span, Store};
-use crate::lane::Lane;
 use crate::meta::View;
 use crate::pack::{Pack, PackKey, slice};
 use crate::pool::Env;
 use crate::time::{Clock, Instant};
+use crate::worker_pool::WorkerPool;
 
 const BUDGET: usize = 128 << 20;
-/// The largest window onto a healthy pack. It takes megabytes in one run from each of several disks.
+/// The largest window onto a healthy pack. It takes megabytes in one run from each of several
+/// disks.
 const WINDOW: usize = 16 << 20;
 /// The largest onto the neighbours of a small object.
 const NEIGHBOURHOOD: usize = 4 << 20;
 const SMALLEST_WINDOW: usize = 64 << 10;
-/// A reader is read ahead of once it has come this far in order, and then by as much as it has come.
+/// A reader is read ahead of once it has come this far in order, and then by as much as it has
+/// come.
 const STREAM: u64 = 4 << 20;
 /// More than a pack, so that the disks that hold its parity have the next one to read.
 const FARTHEST: u64 = 64 << 20;
@@ -54,7 +57,7 @@ pub(super) struct Readahead {
     /// What decoding has fetched of late, for the few packs read last.
     spent: Mutex<LruCache<PackKey, usize>>,
     windows: Mutex<Vec<(Arc<Window>, Use)>>,
-    lane: Lane,
+    workers: WorkerPool,
     clock: Arc<dyn Clock>,
 }
 
@@ -114,7 +117,7 @@ impl Readahead {
             trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
             windows: Mutex::default(),
-            lane: env.background_lane("read-ahead", 12),
+            workers: env.background_workers("read-ahead", 12),
             clock: env.clock.clone(),
         }
     }
@@ -176,8 +179,8 @@ impl Readahead {
         Some(window)
     }
 
-    /// Opens a window onto a whole degraded pack, for a stream or once piecemeal reads like this one,
-    /// of `cost` bytes, have fetched half as much. Says whether it did.
+    /// Opens a window onto a whole degraded pack, for a stream or once piecemeal reads like this
+    /// one, of `cost` bytes, have fetched half as much. Says whether it did.
     pub(super) fn decodes_whole(&self, pack: &Pack, cost: usize, streaming: bool) -> bool {
         let mut spent = self.spent.lock();
         let total = spent.get_or_insert_mut(pack.key, || 0);
@@ -249,8 +252,8 @@ impl Store {
         }
     }
 
-    /// Notes that a small object, which is all at `place`, was read. Those that were written together
-    /// lie together, so if that is how they are being read, it fetches the next ones.
+    /// Notes that a small object, which is all at `place`, was read. Those that were written
+    /// together lie together, so if that is how they are being read, it fetches the next ones.
     pub(super) fn read_neighbours(&self, view: &View, place: Place) {
         let Range { start, end } = place.range();
         let mut trails = self.readahead.trails.lock();
@@ -276,7 +279,7 @@ impl Store {
     fn fetch_ahead(&self, pack: PackKey, range: Range<usize>) {
         let Some(window) = self.readahead.open(pack, range, false) else { return };
         let (me, window) = (self.me.clone(), Arc::downgrade(&window));
-        self.readahead.lane.submit(move || {
+        self.readahead.workers.submit(move || {
             if let (Some(store), Some(window)) = (me.upgrade(), window.upgrade()) {
                 window.load(&store);
             }

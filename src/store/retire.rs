@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::MutexGuard;
 
 use super::tables::{BATCH, Table, Total};
-use super::{Depth, Store, StoreAdmin};
+use super::{CommitKind, Store, StoreAdmin};
 use crate::error::Result;
 use crate::meta::Txn;
 use crate::pack::shard::pack_of_file;
@@ -39,7 +39,7 @@ impl Store {
     fn prepare_deletion(&self, files: &[ShardFile]) -> Result<()> {
         let needed = self.first_needed(files)?;
         self.meta.ensure(needed.is_none(), || format!("{needed:?} is needed, and was to go"))?;
-        self.commit(Depth::Quick)?;
+        self.commit(CommitKind::Quick)?;
         // A commit with nothing to store asks no disk, and so would not notice a newer writer.
         self.meta.check_sole_writer()
     }
@@ -128,8 +128,8 @@ impl StoreAdmin {
 }
 
 impl Txn {
-    /// Takes packs off the list of emptied ones, and returns the records that it removed. Those that
-    /// would make the transaction too large stay listed.
+    /// Takes packs off the list of emptied ones, and returns the records that it removed. Those
+    /// that would make the transaction too large stay listed.
     fn drop_if_unused(&mut self, keys: &[PackKey]) -> Result<Vec<Pack>> {
         let (mut dropped, mut budget) = (Vec::new(), BATCH);
         for &key in keys {

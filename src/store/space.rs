@@ -1,7 +1,7 @@
 //! How much can be stored.
 
 use super::liveness::WHOLE;
-use super::{Depth, MaintenanceLock, Store, Total};
+use super::{CommitKind, MaintenanceLock, Store, Total};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Room, data_capacity};
@@ -39,7 +39,8 @@ impl Store {
         let (live, packed) = (view.total(Total::Live)?, view.total(Total::Packed)?);
         let dead = packed.saturating_add(buffered).saturating_sub(live);
         let ready = (room - room % unit as u64).saturating_sub(buffered);
-        // The cleaner leaves a pack alone if less than one share of it is dead, even on a full pool.
+        // The cleaner leaves a pack alone if less than one share of it is dead, even on a full
+        // pool.
         let reclaimable = dead.saturating_sub(packed / u64::from(WHOLE) + unit as u64);
         // Packs that were written at the cost of the reserve must first pay it back.
         Ok(Usage {
@@ -63,19 +64,20 @@ impl Store {
         (room - room % unit as u64).saturating_sub(self.buffer.read().padded_bytes(0, unit))
     }
 
-    /// Fails unless the write buffer and `more` bytes will fit at full width. Called inside a transaction.
+    /// Fails unless the write buffer and `more` bytes will fit at full width. Called inside a
+    /// transaction.
     pub(crate) fn check_room(&self, more: usize) -> Result<()> {
         let room = self.pool.data_room(&self.held());
         let needed = self.buffer.read().padded_bytes(more, self.pack_unit());
         if needed <= room && room > 0 { Ok(()) } else { Err(Error::Full) }
     }
 
-    /// Wins back the room of deleted metadata, if it is much or room is short. The clients are known
-    /// to have at least `least_rows`.
+    /// Wins back the room of deleted metadata, if it is much or room is short. The clients are
+    /// known to have at least `least_rows`.
     pub(super) fn shrink_metadata(&self, is_tight: bool, least_rows: u64) -> Result<()> {
         let is_bloated = self.meta.is_bloated(least_rows);
         if is_bloated {
-            self.commit(Depth::Checkpoint)?;
+            self.commit(CommitKind::Checkpoint)?;
             self.meta.commit().shrink()?;
         }
         if is_bloated || is_tight {
@@ -85,11 +87,11 @@ impl Store {
         Ok(())
     }
 
-    /// Makes the figures exact for a writer that has found no room, and takes the right to clean.
-    /// A pack that is being sealed counts both as buffered and as used on the disks, until a commit.
+    /// Makes the figures exact for a writer that has found no room, and takes the right to clean. A
+    /// pack that is being sealed counts both as buffered and as used on the disks, until a commit.
     pub(crate) fn settle_space(&self) -> Result<MaintenanceLock<'_>> {
         let lock = self.lock_maintenance();
-        self.commit(Depth::Quick)?;
+        self.commit(CommitKind::Quick)?;
         self.pool.refresh_space();
         Ok(lock)
     }

@@ -1,4 +1,5 @@
-//! The store's tables, and the totals that it keeps as rows so that they change with what they count.
+//! The store's tables, and the totals that it keeps as rows so that they change with what they
+//! count.
 
 use crate::code::Params;
 use crate::disk::DiskId;
@@ -22,7 +23,8 @@ pub(super) enum Table {
     Live = 5,
     /// Pack: nothing. It has had no live bytes at some time.
     Empty = 6,
-    /// Segment, and a client's own key: a reference from format 1, which the client has yet to adopt.
+    /// Segment, and a client's own key: a reference from format 1, which the client has yet to
+    /// adopt.
     Unadopted = 7,
     /// Pack, offset: bytes of the open pack.
     Tail = 8,

@@ -3,7 +3,7 @@
 use super::address_map::Run;
 use super::liveness::Liveness;
 use super::tables::{Table, Total};
-use super::{Depth, Segment, Span, StoreAdmin};
+use super::{CommitKind, Segment, Span, StoreAdmin};
 use crate::error::Result;
 use crate::meta::{Key, Meta, Txn, View, number_in_table};
 use crate::pack::PackKey;
@@ -13,10 +13,10 @@ impl StoreAdmin {
         &self.meta
     }
 
-    /// Makes a checkpoint with a head of format 1.
+    /// Makes a checkpoint with a superblock of format 1.
     pub(crate) fn commit_as_format_1(&self) -> Result<()> {
         self.meta.commit().drop_features();
-        self.commit(Depth::Checkpoint)
+        self.commit(CommitKind::Checkpoint)
     }
 }
 

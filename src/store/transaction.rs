@@ -4,11 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::io::Errno;
 
-use super::{Depth, Segment, Span, Store};
+use super::{CommitKind, Segment, Span, Store};
 use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::lane::Lane;
 use crate::meta::Txn;
+use crate::worker_pool::WorkerPool;
 
 /// A writer waits while this many packs are being sealed.
 const MOST_CLOSED: usize = 2;
@@ -52,7 +52,9 @@ impl Store {
     ) -> Result<T> {
         self.meta.check_quorum()?;
         if self.meta.pending_rows() >= 2 * self.row_limit() {
-            self.commit_if(Depth::Checkpoint, || self.meta.pending_rows() >= self.row_limit())?;
+            self.commit_if(CommitKind::Checkpoint, || {
+                self.meta.pending_rows() >= self.row_limit()
+            })?;
         }
         let mut writer = self.meta.writer();
         if self.closed.load(SeqCst) {
@@ -64,7 +66,7 @@ impl Store {
         drop(writer);
         if self.meta.pending_rows() >= self.row_limit() && !self.checkpoint_due.swap(true, SeqCst) {
             self.in_background(&self.committing, |store| {
-                let outcome = store.commit_if(Depth::Checkpoint, || {
+                let outcome = store.commit_if(CommitKind::Checkpoint, || {
                     store.meta.pending_rows() >= store.row_limit()
                 });
                 store.checkpoint_due.store(false, SeqCst);
@@ -111,16 +113,21 @@ impl Store {
     }
 
     /// What fails here is tried again by the next commit, which reports it.
-    fn in_background(&self, lane: &Lane, job: impl FnOnce(&Store) -> Result<()> + Send + 'static) {
+    fn in_background(
+        &self,
+        workers: &WorkerPool,
+        job: impl FnOnce(&Store) -> Result<()> + Send + 'static,
+    ) {
         let me = self.me.clone();
-        lane.submit(move || {
+        workers.submit(move || {
             if let Some(Err(error)) = me.upgrade().map(|store| job(&store)) {
                 log::debug!("left to the next commit: {error}");
             }
         });
     }
 
-    /// Changed rows that call for a checkpoint. Each may cost a page twice over, out of the reserve.
+    /// Changed rows that call for a checkpoint. Each may cost a page twice over, out of the
+    /// reserve.
     fn row_limit(&self) -> usize {
         let fit = usize::try_from(self.pool.least_reserve()).unwrap_or(usize::MAX) / (4 * BLOCK);
         self.pool.env.tuning.checkpoint_rows.min(fit.max(64))

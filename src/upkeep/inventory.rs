@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name, pack_of_file};
 use crate::pack::{PackKey, ShardFile, ShardState};
-use crate::pool::{Batch, Cause, Member, PACKS, Patience};
+use crate::pool::{Batch, Cause, Deadline, Member, PACKS};
 use crate::store::StoreAdmin;
 
 /// More names than a folder of shards can rightly have.
@@ -82,7 +82,7 @@ fn next_folder(
     for member in members {
         batch.read(member, |member| member.disk.list(PACKS, MOST_NAMES));
     }
-    for names in batch.wait(Patience::Quorum(0)) {
+    for names in batch.wait(Deadline::UNTIL_HUNG) {
         nearest = match names {
             Ok(names) if names.len() < MOST_NAMES => {
                 let folders = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok());
@@ -122,7 +122,7 @@ fn compare(
         });
     }
     let (mut absent, mut strays) = (0, Vec::new());
-    for (member, names) in members.iter().zip(batch.wait(Patience::Quorum(0))) {
+    for (member, names) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
         let mut names: BTreeSet<String> = match names {
             Ok(names) if names.len() < MOST_NAMES => names.into_iter().collect(),
             Ok(_) => continue,

@@ -3,8 +3,9 @@
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::error::{Error, Result};
+use crate::meta::CopySize;
 use crate::pool::Roster;
-use crate::store::{Depth, StoreAdmin};
+use crate::store::{CommitKind, StoreAdmin};
 
 pub(crate) struct Membership {
     store: StoreAdmin,
@@ -24,24 +25,24 @@ impl Membership {
     /// Changes the roster, and commits that.
     pub(crate) fn record(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.store.lock_mirrors().edit_roster(edit);
-        self.store.commit(Depth::Checkpoint)?;
+        self.store.commit(CommitKind::Checkpoint)?;
         // A commit with no rows to store succeeds without a quorum.
         self.store.check_quorum()
     }
 
     pub(crate) fn catch_up_mirrors(&self) -> Result<()> {
-        while self.store.lock_mirrors().copy_step(true)? {}
-        self.store.commit(Depth::Checkpoint)
+        while self.store.lock_mirrors().copy_step(CopySize::Large)? {}
+        self.store.commit(CommitKind::Checkpoint)
     }
 
     /// Refuses a change after which the mirrors in sync would be too few to commit.
     pub(crate) fn check_quorum_for(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.catch_up_mirrors()?;
         let mut roster = self.store.pool().roster();
-        let former_majority = roster.seats.len() / 2 + 1;
+        let former_majority = roster.records.len() / 2 + 1;
         edit(&mut roster);
         let working =
-            self.store.in_sync().into_iter().filter(|&id| roster.seat(id).is_some()).count();
+            self.store.in_sync().into_iter().filter(|&id| roster.record(id).is_some()).count();
         let needed = roster.quorum().max(former_majority);
         if working < needed {
             return Err(Error::NoQuorum(format!(

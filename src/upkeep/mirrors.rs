@@ -7,7 +7,8 @@ use super::job::{Context, RETRY};
 use super::{Report, ScrubRecord};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::store::{Depth, StoreAdmin};
+use crate::meta::CopySize;
+use crate::store::{CommitKind, StoreAdmin};
 use crate::time::Instant;
 
 #[derive(Default)]
@@ -31,7 +32,7 @@ impl MirrorHealer {
         let Some((disk, part)) = next else { return Ok(false) };
         match check_part(context, disk, part) {
             Ok(Some(next)) => self.healing = Some((disk, next)),
-            Ok(None) => store.commit(Depth::Quick)?,
+            Ok(None) => store.commit(CommitKind::Quick)?,
             Err(_) => {
                 self.stuck = Some((store.now(), store.working()));
                 // A disk that is away may have the page.
@@ -55,10 +56,10 @@ pub(super) fn catch_up(
     foreground_busy: bool,
 ) -> Result<bool> {
     let mut mirrors = store.lock_mirrors();
-    match mirrors.copy_step(!foreground_busy) {
+    match mirrors.copy_step(if foreground_busy { CopySize::Small } else { CopySize::Large }) {
         Ok(true) if !mirrors.is_copying() => {
             drop(mirrors);
-            store.commit(Depth::Checkpoint).map(|()| true)
+            store.commit(CommitKind::Checkpoint).map(|()| true)
         }
         Ok(worked) => Ok(worked),
         // The shards can be rebuilt all the same.

@@ -1,8 +1,8 @@
 //! Upkeep: the jobs that keep the store whole, and the scheduler that gives them their turns.
 //!
 //! Each job is a type that owns its state and has a `step`, which does a short piece of work on the
-//! store. A caller drives the steps, so a mount's thread, the commands and the simulator all run the
-//! same code. What a job has to tell goes into a [`Report`], which the caller reads afterwards.
+//! store. A caller drives the steps, so a mount's thread, the commands and the simulator all run
+//! the same code. What a job has to tell goes into a [`Report`], which the caller reads afterwards.
 
 mod inventory;
 mod job;

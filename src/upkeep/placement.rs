@@ -21,7 +21,8 @@ pub(super) fn margin(pack: &Pack, rooms: &[Room]) -> isize {
     pack.shards.iter().filter(sound).count() as isize - pack.code.k() as isize
 }
 
-/// Takes a shard's worth of room on the roomiest disk that has no shard of `pack` and is not `taken`.
+/// Takes a shard's worth of room on the roomiest disk that has no shard of `pack` and is not
+/// `taken`.
 pub(super) fn new_home(pack: &Pack, rooms: &mut [Room], taken: &Targets) -> Option<Arc<Member>> {
     let size = pack.shard_bytes() as u64;
     let is_free = |room: &Room| {

@@ -8,13 +8,13 @@ use super::placement::{Targets, margin, room_of, targets};
 use super::{Progress, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::lane::Lane;
-use crate::pack::{Mended, Pack, PackKey, Shard, ShardState};
+use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
 use crate::pool::Room;
-use crate::store::{Depth, StoreAdmin, Total};
+use crate::store::{CommitKind, StoreAdmin, Total};
 use crate::time::Instant;
+use crate::worker_pool::WorkerPool;
 
-/// Packs mended side by side, so that reading, computing and writing overlap.
+/// Packs repaired side by side, so that reading, computing and writing overlap.
 const AT_ONCE: usize = 6;
 /// Packs in one step, unless programs are at work. The disks fall idle at the end of each.
 const PER_STEP: usize = 24;
@@ -27,14 +27,14 @@ type Signature = Vec<(DiskId, u64, bool)>;
 
 #[derive(Default)]
 pub(super) struct Repair {
-    pass: Option<Pass>,
-    lane: Option<Lane>,
+    pass: Option<RepairPass>,
+    workers: Option<WorkerPool>,
     /// The state in which the last pass could do nothing.
     stuck: Option<(Signature, Instant)>,
 }
 
 /// One sweep of the pack table for each margin of safety, the lowest first.
-struct Pass {
+struct RepairPass {
     margins: BTreeSet<isize>,
     cursor: PackKey,
     progress: Progress,
@@ -46,7 +46,7 @@ impl Repair {
         self.pass.as_ref().map(|pass| pass.progress)
     }
 
-    fn begin_pass(&self, store: &StoreAdmin) -> Result<Option<Pass>> {
+    fn begin_pass(&self, store: &StoreAdmin) -> Result<Option<RepairPass>> {
         let signature = signature(store)?;
         let is_stuck = self
             .stuck
@@ -65,10 +65,10 @@ impl Repair {
             Ok(())
         })?;
         let progress = Progress { task: Task::Rebuild, done_bytes: 0, total_bytes };
-        Ok(Some(Pass { margins, cursor: PackKey(0), progress, signature }))
+        Ok(Some(RepairPass { margins, cursor: PackKey(0), progress, signature }))
     }
 
-    /// Mends a few packs. False if there is nothing that can be mended.
+    /// Repairs a few packs. False if there is nothing that can be repaired.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         let pass = match self.pass.take() {
@@ -108,18 +108,19 @@ impl Repair {
             }
         }
         drop(view);
-        for ((pack, _), outcome) in jobs.iter().zip(self.mend_all(store, &jobs)) {
+        for ((pack, _), outcome) in jobs.iter().zip(self.regenerate_all(store, &jobs)) {
             match outcome {
-                Ok(mended) => {
-                    let (count, size) = (mended.written.len() as u64, pack.shard_bytes() as u64);
-                    context.report.tally.repair_read += mended.bytes_read;
+                Ok(regenerated) => {
+                    let (count, size) =
+                        (regenerated.written.len() as u64, pack.shard_bytes() as u64);
+                    context.report.tally.repair_read += regenerated.bytes_read;
                     context.report.tally.repair_written += count * size;
                     context.report.tally.reed_solomon_read +=
                         (pack.padded_len() as u64).min(count * size * pack.code.k() as u64);
                     context.report.tally.shards_rebuilt += count;
                     pass.progress.done_bytes += count * size;
                     context.shared.unsaved_repairs.fetch_or(count > 0, SeqCst);
-                    install(context, pack, mended)?;
+                    install(context, pack, regenerated)?;
                 }
                 Err(error) => {
                     context.report.note_problem(error.to_string());
@@ -135,14 +136,19 @@ impl Repair {
         Ok(true)
     }
 
-    fn mend_all(&mut self, store: &StoreAdmin, jobs: &[(Pack, Targets)]) -> Vec<Result<Mended>> {
+    fn regenerate_all(
+        &mut self,
+        store: &StoreAdmin,
+        jobs: &[(Pack, Targets)],
+    ) -> Vec<Result<Regenerated>> {
         let env = &store.pool().env;
-        let mend = |(pack, targets): (Pack, Targets)| {
+        let regenerate = |(pack, targets): (Pack, Targets)| {
             let store = store.clone();
-            move || store.packs().mend(&pack, &targets)
+            move || store.packs().regenerate(&pack, &targets)
         };
-        let begin = || Lane::on(&env.clock, "repair", AT_ONCE.min(env.tuning.disk_threads));
-        let outcomes = self.lane.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(mend));
+        let begin = || WorkerPool::on(&env.clock, "repair", AT_ONCE.min(env.tuning.disk_threads));
+        let outcomes =
+            self.workers.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(regenerate));
         let panicked = || Err(Error::Unavailable("the repair of a pack panicked".into()));
         outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(panicked)).collect()
     }
@@ -173,18 +179,22 @@ fn signature(store: &StoreAdmin) -> Result<Signature> {
 /// The pool counts as whole again only once that would survive a crash.
 fn save_repairs(context: &Context<'_>) -> Result<()> {
     if context.shared.unsaved_repairs.load(SeqCst) {
-        context.store.commit(Depth::Quick)?;
+        context.store.commit(CommitKind::Quick)?;
         context.shared.unsaved_repairs.store(false, SeqCst);
     }
     Ok(())
 }
 
 /// Names the shards that were written, and retires the files that they stand in for.
-pub(super) fn install(context: &mut Context<'_>, pack: &Pack, mended: Mended) -> Result<()> {
+pub(super) fn install(
+    context: &mut Context<'_>,
+    pack: &Pack,
+    regenerated: Regenerated,
+) -> Result<()> {
     let store = context.store;
-    mended.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
+    regenerated.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
     let (mut updated, mut old_files) = (pack.clone(), Vec::new());
-    for (index, member) in mended.written {
+    for (index, member) in regenerated.written {
         let shard = &mut updated.shards[index.get()];
         if shard.disk != member.id()
             && store.pool().disk(shard.disk).is_some_and(|old| old.is_writable())
@@ -198,7 +208,8 @@ pub(super) fn install(context: &mut Context<'_>, pack: &Pack, mended: Mended) ->
     store.retire(context.lock, old_files)
 }
 
-/// Saves what still reads of a pack that cannot be mended, so that it goes with the data that is lost.
+/// Saves what still reads of a pack that cannot be repaired, so that it goes with the data that is
+/// lost.
 fn give_up(context: &mut Context<'_>, pack: &Pack) -> Result<()> {
     let store = context.store;
     let rooms = store.rooms();

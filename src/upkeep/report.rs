@@ -60,7 +60,7 @@ pub(crate) struct Tally {
     /// Read to clean or to reshape.
     pub moved: u64,
     pub bad_shards: u64,
-    /// Labels, heads, pages and rows.
+    /// Labels, superblocks, pages and rows.
     pub bad_others: u64,
     pub healed_others: u64,
 }

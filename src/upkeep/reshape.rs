@@ -1,4 +1,5 @@
-//! Carries out a reshape that the roster records: brings each pack into line with its disks and code.
+//! Carries out a reshape that the roster records: brings each pack into line with its disks and
+//! code.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{LARGEST_PACK, Pack, PackKey, ShardIndex, cell_bytes_for};
 use crate::pool::{Member, Room, Roster, data_capacity};
-use crate::store::{Depth, StoreAdmin};
+use crate::store::{CommitKind, StoreAdmin};
 use crate::time::Instant;
 
 /// The records that one step looks through.
@@ -19,12 +20,12 @@ const SCAN: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Reshape {
-    pass: Option<Pass>,
+    pass: Option<ReshapePass>,
     /// When a pass last could do nothing, and the disks that were writable then.
     stuck: Option<(Instant, Vec<DiskId>)>,
 }
 
-struct Pass {
+struct ReshapePass {
     cursor: PackKey,
     /// Packs from here on were placed after the pass began.
     end: PackKey,
@@ -81,15 +82,15 @@ impl Reshape {
     }
 }
 
-fn begin_pass(store: &StoreAdmin) -> Result<Pass> {
+fn begin_pass(store: &StoreAdmin) -> Result<ReshapePass> {
     // A pack that was being sealed when the reshape began may be in the old shape.
-    store.commit(Depth::Quick)?;
+    store.commit(CommitKind::Quick)?;
     let mut progress = Progress { task: Task::Reshape, done_bytes: 0, total_bytes: 0 };
     store.view().each_pack(|pack, _| {
         progress.total_bytes += pack.len as u64;
         Ok(())
     })?;
-    Ok(Pass { cursor: PackKey(0), end: store.next_pack_key(), progress, has_moved: false })
+    Ok(ReshapePass { cursor: PackKey(0), end: store.next_pack_key(), progress, has_moved: false })
 }
 
 /// Takes the emptied disks off the roster. False if something is still in the old shape.
@@ -97,20 +98,22 @@ fn end(context: &mut Context<'_>) -> Result<bool> {
     let (store, membership) = (context.store, &context.shared.membership);
     let _changing = membership.lock();
     let (pool, view) = (store.pool(), store.view());
-    let (mut leaving, holders): (Vec<_>, _) =
-        (pool.roster().seats.into_iter().filter(|seat| seat.leaving).collect(), view.holders()?);
+    let (mut leaving, holders): (Vec<_>, _) = (
+        pool.roster().records.into_iter().filter(|record| record.leaving).collect(),
+        view.holders()?,
+    );
     if view.codes()?.iter().any(|&code| code != pool.code())
-        || leaving.iter().any(|seat| holders.iter().any(|(id, _)| *id == seat.id))
+        || leaving.iter().any(|record| holders.iter().any(|(id, _)| *id == record.id))
     {
         return Ok(false);
     }
     drop(view);
     // One at a time, the dead first, so that those that stay are a majority of those before.
     let in_sync = store.in_sync();
-    leaving.sort_by_key(|seat| in_sync.contains(&seat.id));
-    for gone in leaving.iter().map(|seat| Some(seat.id)).chain([None]) {
+    leaving.sort_by_key(|record| in_sync.contains(&record.id));
+    for gone in leaving.iter().map(|record| Some(record.id)).chain([None]) {
         let edit = |roster: &mut Roster| {
-            roster.seats.retain(|seat| Some(seat.id) != gone);
+            roster.records.retain(|record| Some(record.id) != gone);
             roster.reshaping = gone.is_some();
         };
         if let Err(error) = membership.check_quorum_for(edit) {
@@ -151,10 +154,10 @@ fn copy_shards(context: &mut Context<'_>, pack: &Pack, targets: &Targets) -> Res
     if targets.is_empty() {
         return Ok(false);
     }
-    let mended = store.packs().mend(pack, targets)?;
-    context.report.tally.moved += mended.bytes_read;
-    let moved = !mended.written.is_empty();
-    install(context, pack, mended).map(|()| moved)
+    let regenerated = store.packs().regenerate(pack, targets)?;
+    context.report.tally.moved += regenerated.bytes_read;
+    let moved = !regenerated.written.is_empty();
+    install(context, pack, regenerated).map(|()| moved)
 }
 
 fn make_room(Context { store, lock, .. }: &Context<'_>, otherwise: &str) -> Result<bool> {
@@ -184,8 +187,8 @@ fn recode(context: &mut Context<'_>, old: &Pack) -> Result<bool> {
     store.reseal(context.lock, old, pieces).map(|()| true)
 }
 
-/// A move of one of a pack's shards, from its fullest disk to the emptiest other, if that leaves more
-/// room for packs in `code`.
+/// A move of one of a pack's shards, from its fullest disk to the emptiest other, if that leaves
+/// more room for packs in `code`.
 fn better_place(pack: &Pack, rooms: &[Room], code: Params) -> Option<(ShardIndex, Arc<Member>)> {
     let mut rooms: Vec<Room> = rooms.iter().filter(|room| !room.leaving).cloned().collect();
     // Counting the reserve as room makes each move off a full disk count, even the first.
@@ -198,8 +201,10 @@ fn better_place(pack: &Pack, rooms: &[Room], code: Params) -> Option<(ShardIndex
     donor.free = donor.free.saturating_add(pack.shard_bytes() as u64);
     let (index, _) = pack.indexed().find(|(_, shard)| shard.disk == donor.id)?;
     // Disks on one device have the same room wherever the shard lies.
-    let is_apart =
-        donor.member.as_ref().is_some_and(|member| member.site.device != target.site.device);
+    let is_apart = donor
+        .member
+        .as_ref()
+        .is_some_and(|member| member.location.device != target.location.device);
     let least_gain = (pack.shard_bytes() / code.n()) as u64 / 4;
     (is_apart && capacity(&rooms) > before.saturating_add(least_gain)).then_some((index, target))
 }

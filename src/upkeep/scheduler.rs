@@ -36,7 +36,8 @@ impl Scope {
     }
 }
 
-/// Its locks are taken before any of the store's, except that a reshape ends by taking the membership.
+/// Its locks are taken before any of the store's, except that a reshape ends by taking the
+/// membership.
 pub(crate) struct Upkeep {
     store: StoreAdmin,
     policy: Policy,
@@ -72,7 +73,8 @@ pub(crate) struct Began {
 }
 
 impl Upkeep {
-    /// `created` is the date of the pool, which stands in for that of its last scrub until it has one.
+    /// `created` is the date of the pool, which stands in for that of its last scrub until it has
+    /// one.
     pub(crate) fn new(store: StoreAdmin, policy: Policy, created: i64) -> Upkeep {
         let (healer, inventory, repair, reshape, cleaner, turn) = Default::default();
         let scrub = Scrub::new(&store, created);
@@ -94,8 +96,8 @@ impl Upkeep {
         Began { at: self.store.now(), activity: self.store.activity() }
     }
 
-    /// Does one short step, the most urgent first. False if there is none to do. The store's clients
-    /// are known to have at least `least_rows`.
+    /// Does one short step, the most urgent first. False if there is none to do. The store's
+    /// clients are known to have at least `least_rows`.
     pub(crate) fn step(&self, mut began: Began, scope: Scope, least_rows: u64) -> Result<bool> {
         let spent = self.store.now() - began.at;
         let mut scheduler = self.scheduler.lock();
@@ -189,7 +191,8 @@ impl Upkeep {
         self.shared.unlisted.lock().extend(disks);
     }
 
-    /// Finds the absent shards if a listing is due, for a pool on which no step runs. Writes nothing.
+    /// Finds the absent shards if a listing is due, for a pool on which no step runs. Writes
+    /// nothing.
     pub(crate) fn look_for_absent_shards(&self) -> Result<()> {
         let is_due = !std::mem::take(&mut *self.shared.unlisted.lock()).is_empty();
         if is_due { inventory::look_for_absent_shards(&self.store) } else { Ok(()) }
@@ -232,8 +235,8 @@ impl Upkeep {
 }
 
 impl Jobs {
-    /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs out
-    /// of work, or keeps failing, holds up neither of the others.
+    /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs
+    /// out of work, or keeps failing, holds up neither of the others.
     fn long_step(&mut self, context: &mut Context<'_>, scope: Scope, rows: u64) -> Result<bool> {
         for _ in 0..3 {
             self.turn = (self.turn + 1) % 3;

@@ -9,8 +9,8 @@ use super::{Notice, Progress, Report, Task, mirrors};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Parity};
-use crate::pool::{Batch, Patience};
-use crate::store::{Audited, Depth, Key, StoreAdmin, Table};
+use crate::pool::{Batch, Deadline};
+use crate::store::{Audited, CommitKind, Key, StoreAdmin, Table};
 
 /// What scrubs keep in the metadata, by their tags among the counters.
 #[derive(Clone, Copy)]
@@ -67,10 +67,10 @@ pub(super) struct Scrub {
     schedule: Schedule,
     /// The date of the pool's creation.
     created: i64,
-    pass: Option<Pass>,
+    pass: Option<ScrubPass>,
 }
 
-struct Pass {
+struct ScrubPass {
     /// Packs from here on are younger than the scrub.
     end: PackKey,
     /// The mirrors still to check, and how far the last of them has come.
@@ -154,7 +154,8 @@ impl Scrub {
         }
     }
 
-    /// Verifies one pack, or a part of one mirror. False if no scrub is under way, or it awaits the audit.
+    /// Verifies one pack, or a part of one mirror. False if no scrub is under way, or it awaits the
+    /// audit.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         let cursor = ScrubRecord::Cursor.read(store)?.checked_sub(1).map(PackKey);
@@ -164,7 +165,7 @@ impl Scrub {
         }
         let mut pass = match self.pass.take() {
             Some(pass) => pass,
-            None => Pass::resume(store, cursor, context.report)?,
+            None => ScrubPass::resume(store, cursor, context.report)?,
         };
         let next = store.view().packs(cursor, 1)?.pop();
         if let Some(pack) = next.filter(|pack| pack.key < pass.end) {
@@ -187,7 +188,7 @@ impl Scrub {
         Ok(true)
     }
 
-    fn end(&mut self, context: &mut Context<'_>, pass: Pass) -> Result<()> {
+    fn end(&mut self, context: &mut Context<'_>, pass: ScrubPass) -> Result<()> {
         let store = context.store;
         pass.audit.into_iter().try_for_each(|outcome| report_audit(context, outcome))?;
         let (last, fell_short) =
@@ -199,7 +200,7 @@ impl Scrub {
         let now = self.schedule.note_scrub(read_clocks(store), last).max(1) as u64;
         write_all(store, &[(ScrubRecord::Cursor, 0), (ScrubRecord::EndedAt, now)])?;
         mirrors::note_damage(context, pass.metadata_damaged)?;
-        store.commit(Depth::Checkpoint)?;
+        store.commit(CommitKind::Checkpoint)?;
         let tally = context.report.tally;
         let bad = tally.bad_shards + tally.bad_others - pass.bad_before;
         log::info!("scrub done, with {bad} errors found");
@@ -210,8 +211,8 @@ impl Scrub {
     }
 }
 
-impl Pass {
-    fn resume(store: &StoreAdmin, cursor: PackKey, report: &Report) -> Result<Pass> {
+impl ScrubPass {
+    fn resume(store: &StoreAdmin, cursor: PackKey, report: &Report) -> Result<ScrubPass> {
         log::info!("scrub under way");
         let mut progress = Progress { task: Task::Scrub, done_bytes: 0, total_bytes: 0 };
         store.view().each_pack(|pack, _| {
@@ -219,7 +220,7 @@ impl Pass {
             progress.done_bytes += if pack.key < cursor { stored_bytes(&pack) } else { 0 };
             Ok(())
         })?;
-        Ok(Pass {
+        Ok(ScrubPass {
             end: store.next_pack_key(),
             mirrors: store.pool().roster().voters(),
             part: 0,
@@ -294,7 +295,7 @@ fn check_label(Context { store, report, .. }: &mut Context<'_>, disk: DiskId) {
     if let Some(member) = store.pool().disk(disk).filter(|member| member.is_writable()) {
         let mut batch = Batch::new();
         batch.write(&member, |member| member.heal_label());
-        match batch.wait_one(Patience::Quorum(0)) {
+        match batch.wait_one(Deadline::UNTIL_HUNG) {
             Ok(0) => {}
             Ok(healed) => {
                 store.pool().checksum_failed(&member, "its label");

@@ -5,8 +5,8 @@
 //! idle *signpost* `cascadefs/ID/HASH` for each of its paths. Anyone can bind such names, so they
 //! are only hints: trust rests on the peer's credentials.
 //!
-//! Abstract names belong to a network namespace. So where `/run` can be written, the process listens
-//! and has its signposts there as well.
+//! Abstract names belong to a network namespace. So where `/run` can be written, the process
+//! listens and has its signposts there as well.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -125,7 +125,8 @@ impl Address {
     }
 }
 
-/// Whether the network namespace of process `pid` has a signpost from one of `disks` that ours lacks.
+/// Whether the network namespace of process `pid` has a signpost from one of `disks` that ours
+/// lacks.
 pub(super) fn is_only_seen_by(pid: u32, disks: &[PathBuf]) -> bool {
     let wanted = hashes(Use::Disk, disks);
     let theirs = signposts_seen_by(&pid.to_string(), &wanted);
@@ -134,7 +135,8 @@ pub(super) fn is_only_seen_by(pid: u32, disks: &[PathBuf]) -> bool {
     theirs.keys().any(|id| !ours.contains_key(id) && !is_in_run(id))
 }
 
-/// The abstract signposts among `wanted` in the network namespace of `process`, by their owner's id.
+/// The abstract signposts among `wanted` in the network namespace of `process`, by their owner's
+/// id.
 fn signposts_seen_by(
     process: &str,
     wanted: &BTreeSet<String>,

@@ -16,7 +16,7 @@ use crate::fuse::mount_table;
 use crate::text::escape;
 
 /// How long a live process may take to say hello, which needs no disk.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a filesystem that is unmounted here may still be in use.
 const IN_USE_GRACE: Duration = Duration::from_secs(3);
 
@@ -59,13 +59,13 @@ impl Peer {
 
     /// Gives `None` if the process has gone, or belongs to a user with no claim to the pool.
     fn greet(address: &Address, is_owner: impl Fn(u32) -> bool) -> Result<Option<Self>> {
-        let Ok(stream) = address.connect(PATIENCE) else { return Ok(None) };
+        let Ok(stream) = address.connect(TIMEOUT) else { return Ok(None) };
         let Ok(peer) = Credentials::of(&stream) else { return Ok(None) };
         if !(peer.is_root_or_us() || is_owner(peer.user)) {
             return Ok(None);
         }
         let process = peer.open_process(&stream);
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let mut stream = BufReader::new(stream);
         let holder = format!("{peer} holds the pool");
         match receive(&mut stream) {

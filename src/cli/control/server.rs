@@ -18,7 +18,7 @@ use crate::fuse::session::Session;
 use crate::service::{Layout, Service};
 
 /// How long a client may take to send its request, or to take a reply.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 /// An open pool that other commands can find and reach.
@@ -135,8 +135,8 @@ impl Server {
     }
 
     fn converse(&self, stream: &UnixStream) -> io::Result<()> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
         send(stream, &Reply::Hello(Hello { closing: self.is_closing(), ..self.hello.clone() }))?;
         let request = receive(&mut BufReader::new(stream))?;
 

@@ -4,7 +4,8 @@ use std::fs;
 
 use super::Rig;
 use crate::fs::{Expect, Settings};
-use crate::store::Depth;
+use crate::meta::CopySize;
+use crate::store::CommitKind;
 
 #[test]
 fn new_files_weigh_less_than_scattered_changes_and_nothing_once_stored() {
@@ -14,7 +15,7 @@ fn new_files_weigh_less_than_scattered_changes_and_nothing_once_stored() {
     assert!((175..195).contains(&rig.fs.admin().meta().pending_rows()));
     rig.fs.sync().unwrap();
     assert!(rig.fs.admin().meta().pending_rows() >= 175, "the log spares a checkpoint no page");
-    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
     assert_eq!(rig.fs.admin().meta().pending_rows(), 0);
     for &ino in files.iter().chain(&files) {
         rig.fs.set(ino, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
@@ -32,17 +33,22 @@ fn a_new_disk_gets_every_page_in_steps_of_either_size() {
     let rig = rig.remount(false);
     let away = rig.layout.disks[0].with_extension("away");
     fs::rename(&rig.layout.disks[0], &away).unwrap();
-    rig.service.watch(true);
+    rig.service.watch_now();
     rig.file("missed", b"");
-    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
     fs::write(away.join(crate::pool::MIRROR), b"").unwrap();
     fs::rename(away, &rig.layout.disks[0]).unwrap();
-    rig.service.watch(true);
+    rig.service.watch_now();
 
-    let steps =
-        (0..).take_while(|step| rig.fs.admin().lock_mirrors().copy_step(step % 2 == 1).unwrap());
+    let steps = (0..).take_while(|step| {
+        rig.fs
+            .admin()
+            .lock_mirrors()
+            .copy_step([CopySize::Small, CopySize::Large][step % 2])
+            .unwrap()
+    });
     assert!(steps.count() >= 5);
-    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
     assert_eq!(rig.fs.admin().in_sync().len(), super::DISKS);
     assert!(rig.fs.admin().lock_mirrors().falsely_in_sync().unwrap().is_none());
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{DISKS, Rig, noise};
 use crate::fs::{Ino, Settings};
-use crate::store::Depth;
+use crate::store::CommitKind;
 
 use crate::pack::Pack;
 use crate::service::{Health, Scope};
@@ -19,7 +19,7 @@ fn packed(count: usize, len: impl Fn(&Rig) -> usize) -> (Rig, Vec<(Ino, Vec<u8>)
     let file = |index: usize| {
         let data = noise(&mut random, len(&rig));
         let ino = rig.file(&index.to_string(), &data);
-        rig.fs.admin().commit(Depth::Everything).unwrap();
+        rig.fs.admin().commit(CommitKind::SealAll).unwrap();
         (ino, data)
     };
     let files = (0..count).map(file).collect();

@@ -9,7 +9,7 @@ use crate::fs::Ino;
 use crate::fs::keys::{Part, Table};
 use crate::pool::MIRROR;
 use crate::service::{Access, Opening, Policy, Service};
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::store::{Key, decode, encode};
 use crate::upkeep::ScrubRecord;
 
@@ -36,21 +36,21 @@ fn nothing_is_acknowledged_after_a_close_that_failed() {
 fn shards_whose_deletion_could_not_be_committed_are_deleted_later() {
     let rig = Rig::new(false);
     rig.file("brief", b"data");
-    rig.fs.admin().commit(Depth::Everything).unwrap();
-    rig.fs.remove(Ino::ROOT, b"brief", false).unwrap();
+    rig.fs.admin().commit(CommitKind::SealAll).unwrap();
+    rig.fs.unlink(Ino::ROOT, b"brief").unwrap();
     rig.move_half(false);
     assert!(rig.fs.admin().drop_empty_packs(&rig.fs.admin().lock_maintenance()).is_err());
     let notes = rig.service.status(None).unwrap().notes;
     assert!(notes.iter().any(|note| note.contains("cannot be saved")), "{notes:?}");
 
     rig.move_half(true);
-    rig.service.watch(true);
+    rig.service.watch_now();
     rig.settle();
     (0..DISKS).for_each(|disk| assert_eq!(rig.shard_files(disk).len(), 0));
 }
 
 #[test]
-fn a_key_of_the_wrong_length_is_an_error_and_no_endless_chore() {
+fn a_key_of_the_wrong_length_is_an_error_and_no_endless_job() {
     let rig = Rig::new(false);
     let plant = |txn: &mut crate::meta::Txn| {
         txn.put(&Key::of(Table::Orphan).bytes(b"x").number(99), Vec::new());
@@ -71,8 +71,8 @@ fn an_orphan_that_cannot_be_read_holds_up_no_upkeep() {
         Ok(())
     };
     rig.fs.admin().change(spoil).unwrap();
-    rig.fs.remove(Ino::ROOT, b"doomed", false).unwrap();
-    rig.fs.admin().commit(Depth::Everything).unwrap();
+    rig.fs.unlink(Ino::ROOT, b"doomed").unwrap();
+    rig.fs.admin().commit(CommitKind::SealAll).unwrap();
     rig.shard_files(0).iter().for_each(|shard| fs::remove_file(shard).unwrap());
     assert_eq!(rig.service.rebuild(&rig.layout, false, &mut |_| true).unwrap().shards_rebuilt, 1);
 }
@@ -82,9 +82,9 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     const MARKER: &[u8] = b"only in the tail";
     let rig = Rig::new(false);
     let sealed = rig.file("sealed", b"safe");
-    rig.fs.admin().commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(CommitKind::SealAll).unwrap();
     let tail = rig.file("tail", &[&[1; 20_000][..], MARKER, &[1; 10_000]].concat());
-    rig.fs.admin().commit(Depth::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
     let Rig { service, fs, layout, folder: _folder } = rig;
     drop((service, fs));
     for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {
@@ -149,7 +149,7 @@ fn a_scrub_that_missed_a_disk_is_due_again_once_it_is_back() {
     scrub();
     assert!(!is_due(), "a degraded pool would be scrubbed without end");
     fs::rename(&away, disk).unwrap();
-    rig.service.watch(true);
+    rig.service.watch_now();
     rig.settle();
     assert!(is_due());
     scrub();

@@ -2,22 +2,22 @@
 
 mod checkpoints;
 mod cleaner;
+mod cross_checks;
 mod failures;
 mod model;
 mod reference;
-mod witnesses;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Fs, Ino, Kind, New};
+use super::{Fs, Ino, Kind, NewInode};
 use crate::code::Choice;
 use crate::pack::{Pack, shard};
 use crate::pool::{Env, PACKS, Tuning};
 use crate::service::{Access, Layout, Opening, Policy, Scope, Service};
-use crate::store::{Audited, Depth, Total};
+use crate::store::{Audited, CommitKind, Total};
 
 /// Four disks, of which any two may be lost.
 const DISKS: usize = 4;
@@ -69,7 +69,7 @@ impl Rig {
     }
 
     fn file(&self, name: &str, data: &[u8]) -> Ino {
-        let new = New::plain(Kind::File, 0o644, 0, 0);
+        let new = NewInode::plain(Kind::File, 0o644, 0, 0);
         let (ino, _) = self.fs.create(Ino::ROOT, Some(name.as_bytes()), new).unwrap();
         self.fs.write(ino, 0, data).unwrap();
         ino
@@ -94,7 +94,7 @@ impl Rig {
 
     /// Checks that the rows agree with one another, and the shard files with the packs.
     fn audit(&self) {
-        self.fs.admin().commit(Depth::Everything).unwrap();
+        self.fs.admin().commit(CommitKind::SealAll).unwrap();
         while self.fs.migrate_step().unwrap() {}
         assert_eq!(self.fs.audit().unwrap(), Audited::default());
         let packs = self.packs();

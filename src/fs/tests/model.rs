@@ -12,9 +12,9 @@ use super::{Rig, noise};
 use crate::error::{Error, Result};
 use crate::fs::extents::BATCH;
 use crate::fs::keys::Table;
-use crate::fs::{Allocation, Clash, Expect, Ino, Inode, Kind, New, Settings, Time};
+use crate::fs::{Allocation, Expect, Ino, Inode, Kind, NewInode, RenameMode, Settings, Time};
 use crate::meta::Txn;
-use crate::store::Depth;
+use crate::store::CommitKind;
 use crate::store::{Audited, Key};
 
 const STEPS: usize = 1500;
@@ -76,10 +76,10 @@ impl Run {
         let (dir, name) = self.place(0);
         let kind = self.random.choice([File, File, File, Directory, Directory, Symlink, Fifo]);
         let (kind, [uid, gid]) = (kind.unwrap(), [(); 2].map(|()| self.random.u32(..)));
-        let new = New {
+        let new = NewInode {
             umask: self.random.u16(..0o1000),
             target: if kind == Symlink { b"a/target" } else { b"" },
-            ..New::plain(kind, self.random.u16(..0o10000), uid, gid)
+            ..NewInode::plain(kind, self.random.u16(..0o10000), uid, gid)
         };
         let name = (kind != File || self.random.u8(..8) > 0).then_some(&name[..]);
         let made = self.rig.fs.create(dir, name, new);
@@ -103,18 +103,21 @@ impl Run {
     fn rename(&mut self) {
         let (from, to) = (self.place(9), self.place(5));
         let (from, to) = ((from.0, &from.1[..]), (to.0, &to.1[..]));
-        let clash = self.random.choice([Clash::Replace, Clash::Refuse, Clash::Exchange]).unwrap();
-        if clash == Clash::Exchange || self.random.u8(..8) > 0 {
+        let rename_mode = self
+            .random
+            .choice([RenameMode::Replace, RenameMode::Refuse, RenameMode::Exchange])
+            .unwrap();
+        if rename_mode == RenameMode::Exchange || self.random.u8(..8) > 0 {
             return agree(
-                self.rig.fs.rename(from, to, clash),
-                self.reference.rename(from, to, clash),
+                self.rig.fs.rename(from, to, rename_mode),
+                self.reference.rename(from, to, rename_mode),
             );
         }
-        let outcome = self.rig.fs.rename_with_whiteout(from, to, clash, (5, 6));
-        let mut expected = self.reference.rename(from, to, clash);
+        let outcome = self.rig.fs.rename_with_whiteout(from, to, rename_mode, (5, 6));
+        let mut expected = self.reference.rename(from, to, rename_mode);
         if expected.is_ok() && self.reference.child(from.0, from.1).is_none() {
             let (ino, _) = self.rig.fs.lookup(from.0, from.1).unwrap();
-            let whiteout = New::plain(Kind::CharDevice, 0, 5, 6);
+            let whiteout = NewInode::plain(Kind::CharDevice, 0, 5, 6);
             expected = self.reference.create(from.0, Some(from.1), whiteout, ino);
             // The old name was removed and made anew, so a listing may meet it again.
             if let Some(listing) = self.listing.as_mut().filter(|listing| listing.dir == from.0) {
@@ -215,7 +218,7 @@ impl Run {
         let ino = self.pick(kind);
         let held = &mut self.reference.node(ino).held;
         *held = !*held;
-        if *held { self.rig.fs.hold(ino) } else { self.rig.fs.release(ino, 1) }
+        if *held { self.rig.fs.pin(ino) } else { self.rig.fs.unpin(ino, 1) }
     }
 
     fn go_on_listing(&mut self) {
@@ -318,7 +321,7 @@ impl Run {
             820..890 => self.go_on_listing(),
             890..940 => self.compare(ino),
             940..965 => self.rig.fs.sync().unwrap(),
-            965..970 => self.rig.fs.admin().commit(Depth::Checkpoint).unwrap(),
+            965..970 => self.rig.fs.admin().commit(CommitKind::Checkpoint).unwrap(),
             970..992 => self.clean(),
             992..994 => self.shred(),
             _ => self = self.remount(),
@@ -364,7 +367,7 @@ fn run(seed: u64) {
 #[test]
 fn an_orphan_left_by_a_crash_cannot_be_found_by_its_number() {
     let rig = Rig::new(false);
-    let (ino, _) = rig.fs.create(Ino::ROOT, None, New::plain(Kind::File, 0, 0, 0)).unwrap();
+    let (ino, _) = rig.fs.create(Ino::ROOT, None, NewInode::plain(Kind::File, 0, 0, 0)).unwrap();
     agree(rig.fs.lookup(ino, b"."), Ok(()));
     agree(rig.remount(true).fs.lookup(ino, b"."), Err(vec![Errno::STALE]));
 }

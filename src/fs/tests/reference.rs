@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rustix::io::Errno;
 
-use crate::fs::{Clash, Expect, Ino, Kind, New};
+use crate::fs::{Expect, Ino, Kind, NewInode, RenameMode};
 
 pub(super) type Name = Vec<u8>;
 /// A call that is wrong in several ways may fail with the error of any.
@@ -34,7 +34,7 @@ fn unless(faults: &[(bool, Errno)]) -> Outcome {
 }
 
 impl Node {
-    fn new(new: New<'_>) -> Node {
+    fn new(new: NewInode<'_>) -> Node {
         Node {
             kind: new.kind,
             mode: if new.kind == Kind::Symlink { new.mode } else { new.mode & !new.umask },
@@ -88,7 +88,7 @@ impl Node {
 
 impl Reference {
     pub(super) fn new(uid: u32, gid: u32) -> Reference {
-        let root = Node::new(New::plain(Kind::Directory, 0o755, uid, gid));
+        let root = Node::new(NewInode::plain(Kind::Directory, 0o755, uid, gid));
         Reference { nodes: [(Ino::ROOT, root)].into(), bytes_written: 0 }
     }
 
@@ -185,7 +185,13 @@ impl Reference {
         ]
     }
 
-    pub(super) fn create(&mut self, dir: Ino, name: Option<&[u8]>, new: New, ino: Ino) -> Outcome {
+    pub(super) fn create(
+        &mut self,
+        dir: Ino,
+        name: Option<&[u8]>,
+        new: NewInode,
+        ino: Ino,
+    ) -> Outcome {
         let mut node = Node::new(new);
         if self.nodes[&dir].mode & 0o2000 != 0 {
             node.owner.1 = self.nodes[&dir].owner.1;
@@ -219,18 +225,26 @@ impl Reference {
         Ok(())
     }
 
-    pub(super) fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), clash: Clash) -> Outcome {
+    pub(super) fn rename(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        rename_mode: RenameMode,
+    ) -> Outcome {
         let (ino, other) = (self.child(from.0, from.1), self.child(to.0, to.1));
-        let swapped = other.filter(|_| clash == Clash::Exchange);
-        let replaced = other.filter(|_| clash == Clash::Replace && other != ino);
+        let swapped = other.filter(|_| rename_mode == RenameMode::Exchange);
+        let replaced = other.filter(|_| rename_mode == RenameMode::Replace && other != ino);
         let faults = [
             self.naming_faults(from.0, from.1),
             self.naming_faults(to.0, to.1),
             self.removal_faults(replaced, ino.is_some_and(|ino| self.is_dir(ino))),
         ];
         let more = [
-            (ino.is_none() || (clash == Clash::Exchange && other.is_none()), Errno::NOENT),
-            (clash == Clash::Refuse && other.is_some(), Errno::EXIST),
+            (
+                ino.is_none() || (rename_mode == RenameMode::Exchange && other.is_none()),
+                Errno::NOENT,
+            ),
+            (rename_mode == RenameMode::Refuse && other.is_some(), Errno::EXIST),
             (ino.is_some_and(|ino| self.contains(ino, to.0)), Errno::INVAL),
             (swapped.is_some_and(|other| self.contains(other, from.0)), Errno::INVAL),
         ];

@@ -14,7 +14,7 @@ use super::{DiskSpace, Mount, drives};
 
 /// Where a directory lies.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Site {
+pub(crate) struct Location {
     /// The same for all directories that draw on the same free space.
     pub device: u64,
     /// The path with its links resolved.
@@ -31,9 +31,9 @@ pub(crate) struct Site {
     pub created: OnceLock<u32>,
 }
 
-impl Site {
+impl Location {
     /// Where `path` lies, or would lie if it were created.
-    pub(super) fn of(path: &Path) -> io::Result<Site> {
+    pub(super) fn of(path: &Path) -> io::Result<Location> {
         let existing = path.ancestors().find(|dir| dir.exists()).ok_or(Errno::NOENT)?;
         let real = existing.canonicalize()?;
         let place @ (volume, mount_id) = mount_of(&real)?;
@@ -44,7 +44,7 @@ impl Site {
             .filter(|mount| mount_id.map_or(real.starts_with(&mount.point), |id| id == mount.id))
             .max_by_key(|mount| mount.point.as_os_str().len())
             .unwrap_or(Mount { device: volume, point: mount_point.clone(), ..Mount::default() });
-        Ok(Site {
+        Ok(Location {
             // Each subvolume has a number of its own, and yet they all share their room.
             device: if mount.kind == "btrfs" { mount.device } else { volume },
             mount_point,
@@ -59,14 +59,20 @@ impl Site {
 
     /// A directory on a drive of its own, for a simulated machine.
     #[cfg(any(test, fuzzing))]
-    pub(crate) fn simulated(device: u64, mount: PathBuf, path: &Path, space: DiskSpace) -> Site {
+    pub(crate) fn simulated(
+        device: u64,
+        mount: PathBuf,
+        path: &Path,
+        space: DiskSpace,
+    ) -> Location {
         let drives = Arc::new([crate::text::escape(path)].into());
         let real_path = path.into();
-        Site { device, mount_point: mount, real_path, drives, space, ..Site::default() }
+        Location { device, mount_point: mount, real_path, drives, space, ..Location::default() }
     }
 }
 
-/// A directory's device, and its mount id where the kernel gives one, which tells bind mounts apart.
+/// A directory's device, and its mount id where the kernel gives one, which tells bind mounts
+/// apart.
 fn mount_of(dir: &Path) -> io::Result<(u64, Option<u64>)> {
     let stat = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID).ok();
     let stat = stat.filter(|stat| stat.stx_mask & StatxFlags::MNT_ID.bits() != 0);

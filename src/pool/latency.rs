@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Member, Pool, SLOW};
+use super::{DiskPool, Member, SLOW};
 use crate::time::Instant;
 
 /// A read is late once it has taken this many times what the other disks take.
@@ -11,60 +11,69 @@ const LATE: u32 = 16;
 const LEAST_ALLOWANCE: Duration = Duration::from_millis(10);
 /// One read counts for at most this much lost time, since a disk that had to spin up is not slow.
 const MOST_LOST: Duration = Duration::from_millis(700);
-/// A read is expected to take this many times what the other disks take, and this for each mebibyte.
+/// A read is expected to take this many times what the other disks take, and this for each
+/// mebibyte.
 const MARGIN: u32 = 4;
 const PER_MIB: Duration = Duration::from_millis(25);
 /// Lost time is forgiven at one part in this many of the time that passes.
 const FORGIVENESS: u32 = 4;
 /// Reads keep away from a slow disk for this long, doubling each time that it is still slow.
-const FIRST_SHUN: Duration = Duration::from_secs(10);
-const LONGEST_SHUN: Duration = Duration::from_secs(160);
+const FIRST_AVOIDANCE: Duration = Duration::from_secs(10);
+const LONGEST_AVOIDANCE: Duration = Duration::from_secs(160);
 
 #[derive(Default)]
-pub(super) struct Pace {
+pub(super) struct LatencyTracker {
     /// The recent time for a seek or a mebibyte, if the disk has been read.
     usual: Option<Duration>,
     /// The time that late reads have lost, as of an instant.
     lost: Option<(Duration, Instant)>,
     /// When reads last began to keep away, and for how long.
-    shunned: Option<(Instant, Duration)>,
+    avoided: Option<(Instant, Duration)>,
 }
 
 fn units_in(bytes: usize) -> u32 {
     1 + (bytes >> 20) as u32
 }
 
-impl Pool {
-    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the others.
-    pub(crate) fn paced<T>(&self, member: &Member, bytes: usize, read: impl FnOnce() -> T) -> T {
+impl DiskPool {
+    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the
+    /// others.
+    pub(crate) fn track_latency<T>(
+        &self,
+        member: &Member,
+        bytes: usize,
+        read: impl FnOnce() -> T,
+    ) -> T {
         let began = self.env.clock.now();
         let outcome = read();
-        let (now, peers) = (self.env.clock.now(), self.pace_beside(Some(member)));
-        let lags = member.pace.lock().note(now, now - began, bytes, peers);
+        let (now, peers) = (self.env.clock.now(), self.latency_beside(Some(member)));
+        let lags = member.latency.lock().note(now, now - began, bytes, peers);
         if lags {
-            member.shun();
+            member.avoid();
         }
         outcome
     }
 
-    /// How long a sound disk may take to read `bytes`, by the pace of the disks of late.
+    /// How long a sound disk may take to read `bytes`, by the latency of the disks of late.
     pub(crate) fn time_to_read(&self, bytes: usize) -> Duration {
-        let usual = self.pace_beside(None).unwrap_or_default();
+        let usual = self.latency_beside(None).unwrap_or_default();
         PER_MIB * (units_in(bytes) - 1) + usual * MARGIN * units_in(bytes)
     }
 
     /// The median time for a seek or a mebibyte, among the disks that have been read but `member`.
-    fn pace_beside(&self, member: Option<&Member>) -> Option<Duration> {
+    fn latency_beside(&self, member: Option<&Member>) -> Option<Duration> {
         let state = self.state.read();
-        let others = state.seated().filter(|other| member.is_none_or(|own| own.id() != other.id()));
-        let mut paces: Vec<_> = others.filter_map(|other| other.pace.lock().usual).collect();
-        paces.sort_unstable();
-        paces.get(paces.len().checked_sub(usize::from(member.is_none()))? / 2).copied()
+        let others =
+            state.enrolled().filter(|other| member.is_none_or(|own| own.id() != other.id()));
+        let mut latencies: Vec<_> = others.filter_map(|other| other.latency.lock().usual).collect();
+        latencies.sort_unstable();
+        latencies.get(latencies.len().checked_sub(usize::from(member.is_none()))? / 2).copied()
     }
 }
 
-impl Pace {
-    /// Notes a read, given what is usual for the other disks. True if the disk has lost too much time.
+impl LatencyTracker {
+    /// Notes a read, given what is usual for the other disks. True if the disk has lost too much
+    /// time.
     fn note(
         &mut self,
         now: Instant,
@@ -73,7 +82,7 @@ impl Pace {
         peers: Option<Duration>,
     ) -> bool {
         let (units, usual) = (units_in(bytes), self.usual.unwrap_or_default());
-        // One spin-up must not pass for the disk's pace.
+        // One spin-up must not pass for the disk's latency.
         self.usual = Some((usual * 7 + (took / units).min(SLOW.max(usual * 8))) / 8);
         let Some(peers) = peers else { return false };
         let late = took.saturating_sub((peers * LATE).max(LEAST_ALLOWANCE) * units).min(MOST_LOST);
@@ -85,18 +94,18 @@ impl Pace {
         self.lost.is_none()
     }
 
-    pub(super) fn is_shunned(&self, now: Instant) -> bool {
-        self.shunned.is_some_and(|(since, span)| now < since + span)
+    pub(super) fn is_avoided(&self, now: Instant) -> bool {
+        self.avoided.is_some_and(|(since, span)| now < since + span)
     }
 
     /// Keeps reads away for a while. True if the disk had been prompt until now.
-    pub(super) fn shun(&mut self, now: Instant) -> bool {
-        if self.is_shunned(now) {
+    pub(super) fn avoid(&mut self, now: Instant) -> bool {
+        if self.is_avoided(now) {
             return false;
         }
-        let last = self.shunned.filter(|(since, span)| now < *since + *span + LONGEST_SHUN);
-        let span = last.map_or(FIRST_SHUN, |(_, span)| (span * 2).min(LONGEST_SHUN));
-        self.shunned = Some((now, span));
+        let last = self.avoided.filter(|(since, span)| now < *since + *span + LONGEST_AVOIDANCE);
+        let span = last.map_or(FIRST_AVOIDANCE, |(_, span)| (span * 2).min(LONGEST_AVOIDANCE));
+        self.avoided = Some((now, span));
         last.is_none()
     }
 }
@@ -107,11 +116,11 @@ mod tests {
 
     /// How long reads of `millis` each go on before the disk counts as slow, within a minute.
     fn noticed_after(millis: u64, peer_micros: u64) -> Option<Duration> {
-        let (mut pace, began, took) =
-            (Pace::default(), Instant::default(), Duration::from_millis(millis));
+        let (mut latency, began, took) =
+            (LatencyTracker::default(), Instant::default(), Duration::from_millis(millis));
         let mut times = (1..).map(|reads| took * reads).take_while(|time| time.as_secs() < 60);
         times.find(|&time| {
-            pace.note(began + time, took, 4096, Some(Duration::from_micros(peer_micros)))
+            latency.note(began + time, took, 4096, Some(Duration::from_micros(peer_micros)))
         })
     }
 
@@ -126,10 +135,12 @@ mod tests {
 
     #[test]
     fn a_disk_that_stays_slow_is_tried_ever_less_often() {
-        let (mut pace, began) = (Pace::default(), Instant::default());
+        let (mut latency, began) = (LatencyTracker::default(), Instant::default());
         let at = |seconds| began + Duration::from_secs(seconds);
-        assert!(pace.shun(at(0)) && !pace.is_shunned(at(10)));
-        assert!(!pace.shun(at(11)) && pace.is_shunned(at(30)) && !pace.is_shunned(at(31)));
-        assert!(pace.shun(at(1000)) && !pace.is_shunned(at(1010)));
+        assert!(latency.avoid(at(0)) && !latency.is_avoided(at(10)));
+        assert!(
+            !latency.avoid(at(11)) && latency.is_avoided(at(30)) && !latency.is_avoided(at(31))
+        );
+        assert!(latency.avoid(at(1000)) && !latency.is_avoided(at(1010)));
     }
 }

@@ -7,32 +7,32 @@ const BUDGET: usize = 128 << 20;
 const SMALL: usize = 4 << 20;
 
 #[derive(Default)]
-pub(super) struct Gate {
+pub(super) struct MemoryBudget {
     held: Mutex<usize>,
     freed: Condvar,
 }
 
-pub(super) struct Pass<'a> {
-    gate: &'a Gate,
+pub(super) struct Permit<'a> {
+    budget: &'a MemoryBudget,
     bytes: usize,
 }
 
-impl Gate {
+impl MemoryBudget {
     /// Waits until `bytes` fit. A read larger than the budget runs alone.
-    pub(super) fn enter(&self, bytes: usize) -> Option<Pass<'_>> {
+    pub(super) fn acquire(&self, bytes: usize) -> Option<Permit<'_>> {
         if bytes <= SMALL {
             return None;
         }
         let mut held = self.held.lock();
         self.freed.wait_while(&mut held, |held| *held > 0 && *held + bytes > BUDGET);
         *held += bytes;
-        Some(Pass { gate: self, bytes })
+        Some(Permit { budget: self, bytes })
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        *self.gate.held.lock() -= self.bytes;
-        self.gate.freed.notify_all();
+        *self.budget.held.lock() -= self.bytes;
+        self.budget.freed.notify_all();
     }
 }

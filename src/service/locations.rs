@@ -11,7 +11,7 @@ use crate::text::escape;
 fn by_drive(members: &[Arc<Member>]) -> BTreeMap<&str, Vec<&Arc<Member>>> {
     let mut drives = BTreeMap::<_, Vec<_>>::new();
     for member in members {
-        for drive in member.site.drives.iter() {
+        for drive in member.location.drives.iter() {
             drives.entry(drive.as_str()).or_default().push(member);
         }
     }
@@ -38,7 +38,7 @@ pub(super) fn drive_losses(members: &[Arc<Member>], disks: usize) -> usize {
 /// Whether the members are all plain folders of one filesystem, as those of a trial pool are.
 /// No one takes such folders for drives.
 pub(super) fn are_plain_folders(members: &[Arc<Member>]) -> bool {
-    members.windows(2).all(|pair| pair[0].site.mount_point == pair[1].site.mount_point)
+    members.windows(2).all(|pair| pair[0].location.mount_point == pair[1].location.mount_point)
 }
 
 /// The warnings about where `members` lie.
@@ -46,10 +46,11 @@ pub(super) fn notes(members: &[Arc<Member>]) -> Vec<String> {
     [misplaced(members), sharing(members), unfit(members)].concat()
 }
 
-/// Names the directories that this process created, since a misspelt path is created like any other.
+/// Names the directories that this process created, since a misspelt path is created like any
+/// other.
 pub(super) fn creation_note(members: &[Arc<Member>]) -> Option<String> {
     let created = members.iter().filter_map(|member| {
-        let levels_up = member.site.created.get()?.checked_sub(1)?;
+        let levels_up = member.location.created.get()?.checked_sub(1)?;
         let top = member.path.ancestors().nth(levels_up as usize)?;
         Some(match levels_up == 0 {
             true => member.name(),
@@ -65,8 +66,8 @@ pub(super) fn creation_note(members: &[Arc<Member>]) -> Option<String> {
 fn misplaced(members: &[Arc<Member>]) -> Vec<String> {
     let mut strays = BTreeMap::<_, Vec<_>>::new();
     for member in members {
-        let own = &member.site.mount.point;
-        let mut points = members.iter().map(|other| &other.site.mount.point);
+        let own = &member.location.mount.point;
+        let mut points = members.iter().map(|other| &other.location.mount.point);
         if points.any(|point| point != own && point.starts_with(own)) {
             strays.entry(own).or_default().push(member);
         }
@@ -100,7 +101,7 @@ fn sharing(members: &[Arc<Member>]) -> Vec<String> {
 fn unfit(members: &[Arc<Member>]) -> Vec<String> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for member in members {
-        if let Some(shortcoming) = member.site.shortcoming() {
+        if let Some(shortcoming) = member.location.shortcoming() {
             groups.entry(shortcoming).or_default().push(member);
         }
     }

@@ -1,11 +1,12 @@
-//! The head: the record that a checkpoint ends with, and that orders the histories of disks.
+//! The superblock: the record that a checkpoint ends with, and that orders the histories of disks.
 //!
-//! The head with the highest mark is the pool's state, and a disk with a lower one is normally just
-//! behind, so that its mirror may be overwritten. That would lose data if the disk had gone on by
-//! itself, which is called divergence. Any two quorums share a disk, so it can happen in only two
-//! ways: the operator waived the majority, or the disks were copied and both sets were used. The
-//! head remembers every waiver to detect the first, and the point at which each epoch was left to
-//! detect the second. A disk whose acknowledged commits are not on that path has diverged.
+//! The superblock with the highest checkpoint id is the pool's state, and a disk with a lower one
+//! is normally just behind, so that its mirror may be overwritten. That would lose data if the disk
+//! had gone on by itself, which is called divergence. Any two quorums share a disk, so it can
+//! happen in only two ways: the operator overridden the majority, or the disks were copied and both
+//! sets were used. The superblock remembers every quorum override to detect the first, and the
+//! point at which each epoch was left to detect the second. A disk whose acknowledged commits are
+//! not on that path has diverged.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{DiskId, PoolId};
 use crate::pool::{Roster, is_majority};
 
-/// The oldest waivers and epochs are forgotten beyond this many.
+/// The oldest quorum overrides and epochs are forgotten beyond this many.
 const MOST_KEPT: usize = 256;
 
 /// The features that this release knows. The first writable open turns them all on.
@@ -38,38 +39,38 @@ impl Epoch {
 
 /// Names a checkpoint. Later ones compare higher.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Mark {
+pub(crate) struct CheckpointId {
     pub epoch: Epoch,
     pub serial: u64,
 }
 
 /// A point in history: a checkpoint, and the blocks of log after it.
-pub(super) type Position = (Mark, u32);
+pub(super) type Position = (CheckpointId, u32);
 
 /// The operator's leave to write without a majority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Waiver {
+pub(super) struct QuorumOverride {
     pub epoch: Epoch,
     /// Where it set out from, if the disks that were away could have gone on as a quorum.
     pub fork: Option<Position>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Head {
+pub(crate) struct Superblock {
     /// What the pool uses beyond format 1. A release that lacks one of them must not open it.
     #[serde(skip)]
     pub(super) features: Vec<String>,
     pub(crate) pool: PoolId,
-    pub(crate) mark: Mark,
+    pub(crate) checkpoint_id: CheckpointId,
     pub(crate) roster: Roster,
     /// While a change of members is unconfirmed, the members before it.
     pub(super) former: Vec<DiskId>,
-    /// The mirrors on which every page was durable before this head was written anywhere.
+    /// The mirrors on which every page was durable before this superblock was written anywhere.
     pub(super) in_sync: Vec<DiskId>,
-    pub(super) waivers: Vec<Waiver>,
+    pub(super) quorum_overrides: Vec<QuorumOverride>,
     /// The earlier epochs of this history, oldest first, each by the point at which it was left.
     pub(super) lineage: Vec<Position>,
-    /// The last point known to have been acknowledged when this head was written.
+    /// The last point known to have been acknowledged when this superblock was written.
     pub(super) acknowledged: Position,
     pub(super) root: Root,
 }
@@ -82,7 +83,7 @@ pub(super) struct Root {
     pub top: PageRef,
 }
 
-impl Framed for Head {
+impl Framed for Superblock {
     const MAGIC: &'static [u8; 8] = b"CSCDHEAD";
     const VERSION: u32 = 2;
 
@@ -95,7 +96,7 @@ impl Framed for Head {
         }
     }
 
-    fn from_body(version: u32, body: &[u8]) -> Result<Head, BadFrame> {
+    fn from_body(version: u32, body: &[u8]) -> Result<Superblock, BadFrame> {
         let (features, rest): (Vec<String>, _) = match version {
             1 => (Vec::new(), body),
             _ => postcard::take_from_bytes(body).map_err(|_| BadFrame::Damaged)?,
@@ -103,54 +104,79 @@ impl Framed for Head {
         if let Some(unknown) = features.iter().find(|name| !FEATURES.contains(&name.as_str())) {
             return Err(BadFrame::Newer(Unsupported::Feature(unknown.chars().take(64).collect())));
         }
-        Ok(Head { features, ..frame::parse(rest).ok_or(BadFrame::Damaged)? })
+        Ok(Superblock { features, ..frame::parse(rest).ok_or(BadFrame::Damaged)? })
     }
 }
 
-impl Head {
+impl Superblock {
     /// What a pool is before its first checkpoint.
-    pub(crate) fn first(pool: PoolId, roster: Roster) -> Head {
-        let (features, mark, former, in_sync, waivers, lineage, acknowledged, root) =
-            Default::default();
-        Head { features, pool, mark, roster, former, in_sync, waivers, lineage, acknowledged, root }
+    pub(crate) fn first(pool: PoolId, roster: Roster) -> Superblock {
+        let (
+            features,
+            checkpoint_id,
+            former,
+            in_sync,
+            quorum_overrides,
+            lineage,
+            acknowledged,
+            root,
+        ) = Default::default();
+        Superblock {
+            features,
+            pool,
+            checkpoint_id,
+            roster,
+            former,
+            in_sync,
+            quorum_overrides,
+            lineage,
+            acknowledged,
+            root,
+        }
     }
 
-    /// Whether `disks` may commit without a waiver.
+    /// Whether `disks` may commit without a quorum override.
     pub(crate) fn is_quorum(&self, disks: &[DiskId]) -> bool {
         is_quorum(&self.roster, &self.former, disks)
     }
 
-    pub(super) fn add_waiver(&mut self, waiver: Waiver) {
-        remember(&mut self.waivers, waiver);
+    pub(super) fn add_quorum_override(&mut self, quorum_override: QuorumOverride) {
+        remember(&mut self.quorum_overrides, quorum_override);
     }
 
-    /// Notes that a new epoch sets out from this head, after `log` blocks of its log.
+    /// Notes that a new epoch sets out from this superblock, after `log` blocks of its log.
     pub(super) fn end_epoch(&mut self, log: u32) {
-        self.lineage.pop_if(|(mark, _)| mark.epoch == self.mark.epoch);
-        remember(&mut self.lineage, (self.mark, log));
+        self.lineage.pop_if(|(checkpoint_id, _)| checkpoint_id.epoch == self.checkpoint_id.epoch);
+        remember(&mut self.lineage, (self.checkpoint_id, log));
     }
 
-    /// Whether `point` is not among those that led to this head, although it is older. The pool was
-    /// then copied, and both copies were written to.
+    /// Whether `point` is not among those that led to this superblock, although it is older. The
+    /// pool was then copied, and both copies were written to.
     pub(super) fn skips(&self, point: Position) -> bool {
         let epoch = point.0.epoch;
         let is_forgotten = self.lineage.len() >= MOST_KEPT && epoch < self.lineage[0].0.epoch;
         let led_here = |end: &Position| end.0.epoch == epoch && point <= *end;
-        epoch < self.mark.epoch && !is_forgotten && !self.lineage.iter().any(led_here)
+        epoch < self.checkpoint_id.epoch && !is_forgotten && !self.lineage.iter().any(led_here)
     }
 
-    /// Whether a waiver lets a disk that stands at `theirs`, and may have been acknowledged up to
-    /// `reach`, hold commits that this history lacks.
-    pub(super) fn lacks_work_of(&self, theirs: &Head, reach: Position) -> bool {
-        let remembered = |head: &Head, waiver: &Waiver| {
-            head.waivers.len() < MOST_KEPT || waiver.epoch >= head.waivers[0].epoch
+    /// Whether a quorum override lets a disk that stands at `theirs`, and may have been
+    /// acknowledged up to `reach`, hold commits that this history lacks.
+    pub(super) fn lacks_work_of(&self, theirs: &Superblock, reach: Position) -> bool {
+        let remembered = |superblock: &Superblock, quorum_override: &QuorumOverride| {
+            superblock.quorum_overrides.len() < MOST_KEPT
+                || quorum_override.epoch >= superblock.quorum_overrides[0].epoch
         };
-        let unknown_to = |head: &Head, waiver: &Waiver| {
-            remembered(head, waiver) && !head.waivers.contains(waiver)
+        let unknown_to = |superblock: &Superblock, quorum_override: &QuorumOverride| {
+            remembered(superblock, quorum_override)
+                && !superblock.quorum_overrides.contains(quorum_override)
         };
-        let left_behind = |waiver: &Waiver| waiver.fork.is_some_and(|fork| reach > fork);
-        theirs.waivers.iter().any(|waiver| unknown_to(self, waiver))
-            || self.waivers.iter().any(|waiver| unknown_to(theirs, waiver) && left_behind(waiver))
+        let left_behind = |quorum_override: &QuorumOverride| {
+            quorum_override.fork.is_some_and(|fork| reach > fork)
+        };
+        theirs.quorum_overrides.iter().any(|quorum_override| unknown_to(self, quorum_override))
+            || self.quorum_overrides.iter().any(|quorum_override| {
+                unknown_to(theirs, quorum_override) && left_behind(quorum_override)
+            })
     }
 }
 
@@ -161,6 +187,6 @@ fn remember<T>(list: &mut Vec<T>, item: T) {
 
 /// At least k members, and a majority of the members both now and before an unconfirmed change.
 pub(super) fn is_quorum(roster: &Roster, former: &[DiskId], disks: &[DiskId]) -> bool {
-    disks.iter().filter(|&&id| roster.seat(id).is_some()).count() >= roster.quorum()
+    disks.iter().filter(|&&id| roster.record(id).is_some()).count() >= roster.quorum()
         && (former.is_empty() || is_majority(former, disks))
 }

@@ -10,9 +10,7 @@ use std::{fmt, io};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use redb::{
-    BackendError, Database, ReadOnlyTable, ReadableDatabase, StorageBackend, TableDefinition,
-};
+use redb::{BackendError, ReadOnlyTable, ReadableDatabase, StorageBackend, TableDefinition};
 
 use super::map::{Changes, MOST_PAGES, PageMap};
 use super::pages::Pages;
@@ -28,11 +26,11 @@ const PAGE: u64 = BLOCK as u64;
 pub(super) struct Rows {
     /// Absent until the first checkpoint has made it.
     pub table: Option<ReadOnlyTable<&'static [u8], &'static [u8]>>,
-    pub base: Arc<Base>,
+    pub database: Arc<Database>,
 }
 
-pub(super) struct Base {
-    database: Database,
+pub(super) struct Database {
+    redb: redb::Database,
     storage: Arc<Storage>,
 }
 
@@ -59,8 +57,8 @@ fn claimed_len(header: &[u8]) -> u128 {
     page_bytes * (1 + full_regions * (region_header + region_data) + partial)
 }
 
-impl Base {
-    pub(super) fn open(pages: Arc<Pages>, map: Arc<PageMap>) -> Result<Arc<Base>> {
+impl Database {
+    pub(super) fn open(pages: Arc<Pages>, map: Arc<PageMap>) -> Result<Arc<Database>> {
         let changes = Changes {
             len: map.root.len,
             kept_pages: map.root.len.div_ceil(PAGE),
@@ -69,30 +67,32 @@ impl Base {
         let (broken, retired) = Default::default();
         let storage =
             Arc::new(Storage { pages, state: RwLock::new((map, changes)), broken, retired });
-        // `redb` takes a short file for one whose shrinking was cut off, and panics if pages are lost.
+        // `redb` takes a short file for one whose shrinking was cut off, and panics if pages are
+        // lost.
         let len = storage.state.read().1.len;
         let unreadable = |error| failed(io::Error::from(error));
         if len > 0 && u128::from(len) < claimed_len(&storage.page(0).map_err(unreadable)?) {
             return Err(Error::malformed(
-                "head, by which the database is shorter than its contents",
+                "superblock, by which the database is shorter than its contents",
             ));
         }
         let backend = Backend(storage.clone());
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
-        Ok(Arc::new(Base { database: database.map_err(failed)?, storage }))
+        let database =
+            redb::Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
+        Ok(Arc::new(Database { redb: database.map_err(failed)?, storage }))
     }
 
-    pub(super) fn rows(self: &Arc<Base>) -> Result<Arc<Rows>> {
-        let table = match self.database.begin_read().map_err(failed)?.open_table(ROWS) {
+    pub(super) fn rows(self: &Arc<Database>) -> Result<Arc<Rows>> {
+        let table = match self.redb.begin_read().map_err(failed)?.open_table(ROWS) {
             Err(redb::TableError::TableDoesNotExist(_)) => None,
             table => Some(table.map_err(failed)?),
         };
-        Ok(Arc::new(Rows { table, base: self.clone() }))
+        Ok(Arc::new(Rows { table, database: self.clone() }))
     }
 
     /// Writes `overlay` into the database, and returns all that differs from the last checkpoint.
     pub(super) fn absorb(&self, overlay: &Overlay) -> Result<Changes> {
-        let mut transaction = self.database.begin_write().map_err(failed)?;
+        let mut transaction = self.redb.begin_write().map_err(failed)?;
         // Saves the allocator's state, so that opening need not walk the whole tree.
         transaction.set_quick_repair(true);
         let mut table = transaction.open_table(ROWS).map_err(failed)?;
@@ -128,7 +128,7 @@ impl Base {
     }
 }
 
-impl Drop for Base {
+impl Drop for Database {
     fn drop(&mut self) {
         // Spares the database its closing commit, which nothing would store.
         self.retire();

@@ -7,20 +7,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::batch::{Batch, Lanes, Patience};
+use super::batch::{Batch, Deadline, DiskWorkers};
 use super::member::{MIRROR, PACKS};
 use super::monitored::MonitoredDisk;
 use super::{Env, Member};
 use crate::disk::frame::{BadFrame, Unsupported};
-use crate::disk::{Disk, DiskId, Host, Label, Lock, Site, label};
+use crate::disk::{Disk, DiskId, Host, Label, Location, Lock, label};
 
 /// What a look at a path found.
 #[derive(Clone)]
-pub(crate) enum Found {
+pub(crate) enum Probe {
     /// No directory; the site is where it would be.
-    Nothing(Site),
+    Nothing(Location),
     /// An empty directory.
-    Blank(Site),
+    Blank(Location),
     /// The directory could not be read, for this reason.
     Failed(String),
     /// Something that must be left alone, in words.
@@ -33,35 +33,35 @@ pub(crate) enum Found {
     Disk { member: Arc<Member>, has_shards: bool },
 }
 
-impl Found {
+impl Probe {
     pub(crate) fn member(&self) -> Option<&Arc<Member>> {
         match self {
-            Found::Disk { member, .. } => Some(member),
+            Probe::Disk { member, .. } => Some(member),
             _ => None,
         }
     }
 
-    pub(crate) fn site(&self) -> Option<&Site> {
+    pub(crate) fn location(&self) -> Option<&Location> {
         match self {
-            Found::Nothing(site) | Found::Blank(site) => Some(site),
-            other => other.member().map(|member| &member.site),
+            Probe::Nothing(location) | Probe::Blank(location) => Some(location),
+            other => other.member().map(|member| &member.location),
         }
     }
 
     /// Why no disk of the pool is here.
     pub(crate) fn describe(&self) -> String {
         match self {
-            Found::Nothing(_) => "no such directory".into(),
-            Found::Blank(site) if site.mount_point.parent().is_none() => {
+            Probe::Nothing(_) => "no such directory".into(),
+            Probe::Blank(location) if location.mount_point.parent().is_none() => {
                 "empty, and on the root filesystem: is the disk mounted?".into()
             }
-            Found::Blank(_) => "empty".into(),
-            Found::Failed(why) | Found::Foreign(why) => why.clone(),
-            Found::Ahead => {
+            Probe::Blank(_) => "empty".into(),
+            Probe::Failed(why) | Probe::Foreign(why) => why.clone(),
+            Probe::Ahead => {
                 "holds newer data than the disks that were mounted; unmount and mount again".into()
             }
-            Found::Newer(what) => format!("written by a later cascadefs, {what}"),
-            Found::Disk { .. } => {
+            Probe::Newer(what) => format!("written by a later cascadefs, {what}"),
+            Probe::Disk { .. } => {
                 "was replaced or removed; once the pool is healthy, take it off the list, \
                  or empty it to use it again"
                     .into()
@@ -70,26 +70,31 @@ impl Found {
     }
 }
 
-pub(crate) struct Bay {
+pub(crate) struct DiskPath {
     pub path: PathBuf,
-    pub(super) lanes: Lanes,
-    found: Mutex<Found>,
+    pub(super) disk_workers: DiskWorkers,
+    found: Mutex<Probe>,
     /// The disk that writes through this path were last meant for.
     last_held: Mutex<Option<DiskId>>,
 }
 
-impl Bay {
-    pub(crate) fn new(env: &Env, path: PathBuf) -> Arc<Bay> {
-        let found = Mutex::new(Found::Failed("not looked at yet".into()));
-        Arc::new(Bay { path, lanes: Lanes::new(env), found, last_held: Mutex::default() })
+impl DiskPath {
+    pub(crate) fn new(env: &Env, path: PathBuf) -> Arc<DiskPath> {
+        let found = Mutex::new(Probe::Failed("not looked at yet".into()));
+        Arc::new(DiskPath {
+            path,
+            disk_workers: DiskWorkers::new(env),
+            found,
+            last_held: Mutex::default(),
+        })
     }
 
-    pub(crate) fn found(&self) -> Found {
+    pub(crate) fn last_probe(&self) -> Probe {
         self.found.lock().clone()
     }
 
     /// Records what stands here, and lets go of the disk that stood here before.
-    pub(crate) fn set(&self, found: Found) {
+    pub(crate) fn set(&self, found: Probe) {
         let kept = found.member().cloned();
         if let Some(member) = &kept {
             *self.last_held.lock() = Some(member.id());
@@ -103,7 +108,7 @@ impl Bay {
     }
 
     /// Records that `member` is gone, unless something else has been found here since.
-    pub(crate) fn lose(&self, member: &Arc<Member>, instead: Found) {
+    pub(crate) fn lose(&self, member: &Arc<Member>, instead: Probe) {
         let mut found = self.found.lock();
         if found.member().is_some_and(|held| Arc::ptr_eq(held, member)) {
             *found = instead;
@@ -116,81 +121,89 @@ impl Bay {
     }
 
     pub(crate) fn is_stalled(&self) -> bool {
-        self.lanes.stalled_for() >= super::SLOW
+        self.disk_workers.stalled_for() >= super::SLOW
     }
 
-    /// Whether every write ever sent here has returned and no read is stuck. Until then an old write
-    /// could still land on top of a new one.
+    /// Whether every write ever sent here has returned and no read is stuck. Until then an old
+    /// write could still land on top of a new one.
     pub(crate) fn is_quiet(&self) -> bool {
-        self.lanes.writes.is_idle() && !self.is_stalled()
+        self.disk_workers.writes.is_idle() && !self.is_stalled()
     }
 
-    /// Looks at each of `bays`, writing nothing.
-    pub(crate) fn look(env: &Env, bays: &[Arc<Bay>], patience: Patience) -> Vec<Found> {
+    /// Looks at each of `disk_paths`, writing nothing.
+    pub(crate) fn look(env: &Env, disk_paths: &[Arc<DiskPath>], deadline: Deadline) -> Vec<Probe> {
         let mut batch = Batch::new();
-        for bay in bays {
-            let (host, owned) = (env.host.clone(), bay.clone());
-            batch.add(&bay.lanes, &bay.lanes.reads, move || owned.examine(&*host));
+        for disk_path in disk_paths {
+            let (host, owned) = (env.host.clone(), disk_path.clone());
+            batch.add(&disk_path.disk_workers, &disk_path.disk_workers.reads, move || {
+                owned.examine(&*host)
+            });
         }
-        let failed = |error: io::Error| Found::Failed(error.to_string());
-        batch.wait(patience).into_iter().map(|found| found.unwrap_or_else(failed)).collect()
+        let failed = |error: io::Error| Probe::Failed(error.to_string());
+        batch.wait(deadline).into_iter().map(|found| found.unwrap_or_else(failed)).collect()
     }
 
     fn open(&self, host: &dyn Host) -> io::Result<Arc<MonitoredDisk>> {
-        let disk = self.lanes.monitor.time(Duration::ZERO, || host.open(&self.path))?;
-        Ok(MonitoredDisk::new(disk, self.lanes.monitor.clone()))
+        let disk = self.disk_workers.monitor.time(Duration::ZERO, || host.open(&self.path))?;
+        Ok(MonitoredDisk::new(disk, self.disk_workers.monitor.clone()))
     }
 
-    fn site(&self, host: &dyn Host) -> io::Result<Site> {
-        self.lanes.monitor.time(Duration::ZERO, || host.site(&self.path))
+    fn location(&self, host: &dyn Host) -> io::Result<Location> {
+        self.disk_workers.monitor.time(Duration::ZERO, || host.location(&self.path))
     }
 
-    fn examine(&self, host: &dyn Host) -> io::Result<Found> {
+    fn examine(&self, host: &dyn Host) -> io::Result<Probe> {
         let disk = match self.open(host) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Found::Nothing(self.site(host)?));
+                return Ok(Probe::Nothing(self.location(host)?));
             }
             opened => opened?,
         };
-        let site = self.site(host)?;
+        let location = self.location(host)?;
         Ok(match Label::read(&*disk)? {
             Ok(label) => {
                 let has_shards = has_shards(&*disk)?;
-                let member = Member::new(label, self.path.clone(), site, disk, self.lanes.clone());
-                Found::Disk { member: Arc::new(member), has_shards }
+                let member = Member::new(
+                    label,
+                    self.path.clone(),
+                    location,
+                    disk,
+                    self.disk_workers.clone(),
+                );
+                Probe::Disk { member: Arc::new(member), has_shards }
             }
-            Err(BadFrame::Newer(what)) => Found::Newer(what),
-            Err(BadFrame::Damaged) if is_blank(&*disk)? => Found::Blank(site),
+            Err(BadFrame::Newer(what)) => Probe::Newer(what),
+            Err(BadFrame::Damaged) if is_blank(&*disk)? => Probe::Blank(location),
             Err(BadFrame::Damaged) if disk.len(MIRROR).is_ok() => {
-                Found::Foreign("has no readable label; empty it to use it again".into())
+                Probe::Foreign("has no readable label; empty it to use it again".into())
             }
-            Err(BadFrame::Damaged) => Found::Foreign("holds other files".into()),
+            Err(BadFrame::Damaged) => Probe::Foreign("holds other files".into()),
         })
     }
 
     /// Makes this a new disk with `label`, locked. It must be blank, or carry the label `over` and
     /// no shards, as a disk does whose enrolment was interrupted.
     pub(crate) fn format(
-        self: &Arc<Bay>,
+        self: &Arc<DiskPath>,
         env: &Env,
         label: Label,
         over: Option<Label>,
     ) -> io::Result<Arc<Member>> {
-        let seen = self.found().site().map(|site| site.mount_point.clone());
-        self.set(Found::Failed("being labelled".into()));
-        let (host, bay) = (env.host.clone(), self.clone());
+        let seen = self.last_probe().location().map(|location| location.mount_point.clone());
+        self.set(Probe::Failed("being labelled".into()));
+        let (host, disk_path) = (env.host.clone(), self.clone());
         let mut batch = Batch::new();
-        batch.add(&self.lanes, &self.lanes.writes, move || {
+        batch.add(&self.disk_workers, &self.disk_workers.writes, move || {
             // It may have been unmounted since it was judged fit, and left a bare mount point.
-            if seen != Some(bay.site(&*host)?.mount_point) {
+            if seen != Some(disk_path.location(&*host)?.mount_point) {
                 return Err(io::Error::other("it was mounted or unmounted just now"));
             }
-            bay.write_label(&*host, label, over)
+            disk_path.write_label(&*host, label, over)
         });
-        let member = batch.wait_one(Patience::Quorum(0));
+        let member = batch.wait_one(Deadline::UNTIL_HUNG);
         self.set(match &member {
-            Ok(member) => Found::Disk { member: member.clone(), has_shards: false },
-            Err(error) => Found::Failed(error.to_string()),
+            Ok(member) => Probe::Disk { member: member.clone(), has_shards: false },
+            Err(error) => Probe::Failed(error.to_string()),
         });
         member
     }
@@ -201,7 +214,7 @@ impl Bay {
         label: Label,
         over: Option<Label>,
     ) -> io::Result<Arc<Member>> {
-        self.lanes.monitor.time(Duration::ZERO, || host.create(&self.path))?;
+        self.disk_workers.monitor.time(Duration::ZERO, || host.create(&self.path))?;
         let disk = self.open(host)?;
         if !disk.lock(Lock::Exclusive)? {
             return Err(io::Error::other("in use by another process, or listed twice"));
@@ -220,8 +233,14 @@ impl Bay {
             disk.sync_dir("")?;
         }
         label.write(&*disk, &label::FILES)?;
-        let site = self.site(host)?;
-        Ok(Arc::new(Member::new(label, self.path.clone(), site, disk, self.lanes.clone())))
+        let location = self.location(host)?;
+        Ok(Arc::new(Member::new(
+            label,
+            self.path.clone(),
+            location,
+            disk,
+            self.disk_workers.clone(),
+        )))
     }
 }
 

@@ -1,40 +1,37 @@
 //! Copies the tree out of a pool, going on past damage.
 //!
-//! A tree may be deeper than a path can be long, and than a process can have files open. So only the
-//! directory that is being filled is open, each name is made relative to it, and the way back is
-//! `..`. A directory is private until it is left, and only then gets its owner and mode.
+//! A tree may be deeper than a path can be long, and than a process can have files open. So only
+//! the directory that is being filled is open, each name is made relative to it, and the way back
+//! is `..`. A directory is private until it is left, and only then gets its owner and mode.
+
+mod attributes;
+mod data;
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
-use std::fs::{self, File};
+use std::fs::{self};
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{
-    AtFlags, CWD, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags, chmodat,
-    chownat, linkat, mkdirat, mknodat, openat, renameat, statat, symlinkat, unlinkat, utimensat,
+    AtFlags, CWD, FileType, Mode, OFlags, linkat, mkdirat, mknodat, openat, statat, symlinkat,
+    unlinkat,
 };
 use rustix::io::Errno;
 
 use super::{Access, Layout, Opening, Policy, Service};
-use crate::disk::{BLOCK, Onlooker};
+use crate::disk::Onlooker;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino, Inode, Kind, LONGEST_NAME, Time, Visit};
+use crate::fs::{Fs, Ino, Kind, LONGEST_NAME, Visit};
 use crate::pool::Env;
 use crate::store::Total;
 use crate::text::escape;
 
-const CHUNK: usize = 1 << 20;
 const MOST_WARNINGS: usize = 100;
-/// Ends the name of a file that has zeros where it could not be read, or is cut short.
-const DAMAGED: &str = ".damaged";
 const LOST_AND_FOUND: &str = "lost+found";
-/// FAT keeps times to two seconds. A greater change means that a time was out of range.
-const COARSEST_TIME: u64 = 2;
 
 /// The outcome of `extract`.
 #[derive(Debug, Default)]
@@ -98,16 +95,6 @@ fn open_dir(above: impl AsFd, name: impl AsRef<Path>) -> Result<OwnedFd, Errno> 
     openat(above, name.as_ref(), flags, Mode::empty())
 }
 
-fn new_file(dir: &OwnedFd, name: &OsStr) -> Result<File, Errno> {
-    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    openat(dir, name, flags, Mode::RUSR | Mode::WUSR).map(File::from)
-}
-
-/// Whether the error is that of an offset beyond the largest file that the target can hold.
-fn is_too_large(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::FileTooLarge | ErrorKind::InvalidInput)
-}
-
 impl Service {
     /// Opens the disks of `layout` for salvage, though another process may be writing to them.
     pub(crate) fn open_unlocked(layout: &Layout) -> Result<Arc<Service>> {
@@ -121,8 +108,8 @@ impl Service {
         self.pool.is_complete()
     }
 
-    /// Copies everything into `to`, which must be empty or absent. `watcher` hears of the bytes done
-    /// and to do, and stops the work by returning false.
+    /// Copies everything into `to`, which must be empty or absent. `watcher` hears of the bytes
+    /// done and to do, and stops the work by returning false.
     pub(crate) fn extract(
         &self,
         to: &Path,
@@ -130,11 +117,11 @@ impl Service {
     ) -> Result<Extracted> {
         let cannot =
             |why: &dyn Display| Error::Refused(format!("cannot extract to {}: {why}", escape(to)));
-        let site = std::path::absolute(to)
-            .and_then(|to| self.pool.env.host.site(&to))
+        let location = std::path::absolute(to)
+            .and_then(|to| self.pool.env.host.location(&to))
             .map_err(|error| cannot(&error))?;
         let members = self.pool.members();
-        if members.iter().any(|member| site.real_path.starts_with(&member.site.real_path)) {
+        if members.iter().any(|member| location.real_path.starts_with(&member.location.real_path)) {
             return Err(cannot(&"it is inside one of the disks"));
         }
         let mut entries = fs::create_dir_all(to)
@@ -143,14 +130,14 @@ impl Service {
         if entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() != LOST_AND_FOUND)) {
             return Err(cannot(&"it is not empty"));
         }
-        let open = || open_dir(CWD, &site.real_path).map_err(|error| cannot(&error));
+        let open = || open_dir(CWD, &location.real_path).map_err(|error| cannot(&error));
         let top = open()?;
         // Every file would inherit it, and be open to people whom the pool kept out.
         let _ = rustix::fs::fremovexattr(&top, "system.posix_acl_default");
         let mut extraction = Extraction {
             fs: &self.fs,
             dir: open()?,
-            path: site.real_path.clone(),
+            path: location.real_path.clone(),
             inside: vec![Ino::ROOT],
             skipping: 0,
             links: None,
@@ -227,7 +214,7 @@ impl Extraction<'_> {
     fn leave(&mut self, ino: Ino) -> Result<(), Failure> {
         if self.inside.len() == 1 {
             self.remove_links_folder();
-            return self.dress(ino, &self.fs.inode(ino)?, OsStr::new("."));
+            return self.set_attributes(ino, &self.fs.inode(ino)?, OsStr::new("."));
         }
         self.dir = open_dir(&self.dir, "..").map_err(|error| {
             Failure::Fatal(format!("cannot go up from {}: {error}", escape(&self.path)))
@@ -235,7 +222,7 @@ impl Extraction<'_> {
         let name = self.path.file_name().unwrap_or_default().to_owned();
         self.path.pop();
         self.inside.pop();
-        self.dress(ino, &self.fs.inode(ino)?, &name)
+        self.set_attributes(ino, &self.fs.inode(ino)?, &name)
     }
 
     /// Runs `make` with `name`, or with a substitute if the target cannot have that name: it may
@@ -344,144 +331,7 @@ impl Extraction<'_> {
                 self.warn(&name, "its other names will be copies, not hard links", error);
             }
         }
-        self.dress(ino, &inode, &name)
-    }
-
-    /// Returns the name that the file got. One that does not come out whole never keeps its own.
-    fn copy_file(&mut self, ino: Ino, inode: &Inode, name: &OsStr) -> Result<OsString, Failure> {
-        let (name, file) = self.create(ino, name, new_file)?;
-        // The length goes first, so that a file that is cut short by damage keeps it.
-        let sized = file.set_len(inode.size);
-        if let Err(error) = &sized {
-            self.warn(&name, &format!("cannot make it {} bytes long", inode.size), error);
-        }
-        let copied = self.copy_data(ino, &name, file);
-        let outcome = copied.and(sized.map_err(|error| match is_too_large(&error) {
-            true => Failure::Source,
-            false => error.into(),
-        }));
-        if outcome.is_err() {
-            let aside = |stem: &OsStr| {
-                renameat(&self.dir, &name, &self.dir, self.unused_name(stem, DAMAGED))
-            };
-            aside(&name)
-                .or_else(|_| aside(format!("inode-{}", ino.0).as_ref()))
-                .or_else(|_| unlinkat(&self.dir, &name, AtFlags::empty()))?;
-        }
-        outcome.map(|()| name)
-    }
-
-    fn copy_data(&mut self, ino: Ino, name: &OsStr, file: File) -> Result<(), Failure> {
-        let (mut piece, mut offset, mut outcome) = ((file, 0), 0, Ok(()));
-        loop {
-            offset = match self.fs.next_data(ino, offset) {
-                Err(Error::Posix(Errno::NXIO)) => return outcome,
-                next => next?,
-            };
-            let end = self.fs.next_hole(ino, offset)?;
-            // After a failure it goes block by block for a while, to save all that can be read.
-            let mut careful_until = 0;
-            while offset < end {
-                let len =
-                    (end - offset).min(if offset < careful_until { BLOCK } else { CHUNK } as u64);
-                match self.fs.read(ino, offset, len as usize) {
-                    Ok(bytes) => {
-                        self.write(&mut piece, name, offset, &bytes)?;
-                        self.report.bytes += len;
-                    }
-                    Err(_) if len > BLOCK as u64 => {
-                        careful_until = offset + len;
-                        continue;
-                    }
-                    Err(_) => outcome = Err(Failure::Source),
-                }
-                offset += len;
-                self.done += len;
-                self.go_on()?;
-            }
-        }
-    }
-
-    /// Writes to `piece`, a file and the offset that it starts at. What lies beyond the target's
-    /// largest file goes to a new piece, which is named for its offset.
-    fn write(
-        &mut self,
-        piece: &mut (File, u64),
-        name: &OsStr,
-        offset: u64,
-        bytes: &[u8],
-    ) -> io::Result<()> {
-        match piece.0.write_all_at(bytes, offset - piece.1) {
-            Err(error) if is_too_large(&error) && offset > piece.1 => {
-                let next = self.unused_name(name, &format!(".from-{offset}"));
-                *piece = (new_file(&self.dir, &next)?, offset);
-                self.warn(name, &format!("continued in {}", escape(&next)), error);
-                piece.0.write_all_at(bytes, 0)
-            }
-            written => written,
-        }
-    }
-
-    /// Sets the owner first, since that clears setuid bits and capabilities, and the mode last,
-    /// since that may shut us out.
-    fn dress(&mut self, ino: Ino, inode: &Inode, name: &OsStr) -> Result<(), Failure> {
-        let mut mode = u32::from(inode.mode);
-        // An id of all ones would mean "no change", and the kernel never stores one.
-        let owner = (inode.uid != u32::MAX).then(|| Uid::from_raw(inode.uid));
-        let group = (inode.gid != u32::MAX).then(|| Gid::from_raw(inode.gid));
-        if let Err(error) = chownat(&self.dir, name, owner, group, AtFlags::SYMLINK_NOFOLLOW) {
-            self.warn(name, "cannot keep its owner", error);
-            // It would run as whoever extracted it.
-            mode &= !0o6000;
-        }
-        self.set_times(inode, name);
-        let attributes = if inode.has_xattrs { self.set_xattrs(ino, name) } else { Ok(()) };
-        if inode.kind != Kind::Symlink
-            && let Err(error) =
-                chmodat(&self.dir, name, Mode::from_raw_mode(mode), AtFlags::empty())
-        {
-            self.warn(name, "cannot keep its mode", error);
-        }
-        attributes
-    }
-
-    fn set_times(&mut self, inode: &Inode, name: &OsStr) {
-        let spec = |Time(tv_sec, nanos): Time| Timespec { tv_sec, tv_nsec: nanos.into() };
-        let times = Timestamps {
-            last_access: spec(inode.accessed),
-            last_modification: spec(inode.modified),
-        };
-        let flags = AtFlags::SYMLINK_NOFOLLOW;
-        // The kernel moves a time into the filesystem's range without a word.
-        match utimensat(&self.dir, name, &times, flags)
-            .and_then(|()| statat(&self.dir, name, flags))
-        {
-            Ok(kept) if inode.modified.0.abs_diff(kept.st_mtime as _) <= COARSEST_TIME => {}
-            Ok(_) => {
-                let why = format!("{} seconds from 1970 is out of range here", inode.modified.0);
-                self.warn(name, "cannot keep its times", why);
-            }
-            Err(error) => self.warn(name, "cannot keep its times", error),
-        }
-    }
-
-    fn set_xattrs(&mut self, ino: Ino, name: &OsStr) -> Result<(), Failure> {
-        // Only the newest kernels can set an attribute relative to a directory.
-        let path = match self.path.as_os_str().len() + 1 + name.len() < libc::PATH_MAX as usize {
-            true => self.path.join(name),
-            false => Path::new(&format!("/proc/self/fd/{}", self.dir.as_raw_fd())).join(name),
-        };
-        let mut keys = self.fs.xattr_names(ino)?;
-        // An ACL sets the mode too, which could keep anyone but root from setting the others.
-        let is_root = rustix::process::geteuid().is_root();
-        keys.sort_by_key(|key| !is_root && key.starts_with(b"system."));
-        for key in keys {
-            let (value, key) = (self.fs.xattr(ino, &key)?, OsStr::from_bytes(&key));
-            if let Err(error) = rustix::fs::lsetxattr(&path, key, &value, XattrFlags::empty()) {
-                self.warn(name, &format!("cannot keep its attribute {}", escape(key)), error);
-            }
-        }
-        Ok(())
+        self.set_attributes(ino, &inode, &name)
     }
 
     fn warn(&mut self, name: &OsStr, what: &str, why: impl Display) {

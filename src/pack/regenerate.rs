@@ -7,11 +7,11 @@ use super::fetch::Reader;
 use super::shard::{Header, Image};
 use super::{Pack, Packs, Parity, ShardIndex, ShardState};
 use crate::error::Result;
-use crate::pool::{Batch, Cause, Member, Patience};
+use crate::pool::{Batch, Cause, Deadline, Member};
 
-/// What `Packs::mend` did.
+/// What `Packs::regenerate` did.
 #[derive(Default)]
-pub(crate) struct Mended {
+pub(crate) struct Regenerated {
     /// The shards that are now durable on their targets.
     pub written: Vec<(ShardIndex, Arc<Member>)>,
     pub bytes_read: u64,
@@ -34,7 +34,7 @@ impl Packs {
         pack: &Pack,
         shards: &[(ShardIndex, Arc<Member>)],
     ) -> Vec<io::Result<Option<Image>>> {
-        let _pass = self.gate.enter(shards.len() * pack.shard_bytes());
+        let _permit = self.budget.acquire(shards.len() * pack.shard_bytes());
         let mut batch = Batch::new();
         for (index, member) in shards {
             let (header, digest) =
@@ -44,7 +44,7 @@ impl Packs {
                 reporter.judge(member, header.load(member, digest), Option::is_some)
             });
         }
-        batch.wait(Patience::Quorum(0))
+        batch.wait(Deadline::UNTIL_HUNG)
     }
 
     /// The whole shards at hand that `pick` picks, with their disks.
@@ -81,14 +81,14 @@ impl Packs {
 
     /// Puts each shard on its target. One that reads whole is copied; the rest are regenerated
     /// together, by the plan that reads least, and proved exact before they are written.
-    pub(crate) fn mend(
+    pub(crate) fn regenerate(
         &self,
         pack: &Pack,
         targets: &[(ShardIndex, Arc<Member>)],
-    ) -> Result<Mended> {
-        let mut mended = Mended::default();
+    ) -> Result<Regenerated> {
+        let mut regenerated = Regenerated::default();
         let copies = self.whole(pack, |index| targets.iter().any(|(target, _)| *target == index));
-        mended.bytes_read = (copies.len() * pack.shard_bytes()) as u64;
+        regenerated.bytes_read = (copies.len() * pack.shard_bytes()) as u64;
         let mut images: Vec<Image> =
             self.load(pack, &copies).into_iter().flatten().flatten().collect();
         let copied = |index: &ShardIndex| images.iter().any(|image| image.header.index == *index);
@@ -99,7 +99,7 @@ impl Packs {
             &lost,
             &lost,
             Reader::Upkeep,
-            &mut mended.bytes_read,
+            &mut regenerated.bytes_read,
         )?);
         let target = |image: Image| {
             let (_, member) = targets.iter().find(|(index, _)| *index == image.header.index)?;
@@ -107,15 +107,15 @@ impl Packs {
         };
         let jobs: Vec<_> = images.into_iter().filter_map(target).collect();
         for (outcome, (member, image)) in
-            self.write(&jobs, true, Patience::Quorum(0)).into_iter().zip(jobs)
+            self.write(&jobs, true, Deadline::UNTIL_HUNG).into_iter().zip(jobs)
         {
             match outcome {
-                Ok(()) => mended.written.push((image.header.index, member)),
+                Ok(()) => regenerated.written.push((image.header.index, member)),
                 Err(error) => {
-                    mended.problems.push(format!("cannot write to {}: {error}", member.name()))
+                    regenerated.problems.push(format!("cannot write to {}: {error}", member.name()))
                 }
             }
         }
-        Ok(mended)
+        Ok(regenerated)
     }
 }

@@ -7,14 +7,14 @@ use fastrand::Rng;
 use super::{DISKS, Rig, noise};
 use crate::fs::Ino;
 use crate::pack::ShardIndex;
-use crate::store::Depth;
+use crate::store::CommitKind;
 
 /// A pool with one file, which fills one pack.
 fn one_pack() -> (Rig, Ino, Vec<u8>) {
     let rig = Rig::new(false);
     let data = noise(&mut Rng::with_seed(3), rig.fs.admin().pool().pack_capacity());
     let ino = rig.file("only", &data);
-    rig.fs.admin().commit(Depth::Everything).unwrap();
+    rig.fs.admin().commit(CommitKind::SealAll).unwrap();
     (rig, ino, data)
 }
 

@@ -13,7 +13,7 @@ use crate::time::{Clock, Instant, Job, SystemClock};
 const LINGER: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub(crate) struct Lane(Arc<Shared>);
+pub(crate) struct WorkerPool(Arc<Shared>);
 
 struct Shared {
     clock: Arc<dyn Clock>,
@@ -31,15 +31,19 @@ struct State {
     running: Vec<Instant>,
 }
 
-impl Lane {
-    pub(crate) fn new(name: &'static str, most_threads: usize) -> Lane {
-        Lane::on(&(Arc::new(SystemClock) as _), name, most_threads)
+impl WorkerPool {
+    pub(crate) fn new(name: &'static str, most_threads: usize) -> WorkerPool {
+        WorkerPool::on(&(Arc::new(SystemClock) as _), name, most_threads)
     }
 
     /// As `new`, on any clock. With no threads, each job runs inside `submit`.
-    pub(crate) fn on(clock: &Arc<dyn Clock>, name: &'static str, most_threads: usize) -> Lane {
+    pub(crate) fn on(
+        clock: &Arc<dyn Clock>,
+        name: &'static str,
+        most_threads: usize,
+    ) -> WorkerPool {
         let (clock, state, work) = (clock.clone(), Mutex::default(), Condvar::new());
-        Lane(Arc::new(Shared { clock, name, most_threads, state, work }))
+        WorkerPool(Arc::new(Shared { clock, name, most_threads, state, work }))
     }
 
     pub(crate) fn submit(&self, job: impl FnOnce() + Send + 'static) {
