@@ -14,6 +14,7 @@ mod fuse;
 pub mod fuzz;
 mod gf;
 mod meta;
+mod mountinfo;
 mod pack;
 mod pool;
 mod service;

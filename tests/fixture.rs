@@ -3,12 +3,16 @@
 mod common;
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use common::{Pool, run};
+use common::{Pool, run, shell};
+use twox_hash::XxHash3_64;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-const ARCHIVES: [&str; 1] = ["format-1.tar.gz"];
+const ARCHIVES: [&str; 2] = ["format-1.tar.gz", "format-2.tar.gz"];
+/// Where a mirror has the two copies of its superblock.
+const SUPERBLOCKS: [usize; 2] = [16 << 10, 272 << 10];
 
 fn unpack(archive: &str) -> Pool {
     let pool = Pool::new();
@@ -57,4 +61,53 @@ fn every_disk_of_a_released_pool_can_be_rebuilt() {
         }
         assert_whole(&pool, &[]);
     }
+}
+
+#[test]
+fn only_a_writable_open_moves_a_pool_to_format_2() {
+    let versions = |pool: &Pool| {
+        let mirror = fs::read(pool.disks[0].join("mirror")).unwrap();
+        SUPERBLOCKS.map(|at| mirror[at + 8])
+    };
+    for command in [&["rebuild"][..], &["scrub"], &["mount", "mnt", "-o", "degraded"]] {
+        let pool = unpack(ARCHIVES[0]);
+        pool.run(&["status"]).exits(0);
+        assert_whole(&pool, &["-o", "ro"]);
+        assert_eq!(versions(&pool), [1, 1]);
+        pool.run(command).exits(0);
+        assert_eq!(versions(&pool), [2, 2]);
+    }
+}
+
+#[test]
+fn a_released_pool_keeps_its_flags_and_its_sharing() {
+    let pool = unpack(ARCHIVES[1]);
+    pool.mount();
+    let flags = shell(&pool.mnt, "lsattr -d fixed journal | sed 's/ .*//; s/[^ai]//g' | xargs");
+    assert_eq!(flags.stdout, "i a\n");
+    let used = || pool.status()["space"]["used_bytes"].as_u64().unwrap();
+    // That frees the orphan.
+    pool.remount();
+    let before = used();
+    shell(&pool.mnt, "truncate -s 0 copy");
+    assert_eq!(before - used(), 8, "only what was written over the copy was its own");
+}
+
+#[test]
+fn a_pool_with_an_unknown_feature_is_refused_untouched() {
+    let pool = unpack(ARCHIVES[1]);
+    let path = pool.disks[3].join("mirror");
+    let mut frame = fs::read(&path).unwrap().split_off(SUPERBLOCKS[1]);
+    frame.truncate(16 + u32::from_le_bytes(frame[12..16].try_into().unwrap()) as usize);
+    let name = frame.windows(11).position(|bytes| bytes == b"inode_flags").unwrap();
+    frame[name..][..11].copy_from_slice(b"time_travel");
+    frame.extend(XxHash3_64::oneshot(&frame).to_le_bytes());
+    let mirror = fs::File::options().write(true).open(path).unwrap();
+    mirror.write_all_at(&frame, SUPERBLOCKS[1] as u64).unwrap();
+
+    let before = pool.disk_contents();
+    for command in [&["mount", "mnt"][..], &["rebuild"], &["status"], &["extract", "out"]] {
+        pool.run(command).exits(1).says("time_travel").says("needs a later cascadefs");
+    }
+    assert_eq!(pool.disk_contents(), before);
 }

@@ -2,9 +2,10 @@
 //!
 //!     cargo bench --bench mount [-- PART...]
 //!
-//! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory` and `scale`; the
-//! default is the first two. The disks are folders under `TMPDIR`.
+//! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory`, `scale`,
+//! `copy` and `baseline`; the default is the first two. The disks are folders under `TMPDIR`.
 
+mod copy;
 mod drive;
 mod floor;
 mod parallel;
@@ -20,7 +21,7 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 9] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
@@ -28,6 +29,8 @@ const PARTS: [(&str, fn()); 7] = [
     ("parallel", parallel::measure),
     ("memory", scale::memory),
     ("scale", scale::files),
+    ("copy", copy::measure),
+    ("baseline", workloads::compare_with_baseline),
 ];
 
 fn main() -> ExitCode {

@@ -14,6 +14,8 @@ const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");
 pub enum Kind {
     Bare,
     Mergerfs,
+    /// The build of cascadefs that `CASCADEFS_BASELINE` names.
+    Baseline,
     Cascadefs,
 }
 
@@ -30,6 +32,11 @@ pub fn run(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+fn baseline() -> PathBuf {
+    let path = std::env::var_os("CASCADEFS_BASELINE").expect("CASCADEFS_BASELINE names no binary");
+    fs::canonicalize(path).unwrap()
 }
 
 pub fn drop_caches() {
@@ -55,7 +62,10 @@ impl Target {
     }
 
     pub fn cascadefs(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = match self.kind {
+            Kind::Baseline => Command::new(baseline()),
+            _ => Command::new(BINARY),
+        };
         command.args(args).current_dir(self.folder.path());
         command
     }
@@ -68,7 +78,7 @@ impl Target {
     pub fn mount(&mut self) {
         let mut command = match self.kind {
             Kind::Bare => return,
-            Kind::Cascadefs => self.cascadefs(&["mount", "-f"]),
+            Kind::Baseline | Kind::Cascadefs => self.cascadefs(&["mount", "-f"]),
             Kind::Mergerfs => {
                 let mut command = Command::new("mergerfs");
                 command.args(["-f", "-o", "cache.files=auto-full,category.create=mfs"]);

@@ -121,6 +121,11 @@ pub fn compare() {
     table(&[Kind::Bare, Kind::Mergerfs, Kind::Cascadefs], |kind| measure(Target::new(kind)));
 }
 
+/// Beside another build of cascadefs.
+pub fn compare_with_baseline() {
+    table(&[Kind::Baseline, Kind::Cascadefs], |kind| measure(Target::new(kind)));
+}
+
 /// The same on disks that work apart from one another, and as slowly as spinning ones.
 pub fn compare_on_slow_disks() {
     table(&[Kind::Mergerfs, Kind::Cascadefs], |kind| {

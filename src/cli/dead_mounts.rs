@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::config::Note;
 use super::{paths, unmount};
-use crate::disk::Mount;
+use crate::mountinfo::Mount;
 
 /// The dead mounts that were made from `config`, or from another config of the same `pool`.
 /// `served` is where a live daemon has the pool mounted.

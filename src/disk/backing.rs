@@ -64,7 +64,7 @@ impl Location {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::disk::Mount;
+    use crate::mountinfo::Mount;
 
     fn shortcoming(kind: &str, source: &str, options: &str) -> Option<String> {
         let (kind, source, options) = (kind.into(), source.into(), options.into());

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
-use super::Mount;
+use crate::mountinfo::Mount;
 
 /// More layers than any real stack of block devices has.
 const MOST_LAYERS: usize = 16;

@@ -10,7 +10,8 @@ use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 
 use super::dir::space_of;
-use super::{DiskSpace, Mount, drives};
+use super::{DiskSpace, drives};
+use crate::mountinfo::Mount;
 
 /// Where a directory lies.
 #[derive(Clone, Debug, Default)]

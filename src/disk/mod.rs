@@ -10,7 +10,6 @@ mod drives;
 pub(crate) mod frame;
 pub(crate) mod label;
 mod location;
-mod mounts;
 mod onlooker;
 
 use std::io;
@@ -25,7 +24,6 @@ pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
 pub(crate) use location::Location;
-pub(crate) use mounts::Mount;
 pub(crate) use onlooker::Onlooker;
 
 /// The unit of checksums, metadata pages and alignment.

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
 
-use crate::disk::Mount;
+use crate::mountinfo::Mount;
 
 /// A cascadefs mount.
 #[derive(Debug, PartialEq, Eq)]

@@ -68,7 +68,10 @@ impl Service {
         let weakness = self.weakness()?;
         Ok(if weakness.may_lose_data && self.first_loss()?.is_some() {
             Health::Damaged
-        } else if weakness.bad_shards.is_empty() && self.upkeep.records_are_whole() {
+        } else if weakness.bad_shards.is_empty()
+            && self.upkeep.records_are_whole()
+            && !self.store.is_quarantined()?
+        {
             Health::Healthy
         } else {
             Health::Degraded
@@ -151,7 +154,7 @@ impl Service {
             })?;
         }
         drop(view);
-        is_whole &= self.upkeep.records_are_whole();
+        is_whole &= self.upkeep.records_are_whole() && !self.store.is_quarantined()?;
         let metadata_damaged = self.upkeep.is_metadata_damaged();
         let files = if losses.is_empty() && !metadata_damaged {
             Vec::new()

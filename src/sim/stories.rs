@@ -35,7 +35,7 @@ impl Run {
     }
 
     /// Cuts the power, and leaves only the disks at `ports` plugged in.
-    fn restart_with(&mut self, ports: &[usize]) {
+    pub(super) fn restart_with(&mut self, ports: &[usize]) {
         self.crash(true);
         let mut world = self.host.world();
         for port in 0..world.ports.len() {
@@ -55,7 +55,11 @@ impl Run {
 }
 
 /// Stops the machine at each change that `during` makes, and goes on with `after`.
-fn at_each_cut(before: impl Fn() -> Run, during: impl Fn(&mut Run), after: impl Fn(&mut Run)) {
+pub(super) fn at_each_cut(
+    before: impl Fn() -> Run,
+    during: impl Fn(&mut Run),
+    after: impl Fn(&mut Run),
+) {
     for changes in 0.. {
         let mut run = before();
         let stop_at = run.host.world().changes + changes;

@@ -6,8 +6,10 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod copies;
 mod durability;
 mod fixture;
+mod flags;
 mod inodes;
 mod listings;
 mod options;

@@ -168,7 +168,7 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
         (Advice::RecoverLog, _) => "check the disks and their cables, and mount again; failing \
                                     that, `-o degraded` gives up the last changes"
             .to_owned(),
-        (Advice::ReadLog, _) => "look in the log for why changes cannot be saved".to_owned(),
+        (Advice::ReadLog, _) => "look in the log for the cause".to_owned(),
         (Advice::CheckDisks, _) => format!(
             "check each disk that has errors, and replace it if they keep rising; {} finds and \
              heals any further damage",

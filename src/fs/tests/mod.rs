@@ -1,11 +1,14 @@
 //! Tests of the filesystem with no mount, on a pool of very small packs.
 
+mod audits;
 mod checkpoints;
 mod cleaner;
 mod cross_checks;
 mod failures;
+mod migration;
 mod model;
 mod reference;
+mod sharing;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -56,6 +59,11 @@ impl Rig {
     /// Closes the pool, or only commits and then crashes, and opens it again.
     fn remount(self, crash: bool) -> Rig {
         if crash { self.fs.sync() } else { self.service.close() }.unwrap();
+        self.reopen()
+    }
+
+    /// Crashes, and opens the pool again.
+    fn reopen(self) -> Rig {
         let Rig { service, fs, layout, folder } = self;
         let env = fs.admin().pool().env.clone();
         drop((service, fs));
@@ -73,6 +81,17 @@ impl Rig {
         let (ino, _) = self.fs.create(Ino::ROOT, Some(name.as_bytes()), new).unwrap();
         self.fs.write(ino, 0, data).unwrap();
         ino
+    }
+
+    /// Makes a file that shares all the data of `original`.
+    fn copy(&self, original: Ino, name: &str) -> Ino {
+        let copy = self.file(name, b"");
+        self.fs.copy_range((original, 0), (copy, 0), u64::MAX).unwrap();
+        copy
+    }
+
+    fn contents(&self, ino: Ino) -> Vec<u8> {
+        self.fs.read(ino, 0, usize::MAX).unwrap().into()
     }
 
     fn live_bytes(&self) -> u64 {
