@@ -35,7 +35,7 @@ impl Sub for Instant {
 }
 
 pub(crate) trait Clock: Send + Sync {
-    /// It stands still while the machine is suspended, so that no deadline passes then.
+    /// Monotonic time. It stands still while the machine is suspended, so no deadline passes then.
     fn now(&self) -> Instant;
     /// Goes on while the machine is suspended, and is untouched by changes of the date.
     fn uptime(&self) -> Duration;

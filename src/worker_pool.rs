@@ -61,7 +61,7 @@ impl WorkerPool {
                 Err(error) => log::error!("cannot start a thread: {error}"),
             }
         }
-        // With no thread at all, no one else would ever run it.
+        // If no thread could be started, the caller runs the job, since no one else ever would.
         if state.threads == 0 {
             let job = state.queue.pop_back();
             drop(state);

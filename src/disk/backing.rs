@@ -26,7 +26,8 @@ const UNKNOWN: &str = "which is not known to make a file durable on `fsync`, so 
     synced changes";
 
 impl Location {
-    /// The filesystem's type and how it falls short, to follow "is on", if it does.
+    /// If the filesystem is unfit to hold a disk, its type and the reason. The text is worded to
+    /// follow "DISK is on".
     pub(crate) fn shortcoming(&self) -> Option<String> {
         let mount = &self.mount;
         let has_any = |options: &[&str]| options.iter().any(|option| mount.has_option(option));

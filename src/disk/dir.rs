@@ -23,8 +23,8 @@ const IOV_MAX: usize = 1024;
 const DIRECT_READ: usize = 64 << 10;
 const BTRFS: u32 = 0x9123_683e;
 const BCACHEFS: u32 = 0xca45_1a4e;
-/// The filesystems that no other machine can write to behind this kernel's cache: those two, ext4,
-/// XFS, ZFS, F2FS and tmpfs.
+/// The filesystems that no other machine can write to behind this kernel's cache: btrfs, bcachefs,
+/// ext4, XFS, ZFS, F2FS and tmpfs.
 const LOCAL: [u32; 7] =
     [BTRFS, BCACHEFS, 0xef53, 0x5846_5342, 0x2fc1_2fc1, 0xf2f5_2010, 0x0102_1994];
 
@@ -66,7 +66,7 @@ impl Host for Machine {
     }
 }
 
-/// Blocks that are kept for root are left to it.
+/// The size and free space of a filesystem, without the blocks that it reserves for root.
 pub(super) fn space_of(stat: &StatVfs) -> DiskSpace {
     let kept = stat.f_bfree.saturating_sub(stat.f_bavail);
     DiskSpace {
@@ -93,7 +93,7 @@ impl Dir {
         // A link or a FIFO in the place of one of our files must neither be followed nor block.
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let open = |flags| rustix::fs::openat(&self.handle, name, flags, Mode::RUSR | Mode::WUSR);
-        // Reading must write nothing, but only a file's owner may ask for that.
+        // Reading must not update access times, but only a file's owner may use `O_NOATIME`.
         match open(flags | OFlags::NOATIME) {
             Err(Errno::PERM) => Ok(open(flags)?),
             opened => Ok(opened?),
@@ -187,8 +187,8 @@ struct DirFile {
 }
 
 impl DirFile {
-    /// Runs a transfer, past the page cache if it is aligned and has `least` bytes. That spares a
-    /// copy, and the mount has a cache of its own.
+    /// Runs a transfer, with direct I/O if it is aligned and has at least `least` bytes. That saves
+    /// a copy, and the mount has a cache of its own.
     fn transfer(
         &self,
         least: usize,

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::frame::{self, BadFrame, Framed};
 use super::{BLOCK, Disk, Open};
 
-/// The two copies. Each repeats the label in every sector, so that a flipped bit leaves it
-/// readable.
+/// The two copies. Each repeats the label in every sector, so that it survives a flipped bit.
 pub(crate) const FILES: [&str; 2] = ["label.0", "label.1"];
 const SECTOR: usize = 512;
 

@@ -46,7 +46,7 @@ impl Location {
             .max_by_key(|mount| mount.point.as_os_str().len())
             .unwrap_or(Mount { device: volume, point: mount_point.clone(), ..Mount::default() });
         Ok(Location {
-            // Each subvolume has a number of its own, and yet they all share their room.
+            // Each btrfs subvolume has its own device number, but they all share their free space.
             device: if mount.kind == "btrfs" { mount.device } else { volume },
             mount_point,
             drives: drives::under(&mount).into(),
@@ -72,8 +72,7 @@ impl Location {
     }
 }
 
-/// A directory's device, and its mount id where the kernel gives one, which tells bind mounts
-/// apart.
+/// A directory's device, and its mount id if the kernel gives one. Bind mounts differ only in that.
 fn mount_of(dir: &Path) -> io::Result<(u64, Option<u64>)> {
     let stat = rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::MNT_ID).ok();
     let stat = stat.filter(|stat| stat.stx_mask & StatxFlags::MNT_ID.bits() != 0);

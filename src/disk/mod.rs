@@ -29,7 +29,7 @@ pub(crate) use onlooker::Onlooker;
 /// The unit of checksums, metadata pages and alignment.
 pub(crate) const BLOCK: usize = 4096;
 
-/// The machine that the disks hang on, with its date and its randomness.
+/// The machine that the disks are attached to, with its date and its randomness.
 pub(crate) trait Host: Send + Sync {
     /// Opens the directory at `path`.
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;

@@ -1,4 +1,4 @@
-//! This machine's disks as a reader sees them who takes no locks, beside the process that has them.
+//! A read-only host that takes no locks, for reading disks while another process has them open.
 //!
 //! The reader may find that a page or a shard has been reused under it. Checksums turn that into an
 //! error, never into wrong bytes. It cannot change anything.

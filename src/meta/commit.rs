@@ -9,9 +9,8 @@
 //! crash before the second leaves the old superblock with its pages untouched, and after it the new
 //! one with its pages durable. The commit is acknowledged once a quorum has the superblock.
 //!
-//! Each writable open first promises a new epoch, higher than any seen, on a quorum. Without that,
-//! a superblock that reached a single disk before a crash could outrank commits acknowledged after
-//! it.
+//! Each writable open first promises a new epoch, higher than any seen, on a quorum. Otherwise a
+//! superblock that reached one disk before a crash could outrank commits acknowledged after it.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -48,8 +47,8 @@ pub(super) struct Mirror {
 pub(super) struct QuorumRule {
     /// The members before a change that no checkpoint has confirmed.
     pub former: Vec<DiskId>,
-    /// Under a quorum override, every disk that has taken part in it. All of them stand in for a
-    /// majority.
+    /// Under a quorum override, the disks that take part in it. A commit that reaches all of them,
+    /// and at least k, needs no majority.
     pub overridden: Option<Vec<DiskId>>,
 }
 
@@ -74,15 +73,15 @@ pub(super) struct Committer {
     pub rule: QuorumRule,
     /// The epoch that we last promised.
     pub epoch: Epoch,
-    /// The checkpoint id last tried in our own epoch, and the free slots. Absent until an epoch is
-    /// begun.
+    /// The last checkpoint id tried in our own epoch, and the free slots. Absent outside an epoch.
     pub writing: Option<(CheckpointId, Slots)>,
     /// Other checkpoints that disks held when the pool was opened.
     pub rivals: Vec<Superblock>,
-    /// Whether the log holds every change since the checkpoint, on every mirror that the superblock
-    /// lists.
+    /// Whether every mirror that the superblock lists has every change since the checkpoint in its
+    /// log. If not, the next commit must be a checkpoint.
     pub log_is_whole: bool,
-    /// How many slots are kept for readers of a database that has been replaced.
+    /// How many slots outside the database stay in use until the pool is next opened, for readers
+    /// of a database that has been replaced or for an older writer's unfinished checkpoint.
     pub pinned_slots: u64,
 }
 
@@ -204,7 +203,8 @@ impl Committer {
     }
 
     /// A copy of the superblock that could not be read may be the newest, and be readable next
-    /// time. Its slots cannot be spared, so it has to go before they are written.
+    /// time. The slots that it names are unknown and cannot be protected, so it is erased before
+    /// any slot is written.
     fn erase_unknown_superblocks(&mut self, mut members: Vec<Arc<Member>>) {
         members.retain(|member| {
             let mirror = self.mirrors.get_mut(&member.id());
@@ -218,14 +218,15 @@ impl Committer {
         }
     }
 
-    /// The slots up to `contested` are not used until the pool is next opened.
+    /// Works out from the map which slots are free. An older writer may still be writing to those
+    /// up to `contested`, so they are not used until the pool is next opened.
     fn find_free_slots(&mut self, contested: u32) -> Result<Slots> {
         let mut slots = Slots::new();
         self.map.walk(&self.pages, &|| true, |slot| _ = slots.keep(slot))?;
         self.pinned_slots += slots.keep_up_to(contested);
         // The newest superblock may be on one disk only. Until ours is durable, losing that disk
-        // must leave the one before it whole. A superblock that cannot be walked was overwritten
-        // long ago.
+        // must leave the checkpoint before it whole, so the slots of rivals are kept too. One whose
+        // map cannot be walked was overwritten long ago.
         for rival in std::mem::take(&mut self.rivals) {
             let _ = PageMap::load(&self.pages, rival.root, &|| false)
                 .and_then(|map| map.walk(&self.pages, &|| false, |slot| slots.keep_in_doubt(slot)));
@@ -240,8 +241,7 @@ impl Committer {
             && self.pages.pool.roster() == self.superblock.roster
     }
 
-    /// Whether the superblock has the members, the code and the reshape that the operator last
-    /// asked for.
+    /// Whether the superblock has the members, code and reshape that the operator last asked for.
     pub(super) fn superblock_has_our_shape(&self) -> bool {
         let shape = |roster: &Roster| {
             let records: Vec<_> =
@@ -281,9 +281,9 @@ impl Committer {
             let entry = entry.clone();
             move |member: &Member| write_durably(member, at, entry)
         });
-        // A mirror that missed the entry is struck off by the checkpoint, before the
-        // acknowledgement. The superblock is the measure, since another thread may have faulted any
-        // of them by now.
+        // If a mirror missed the entry, a checkpoint must strike it off before the commit is
+        // acknowledged. Compare with the superblock's list and not with `members`, since another
+        // thread may have faulted a mirror before those were listed.
         let is_everywhere = ids(&done) == self.superblock.in_sync;
         if is_everywhere {
             self.acknowledged = (self.superblock.checkpoint_id, self.log_blocks);
@@ -302,8 +302,8 @@ impl Committer {
         let Some((_, slots)) = &mut self.writing else {
             return Err(rustix::io::Errno::ROFS.into());
         };
-        // Filling each gap costs a seek. Passing them over costs room, so only where that is
-        // plenty.
+        // Filling each gap between used slots costs a seek, and skipping them costs room. So a
+        // large checkpoint skips them, but only while room is plentiful.
         let pool = &self.pages.pool;
         let in_runs = changes.pages.len() >= pool.env.tuning.checkpoint_rows / 16
             && slots.gaps() * BLOCK as u64 <= pool.least_reserve() / 4
@@ -318,8 +318,8 @@ impl Committer {
             let superblock = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
             self.acknowledged = (superblock.checkpoint_id, 0);
             (self.superblock, self.log_blocks) = (superblock, 0);
-            // Another round if a mirror missed the superblock, or a change of members awaits
-            // confirmation.
+            // Another round is needed if a mirror missed the superblock, or if a change of members
+            // awaits confirmation.
             if self.superblock_is_settled() {
                 break;
             }
@@ -331,8 +331,7 @@ impl Committer {
         Ok(())
     }
 
-    /// Asserts that `superblock`, which is about to be written as `bytes`, will open the pool
-    /// again.
+    /// Asserts that the pool can be opened by `superblock`, before it is written as `bytes`.
     fn check_superblock(&self, superblock: &Superblock, bytes: &[u8]) -> Result<()> {
         let is_sound = superblock.checkpoint_id > self.superblock.checkpoint_id
             && superblock.acknowledged < (superblock.checkpoint_id, 0)

@@ -39,7 +39,7 @@ struct Storage {
     state: RwLock<(Arc<PageMap>, Changes)>,
     /// Set when a read has failed, after which `redb` refuses all work.
     broken: AtomicBool,
-    /// Set when another has taken over, so that this map may be out of date.
+    /// Set when a newly opened database has replaced this one, so that its map may be out of date.
     retired: AtomicBool,
 }
 
@@ -67,8 +67,8 @@ impl Database {
         let (broken, retired) = Default::default();
         let storage =
             Arc::new(Storage { pages, state: RwLock::new((map, changes)), broken, retired });
-        // `redb` takes a short file for one whose shrinking was cut off, and panics if pages are
-        // lost.
+        // `redb` takes a file that is too short for one whose shrinking was interrupted, and panics
+        // if pages are missing. So the length is checked first.
         let len = storage.state.read().1.len;
         let unreadable = |error| failed(io::Error::from(error));
         if len > 0 && u128::from(len) < claimed_len(&storage.page(0).map_err(unreadable)?) {

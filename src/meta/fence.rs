@@ -18,12 +18,12 @@ use super::superblock::{CheckpointId, Epoch};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Deadline, Member, rival_writer};
 
-/// What one mirror's promises may rightly say.
+/// The epochs that one mirror's promises may show without meaning that a rival writer has begun.
 #[derive(Clone, Copy)]
 pub(super) struct Fence {
     ours: Epoch,
-    /// The highest when the mirror joined, which an opening that crashed may have left above ours.
-    /// Absent if it could not be read then.
+    /// The highest epoch promised on the mirror when it joined. An open that crashed may have left
+    /// it above ours. Absent if it could not be read then.
     found: Option<Epoch>,
 }
 
@@ -47,7 +47,8 @@ impl Fence {
         self.check(member)
     }
 
-    /// A promise that cannot be read proves nothing, and is left to the other disks.
+    /// Fails if the mirror's promises show that another writer has begun. A promise that cannot be
+    /// read proves nothing, so it is left to the other disks to tell.
     pub(super) fn check(self, member: &Member) -> io::Result<()> {
         let Some(found) = self.found else { return Ok(()) };
         let is_rival = |epoch: Epoch| {
@@ -59,7 +60,7 @@ impl Fence {
 }
 
 impl Committer {
-    /// Stops all writing, for good.
+    /// Stops all writing for good, because `probed` shows that another process has begun to write.
     pub(super) fn give_way(&self, probed: &Member) {
         let why = format!(
             "another cascadefs process has opened this pool for writing, as {} shows; this one \
@@ -80,7 +81,8 @@ impl Committer {
         for member in &members {
             batch.read(member, move |member| {
                 let (header, file) = (MirrorHeader::read(member)?, member.mirror()?);
-                // Between two processes on one kernel the locks tell, so that writer is dead.
+                // If both writers reach the disk locally, we could not have locked it while the
+                // older one lived. So an intent matters only if either is remote.
                 let may_live = |intent: &Intent| intent.is_remote || file.is_remote();
                 let intent = mirror::small::<Intent>(&*file, INTENT_AT);
                 Ok((

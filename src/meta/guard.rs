@@ -69,7 +69,8 @@ impl Commit<'_> {
         overlay.extend(own);
         let mut done = false;
         if can_log && fresh.is_empty() && (!checkpoint || overlay.is_empty()) {
-            // All is durable already, so failing to note a lost disk or its errors is no failure.
+            // No row has changed, so a checkpoint would only record a lost disk or its error
+            // counts. If there is no quorum for that, the commit still succeeds.
             done = self.committer.superblock_is_current()
                 || (self.committer.superblock_has_our_shape()
                     && self.committer.check_quorum().is_err());

@@ -1,8 +1,7 @@
 //! The page map: for each page of the database, the slot that holds it and its checksum.
 //!
-//! The map is a tree of pages itself, with its top in the superblock. No live slot is ever
-//! overwritten, so a checkpoint is atomic whatever the database does, and one checksum vouches for
-//! everything.
+//! The map is itself a tree of pages, with its top in the superblock. No live slot is overwritten,
+//! so a checkpoint is atomic whatever the database does, and one checksum vouches for everything.
 
 use std::collections::BTreeMap;
 

@@ -1,9 +1,13 @@
 //! The layout of the file that holds one disk's copy of the metadata, and reading its header.
 //!
 //! ```text
-//! 0        promise, two copies     16 KiB   superblock, first copy      1 MiB  log
-//! 8 KiB    stamp                   272 KiB  superblock, second copy     3 MiB  slots of one page each
+//! 0        promise, two copies
+//! 8 KiB    stamp
 //! 12 KiB   intent
+//! 16 KiB   superblock, first copy
+//! 272 KiB  superblock, second copy
+//! 1 MiB    log
+//! 3 MiB    slots of one page each
 //! ```
 
 use std::io;
@@ -42,8 +46,8 @@ pub(super) struct Promise(pub Epoch);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Stamp(pub CheckpointId);
 
-/// The checkpoint whose pages were last about to be written here. It need not be durable, for it
-/// matters only while its writer lives.
+/// A writer's notice that it is about to write a checkpoint's pages to the slots up to `last_slot`.
+/// It need not be durable, for it matters only while that writer lives.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Intent {
     pub checkpoint_id: CheckpointId,
@@ -56,7 +60,7 @@ pub(super) struct Intent {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LogEntry {
     pub(super) pool: PoolId,
-    /// Its own place, so that what is left from an earlier checkpoint's log is not taken for it.
+    /// Its own position, so that a leftover from an earlier checkpoint's log is not replayed.
     pub(super) at: Position,
     pub(super) rows: Vec<(Bytes, Option<Bytes>)>,
 }
@@ -243,9 +247,9 @@ impl MirrorHeader {
     /// Whether this disk may hold acknowledged commits that the history of `ours` lacks.
     pub(crate) fn diverges_from(&self, ours: &Superblock) -> bool {
         self.superblock.as_ref().is_some_and(|theirs| {
-            // A commit is acknowledged only once every mirror in its superblock has it. If one of
-            // those is in our history and the disk's last commit is not, a crash cut that commit
-            // short.
+            // A commit is acknowledged only once every mirror that its superblock lists has it. If
+            // one of those mirrors is in our history and the disk's last commit is not, then a
+            // crash cut that commit short, and it does not count.
             let shares_a_mirror = theirs.in_sync.iter().any(|id| ours.in_sync.contains(id));
             let last = (theirs.checkpoint_id, self.log_blocks);
             let reach = if shares_a_mirror { self.acknowledged } else { last };
@@ -253,9 +257,9 @@ impl MirrorHeader {
         })
     }
 
-    /// Whether this mirror can be shown to hold every page of `superblock`. A stamp shows it when a
-    /// power cut came between the pages and the superblock, unless a later epoch has written here
-    /// since.
+    /// Whether this mirror can be shown to hold every page of `superblock`. If a power cut came
+    /// between the pages and the superblock, the stamp shows it, unless a later epoch has written
+    /// here since.
     pub(super) fn is_current_with(&self, member: &Member, superblock: &Superblock) -> bool {
         let has_superblock = self
             .superblock

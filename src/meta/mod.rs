@@ -43,8 +43,8 @@ use pages::Pages;
 use replay::{Replayed, replay};
 use view::Changed;
 
-/// What a row weighs that may be the only one to change in its page. One put beside others weighs
-/// 1.
+/// The weight of a changed row, which may cost the next checkpoint a page of its own. A row given
+/// to `put_beside` shares its page with others, and weighs 1.
 const ROW_WEIGHT: usize = 4;
 
 /// Locks are taken in the order of the fields.
@@ -55,7 +55,8 @@ pub(crate) struct Meta {
     /// The scan of all rows that is under way, if one is.
     scan: Mutex<Option<scan::Scan>>,
     view: RwLock<View>,
-    /// Who must have a commit, once an epoch has begun. A copy that needs no wait for a commit.
+    /// Who must have a commit, once an epoch has begun. It is a copy of the committer's rule, so
+    /// that it can be read without waiting for a commit to end.
     rule: RwLock<Option<QuorumRule>>,
     pages: Arc<Pages>,
     /// The weight of the rows changed since the last checkpoint.
@@ -74,8 +75,7 @@ pub(crate) struct Writer<'a> {
 }
 
 impl Meta {
-    /// Reads the state at `superblock`, and the log after it, from the members in `headers`. Writes
-    /// nothing.
+    /// Reads the state at `superblock` and the log after it from `headers`' disks. Writes nothing.
     pub(crate) fn open(
         pool: Arc<DiskPool>,
         superblock: Superblock,
@@ -156,8 +156,7 @@ impl Meta {
     }
 
     /// The rows changed since the last checkpoint, as a bound on the pages that the next will
-    /// change. A large one counts once more for each kibibyte, and one put beside others as a
-    /// fraction.
+    /// write. A large row counts once more for each kibibyte, and one from `put_beside` a quarter.
     pub(crate) fn pending_rows(&self) -> usize {
         self.weight.load(SeqCst) / ROW_WEIGHT
     }
@@ -172,8 +171,7 @@ impl Meta {
         self.rule.read().is_some()
     }
 
-    /// Why the pool may lack its latest commits, until the operator has chosen to write all the
-    /// same.
+    /// Why the pool may lack its latest commits, until the operator chooses to write regardless.
     pub(crate) fn unreadable_log(&self) -> Option<String> {
         self.log_doubt.clone().filter(|_| !self.is_writing())
     }

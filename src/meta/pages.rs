@@ -30,7 +30,8 @@ const AROUND: u32 = 32;
 
 /// One sync of many more scattered writes would be silent for so long that it hid a hang.
 const RUNS_PER_SYNC: u64 = 2048;
-/// If more disks than this were late with one page, they were all waking up.
+/// If more disks than this were late with one page, they were probably all spinning up, and none is
+/// marked as slow.
 const MOST_PASSED: usize = 2;
 
 pub(super) struct Pages {
@@ -107,8 +108,9 @@ impl Pages {
             |member: &Arc<Member>| in_sync.iter().any(|other| Arc::ptr_eq(member, other));
         let mut members = self.pool.members();
         members.sort_by_cached_key(|member| (member.is_slow(), !is_in_sync(member)));
-        // Many pages at once are a mount's or upkeep's, which gain nothing by asking a second disk.
-        // A disk that is late with one page is waited for once the others have been asked.
+        // Only mounting and upkeep read many pages at once, and they gain nothing by going around a
+        // slow disk. For one page, a late disk goes to the back of the queue, and is waited for
+        // once the others have been asked.
         let mut queue: VecDeque<_> =
             members.into_iter().map(|member| (member, pages.len() == 1)).collect();
         let (clock, mut passed) = (&self.pool.env.clock, Vec::new());
@@ -154,7 +156,8 @@ impl Pages {
         Ok(found.into_iter().flatten().collect())
     }
 
-    /// The job itself reports an error, so that one that comes late still counts.
+    /// Starts a read of `pages` from one mirror. The job itself charges the disk with an error, so
+    /// that it counts even if the caller has stopped waiting.
     fn ask(
         &self,
         member: &Arc<Member>,
@@ -203,8 +206,9 @@ fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Vec<Option<Bytes
         let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
         let mut readable = run.to_vec();
         if let Err(error) = file.read(start, &mut bytes) {
-            // One bad sector must not take its neighbours with it. Nor may the checksum judge
-            // it, for a reused buffer can still hold another disk's copy.
+            // Read the pages one by one, so that a bad sector does not take its neighbours with it.
+            // A page that fails is dropped without a look at its checksum, because a reused buffer
+            // can still hold another disk's good copy.
             readable.retain(|&at| {
                 file.read(slot_at(pages[at].slot), &mut bytes[place(at)..][..BLOCK]).is_ok()
             });

@@ -14,7 +14,8 @@ use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
 use crate::pool::{Batch, Cause, Deadline, Member};
 
-/// 11 MiB of pages. Those of one leaf lie in many short runs, whose gaps its neighbours fill.
+/// The leaves in a large step, which cover 11 MiB of pages. The pages under one leaf lie in many
+/// short runs, and those of its neighbours fill the gaps, so together they take fewer seeks.
 const LEAVES_AT_ONCE: usize = 8;
 
 /// How much one step copies. Commits wait meanwhile, so it is small while programs are at work.
@@ -57,18 +58,18 @@ impl Committer {
             CopySize::Large => (leaf + 1).next_multiple_of(LEAVES_AT_ONCE),
         };
         let (refs, last) = self.part(leaf..next)?;
-        // Every page is written even if it reads right: after a failed sync, only the cache may
-        // have it.
+        // Even a page that reads right is written: after a failed sync, only the cache may have it.
         let pages = Arc::new(self.good_copies(refs)?);
         let log_bytes = self.pages.pool.env.tuning.log_bytes.min(LOG_BYTES);
         let done = self.on_each(&members, |header| {
             let (pages, is_new) = (pages.clone(), leaf == 0 && header.superblock.is_none());
             move |member: &Member| {
                 if is_new {
-                    // The pool must still open when something else has filled the disk.
+                    // Reserve the header's room, so that the pool still opens for writing when
+                    // something else has filled the disk.
                     member.mirror()?.reserve(0..log_at(0));
-                    // With the log's blocks allocated, a commit need not wait for the backing
-                    // journal.
+                    // Allocate the log's blocks now, so that a commit need not wait for the backing
+                    // filesystem's journal.
                     member.write_mirror(
                         log_at(0),
                         &vec![Bytes::from_static(&[0; BLOCK]); log_bytes / BLOCK],
@@ -84,7 +85,8 @@ impl Committer {
                 .entry(member.id())
                 .and_modify(|mirror| mirror.copying = (!last).then_some(next));
         }
-        // It lacks the log, so only a checkpoint can bring it into sync.
+        // A mirror that has just got its last pages lacks the log, so the next commit must be a
+        // checkpoint to bring it into sync.
         self.log_is_whole &= !last;
         Ok(true)
     }
@@ -168,8 +170,8 @@ impl Committer {
     fn part(&self, leaves: Range<usize>) -> Result<(Vec<PageRef>, bool)> {
         let (count, mut refs) = (self.map.leaf_count(), Vec::new());
         for leaf in leaves.start..leaves.end.min(count) {
-            // Healing names no suspects: a mirror that cannot be healed would be checked without
-            // end.
+            // `live` is false so that a bad page does not list its mirror as a suspect. Otherwise a
+            // mirror that cannot be healed would be checked without end.
             refs.extend(self.map.under(&self.pages, leaf, &|| false)?);
         }
         let last = leaves.end >= count;

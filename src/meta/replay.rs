@@ -14,13 +14,12 @@ use crate::pool::{Batch, Deadline, DiskPool};
 pub(super) struct Replayed {
     pub overlay: Overlay,
     pub blocks: u32,
-    /// Why acknowledged commits may lie past `blocks`, if they may. Writing would lose them for
-    /// good.
+    /// Why acknowledged commits may lie past `blocks`, if so. Writing would lose them for good.
     pub doubt: Option<String>,
 }
 
-/// An entry is the same on every disk that has it, so a gap in one mirror's log is filled from
-/// another's.
+/// Reads the log that follows `superblock`. An entry is the same on every disk that has it, so a
+/// gap in one mirror's log is filled from another's.
 pub(super) fn replay(
     pool: &DiskPool,
     superblock: &Superblock,

@@ -36,8 +36,9 @@ fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bo
 }
 
 impl Meta {
-    /// Whether a checkpoint and then `shrink` would win much room. Knowing that there are at least
-    /// `least_rows` spares most pools the look, and commits go on during it.
+    /// Whether a checkpoint and then `shrink` would win much room. Finding out takes a scan of the
+    /// rows, which does not block commits. Most pools skip it, because the `least_rows` that they
+    /// are known to have are already too many.
     pub(crate) fn is_bloated(&self, least_rows: u64) -> bool {
         let budget = self.commit().shrink_budget();
         budget.is_some_and(|budget| {
@@ -48,7 +49,8 @@ impl Meta {
 }
 
 impl Commit<'_> {
-    /// If the database is large, the bytes of rows that would fill little of it.
+    /// The most bytes that the rows may take for a shrink to be worth it. `None` if the database is
+    /// too small to matter.
     fn shrink_budget(&self) -> Option<u64> {
         let slots = self.committer.writing.as_ref()?.1.in_use();
         let stored = slots.saturating_sub(self.committer.pinned_slots) * BLOCK as u64;
@@ -75,8 +77,7 @@ impl Commit<'_> {
         let (committer, mut old_slots) = (&mut *self.committer, Vec::new());
         committer.map.walk(&committer.pages, &|| true, |slot| old_slots.push(slot))?;
         let changes = Database::open(committer.pages.clone(), Arc::default())?.absorb(&rows)?;
-        // If this fails, disks may differ in their superblocks, and the next commit must be a
-        // checkpoint.
+        // If this fails, the superblocks may differ, so the next commit must be a checkpoint.
         committer.log_is_whole = false;
         committer.checkpoint(&changes)?;
         committer.log_is_whole = true;

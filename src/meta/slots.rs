@@ -132,8 +132,7 @@ impl Slots {
             && all.windows(2).all(|pair| pair[0] != pair[1])
     }
 
-    /// After a checkpoint that wrote `written` is durable: frees all else that was in doubt, and
-    /// `freed`.
+    /// Once a checkpoint that wrote `written` is durable, frees `freed` and all else in doubt.
     pub(super) fn settle(&mut self, written: impl Iterator<Item = u32>, freed: &[u32]) {
         for slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
             if let Some(word) = self.used.get_mut(*slot as usize / 64) {

@@ -3,7 +3,7 @@
 //! The superblock with the highest checkpoint id is the pool's state, and a disk with a lower one
 //! is normally just behind, so that its mirror may be overwritten. That would lose data if the disk
 //! had gone on by itself, which is called divergence. Any two quorums share a disk, so it can
-//! happen in only two ways: the operator overridden the majority, or the disks were copied and both
+//! happen in only two ways: the operator overrode the quorum, or the disks were copied and both
 //! sets were used. The superblock remembers every quorum override to detect the first, and the
 //! point at which each epoch was left to detect the second. A disk whose acknowledged commits are
 //! not on that path has diverged.
@@ -22,7 +22,8 @@ const MOST_KEPT: usize = 256;
 /// `docs/format.md` says what each one means.
 pub(super) const FEATURES: [&str; 2] = ["address_map", "inode_flags"];
 
-/// One spell of writing: a count in the high half, and random bits that tell rivals apart.
+/// Names one writable open of the pool. The high half is a count, and the low half is random, to
+/// tell apart two opens that chose the same count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Epoch(pub u64);
 
@@ -47,11 +48,11 @@ pub(crate) struct CheckpointId {
 /// A point in history: a checkpoint, and the blocks of log after it.
 pub(super) type Position = (CheckpointId, u32);
 
-/// The operator's leave to write without a majority.
+/// A record that the operator let the pool be written without a majority, in `epoch`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct QuorumOverride {
     pub epoch: Epoch,
-    /// Where it set out from, if the disks that were away could have gone on as a quorum.
+    /// The point in history at which it began, if the absent disks could have formed a quorum.
     pub fork: Option<Position>,
 }
 

@@ -89,7 +89,8 @@ impl View {
         self.scan(&range.start[..]..&range.end[..], limit, Ordering::Greater, parse)
     }
 
-    /// Merges the changes with the checkpoint. `sooner` is how a key compares with those after it.
+    /// Merges the changes with the checkpoint. `sooner` gives the direction: `Less` goes forwards,
+    /// and `Greater` backwards.
     fn scan<T>(
         &self,
         range: Range<&[u8]>,

@@ -129,7 +129,8 @@ impl Packs {
                 is_done = false;
             }
             if is_done {
-                // A disk was slow only if the way around it proved quicker.
+                // Later reads avoid the late disks only if going around them took less time than
+                // had been spent waiting.
                 if clock.since(began) < began - first_began {
                     let passed = late.iter().filter(|&&shard| route.runs[shard].is_empty());
                     passed.flat_map(|&shard| &sources[shard]).for_each(|member| member.avoid());
@@ -137,7 +138,7 @@ impl Packs {
                 return route.finish(&read);
             }
         }
-        // A shard that a listing once missed may be back.
+        // Try even the shards that are recorded as missing, since their files may be back.
         let sources: Vec<_> = pack.shards.iter().map(|shard| self.pool.disk(shard.disk)).collect();
         if sources.iter().flatten().count() < k {
             return Err(unreadable(pack));

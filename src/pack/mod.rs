@@ -1,7 +1,7 @@
 //! Packs: immutable codewords whose shards lie on different disks.
 //!
-//! This module seals, reads and repairs a pack from its record. Where records are kept, and what
-//! the data means, are the business of the modules below.
+//! This module seals, reads and repairs a pack from its record. It does not know where records are
+//! kept or what the data means: that is for `store` and its clients.
 
 mod fetch;
 mod memory_budget;

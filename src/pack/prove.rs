@@ -15,14 +15,14 @@ use crate::code::{Cell, Code};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 
-/// A scrub finds the ones beyond this again.
+/// The most packs that are remembered as doubted. A scrub finds any others again.
 const MOST_DOUBTED: usize = 1 << 16;
 
 /// How a pack's parity stands to its data.
 pub(crate) enum Parity {
     /// They agree, or too much is missing to tell.
     Agrees,
-    /// One shard is wrong. These are the data's cells, made right if that shard has some.
+    /// One shard is wrong. These are the data's cells, corrected if any of them lie in that shard.
     OneWrong(Vec<Bytes>),
     /// They disagree, and no single shard explains it. The data's cells are given as they are,
     /// unless a shard that is missing might yet tell more.
@@ -99,8 +99,8 @@ impl Packs {
             return Ok(Parity::Agrees);
         }
         self.doubt(pack);
-        // With one shard of parity any shard could be the wrong one, and programs have seen this
-        // data.
+        // Only one shard disagrees, so the data is taken to be right. With a single parity shard
+        // any shard could be the wrong one, but this is the data that programs have seen.
         if wrong == 1 {
             return Ok(Parity::OneWrong(data));
         }

@@ -67,7 +67,7 @@ impl Packs {
                         .collect());
                 }
                 Err(error) if self.is_doubted(pack) => return Err(error),
-                // The damage may lie only in the padding.
+                // The damage may lie only in the padding, which the plain read below does not need.
                 Err(_) => {}
             }
         }

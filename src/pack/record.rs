@@ -10,7 +10,7 @@ use crate::disk::{BLOCK, DiskId};
 /// The most data, padding included, that a pack may hold.
 pub(crate) const LARGEST_PACK: usize = 128 << 20;
 
-/// The number by which extents name a pack's data. It outlives a change of code.
+/// The key of a pack's record. It stays the same when the pack is sealed again in another code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct PackKey(pub u64);
 
@@ -51,7 +51,7 @@ pub(crate) struct Pack {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Shard {
     pub disk: DiskId,
-    /// Of its table of checksums.
+    /// The hash of the shard's table of checksums, and so of all its cells.
     #[serde(with = "postcard::fixint::le")]
     pub digest: u128,
     pub state: ShardState,

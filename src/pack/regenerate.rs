@@ -66,7 +66,8 @@ impl Packs {
         for ((index, _), outcome) in shards.iter().zip(self.load(pack, &shards)) {
             match outcome {
                 Ok(Some(image)) => images.push(image),
-                // It may be whole, but no one can rely on it, and writing it again does no harm.
+                // The kernel timed out on it. It may be whole, but no one can rely on it, and
+                // writing it again does no harm.
                 Err(error) if Cause::of(&error) == Cause::Unreachable => {
                     self.suspect(pack, *index, ShardState::Damaged);
                     bad += 1;

@@ -16,7 +16,7 @@ use crate::pool::{Deadline, Member};
 
 /// About how much is read at a time.
 const SLAB_BYTES: usize = 16 << 20;
-/// A search for a flipped bit takes milliseconds, so a read fails after this many in vain in a row.
+/// A search for a flipped bit takes milliseconds, so a read gives up after this many fail in a row.
 const MOST_MISSES: usize = 2;
 
 impl Packs {

@@ -61,7 +61,8 @@ impl Packs {
                 }
             }
         }
-        // A shortage of our own passes, and is no reason to settle for fewer shards.
+        // A shortage of descriptors or memory is temporary, so fail and let the caller try again
+        // rather than settle for fewer shards.
         if let Some(error) = shortage {
             self.delete(self.files_of(&pack));
             return Err(Error::Unavailable(format!("cannot write {key} for now: {error}")));
@@ -111,8 +112,7 @@ impl Packs {
         Ok((0..=u8::MAX).zip(shards).map(image).collect())
     }
 
-    /// Writes shards, all disks at once. A disk that fails is faulted, if it is to blame or has
-    /// hung.
+    /// Writes shards, all disks at once. A disk that fails by its own fault, or hangs, is faulted.
     pub(super) fn write(
         &self,
         jobs: &[(Arc<Member>, Image)],

@@ -36,8 +36,8 @@ pub(crate) struct Header {
 
 impl Framed for Header {
     const MAGIC: &'static [u8; 8] = b"CSCDSHRD";
-    /// The checksums are seeded from the frame, so this must stay while the pack's record is
-    /// version 1.
+    /// The blocks' checksums are seeded from the encoded header, version included. Raising this
+    /// would make every block of an existing shard fail its checksum.
     const VERSION: u32 = 1;
 }
 
@@ -105,7 +105,8 @@ impl Header {
         XxHash3_64::oneshot(&self.frame())
     }
 
-    /// Opens the file. All its checksums cost no more than one, and spare each later read a seek.
+    /// Opens the file and prefetches its table of checksums. Reading the whole table costs about as
+    /// much as reading one entry, and saves each later read a seek.
     pub(super) fn open(&self, member: &Member) -> io::Result<Arc<dyn File>> {
         member.file(&self.path(), BLOCK as u64..self.cells_at() as u64)
     }
@@ -218,8 +219,8 @@ impl Image {
         self.digest == pack.shards[self.header.index.get()].digest
     }
 
-    /// Writes the file durably. If the metadata may name it already, it appears whole or not at
-    /// all.
+    /// Writes the file durably. `named` says that the metadata may already refer to it. It is then
+    /// written under another name and renamed, so that it appears whole or not at all.
     pub(super) fn write(&self, member: &Member, named: bool) -> io::Result<()> {
         let (folder, path) = (self.header.folder(), self.header.path());
         let first_path = if named { format!("{path}{UNFINISHED}") } else { path.clone() };

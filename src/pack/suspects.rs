@@ -37,7 +37,7 @@ impl Suspect {
     }
 }
 
-/// Goes along with the read of one shard, so that its outcome counts even if it comes after the
+/// Travels with the job that reads one shard, so that the outcome counts even if it comes after the
 /// reader has stopped waiting: a drive can take half a minute to give up on a sector.
 pub(super) struct Reporter {
     pool: Arc<DiskPool>,

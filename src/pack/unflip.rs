@@ -32,7 +32,7 @@ fn regenerate(block: &mut [u8], stored: [u8; SUM], checksum: impl Fn(&[u8]) -> [
     if checksum(block).iter().zip(stored).filter(|(ours, stored)| *ours != stored).count() <= 1 {
         return true;
     }
-    // A sector that was lost is not worth the search.
+    // All zeros means a lost sector and not a flipped bit, so a search would be in vain.
     if stored == [0; SUM] || block == [0; BLOCK] {
         return false;
     }

@@ -12,11 +12,11 @@ use super::{Env, Member, not_responding};
 use crate::time::Instant;
 use crate::worker_pool::WorkerPool;
 
-/// A read that other disks can serve goes around one that is this much later than they would be.
+/// A read goes around a disk once it has waited this much longer than other disks would take.
 pub(crate) const SLOW: Duration = Duration::from_secs(1);
-/// One small read is waited for awake this long, since an SSD answers sooner than a thread wakes.
+/// The caller of one small read spins this long, since an SSD answers sooner than a thread wakes.
 const SPIN: Duration = Duration::from_micros(200);
-/// An SSD has this much sooner than a thread wakes.
+/// The largest read that is worth spinning for.
 const SMALL_READ: usize = 128 << 10;
 /// A disk is late only once it has taken this many times as long as the others in its batch.
 const STRAGGLING: u32 = 4;
@@ -47,8 +47,8 @@ impl DiskWorkers {
 pub(crate) enum Deadline {
     /// After this long: the answer can be done without.
     After(Duration),
-    /// When its disk has hung, if this many other jobs have succeeded, and otherwise only when
-    /// there is no hope.
+    /// Once its disk has hung, provided that this many other jobs have succeeded. With fewer, the
+    /// disk is needed, and is given the longer limit of `HOPELESS`.
     UntilHungIf(usize),
 }
 
@@ -57,7 +57,7 @@ impl Deadline {
     pub(crate) const UNTIL_HUNG: Deadline = Deadline::UntilHungIf(0);
 }
 
-/// The other way to what a program is waiting for.
+/// How a program's read could be served by other disks, if those that were asked are slow.
 pub(crate) struct Detour<'a> {
     /// How many of the disks asked it can do without.
     pub spare: usize,

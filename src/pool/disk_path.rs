@@ -17,17 +17,17 @@ use crate::disk::{Disk, DiskId, Host, Label, Location, Lock, label};
 /// What a look at a path found.
 #[derive(Clone)]
 pub(crate) enum Probe {
-    /// No directory; the site is where it would be.
+    /// The directory does not exist. The location is where it would be created.
     Nothing(Location),
     /// An empty directory.
     Blank(Location),
     /// The directory could not be read, for this reason.
     Failed(String),
-    /// Something that must be left alone, in words.
+    /// Something that must be left alone, such as other files or another pool's disk, described.
     Foreign(String),
     /// A disk of the pool whose history goes further than that of the disks that were opened.
     Ahead,
-    /// A label of this later format version.
+    /// A label or a superblock that uses a format or a feature that this release does not know.
     Newer(Unsupported),
     /// A labelled disk, of any pool.
     Disk { member: Arc<Member>, has_shards: bool },
@@ -244,7 +244,8 @@ impl DiskPath {
     }
 }
 
-/// Label files that hold no label are what a power cut leaves of labelling.
+/// Whether a directory with no readable label counts as empty. Label files are ignored, since a
+/// power cut during labelling can leave them torn.
 fn is_blank(disk: &dyn Disk) -> io::Result<bool> {
     let ignored = |name: &String| name == "lost+found" || label::FILES.contains(&name.as_str());
     Ok(disk.list("", 4)?.iter().all(ignored))

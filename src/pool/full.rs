@@ -15,7 +15,7 @@ const LEAST_INODES: u64 = 4;
 /// A disk that shows no more room is tried again after this long, doubling while it still refuses.
 const FIRST_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
-/// Less than this may be the noise of a journal.
+/// Free space must grow by more than this to end a refusal. Less may only be the journal's doing.
 const MORE_ROOM: u64 = 1 << 20;
 
 /// The last time that a disk answered ENOSPC.
@@ -63,11 +63,12 @@ impl DiskPool {
         state.refusals.insert(member.id(), Refusal { at, wait, least, owes_shard });
     }
 
-    /// Notes that a disk that refused has been left owing a shard, or else that it has taken or
-    /// lost one since.
+    /// Records whether a disk that refused a write still lacks a shard because of it. The flag is
+    /// cleared when a shard is written to the disk or deleted from it.
     pub(crate) fn set_owes_shard(&self, disk: DiskId, owes_shard: bool) {
         if let Some(refusal) = self.state.write().refusals.get_mut(&disk) {
-            // A shard can also be missing because its disk is away.
+            // A shard can also be missing because its disk is away, so the flag is newly set only
+            // while the refusal stands.
             refusal.owes_shard =
                 owes_shard && (refusal.owes_shard || refusal.stands(self.env.clock.now()));
         }
@@ -78,7 +79,7 @@ impl DiskPool {
         self.state.read().refuses(member, self.env.clock.now())
     }
 
-    /// Has every disk tried afresh, as the operator's commands expect.
+    /// Forgets all refusals, so that an operator's command tries every disk again at once.
     pub(crate) fn forget_refusals(&self) {
         self.state.write().refusals.clear();
     }

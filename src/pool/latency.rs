@@ -11,11 +11,11 @@ const LATE: u32 = 16;
 const LEAST_ALLOWANCE: Duration = Duration::from_millis(10);
 /// One read counts for at most this much lost time, since a disk that had to spin up is not slow.
 const MOST_LOST: Duration = Duration::from_millis(700);
-/// A read is expected to take this many times what the other disks take, and this for each
-/// mebibyte.
+/// A read is expected to take `MARGIN` times what is usual for the disks, plus `PER_MIB` for each
+/// whole mebibyte.
 const MARGIN: u32 = 4;
 const PER_MIB: Duration = Duration::from_millis(25);
-/// Lost time is forgiven at one part in this many of the time that passes.
+/// Lost time decays by one second for every this many seconds that pass.
 const FORGIVENESS: u32 = 4;
 /// Reads keep away from a slow disk for this long, doubling each time that it is still slow.
 const FIRST_AVOIDANCE: Duration = Duration::from_secs(10);
@@ -36,8 +36,7 @@ fn units_in(bytes: usize) -> u32 {
 }
 
 impl DiskPool {
-    /// Runs a read of `bytes`, and has later reads go around a disk that lags far behind the
-    /// others.
+    /// Times a read of `bytes`. If the disk lags far behind the others, later reads avoid it.
     pub(crate) fn track_latency<T>(
         &self,
         member: &Member,
@@ -54,13 +53,13 @@ impl DiskPool {
         outcome
     }
 
-    /// How long a sound disk may take to read `bytes`, by the latency of the disks of late.
+    /// How long a sound disk may take to read `bytes`, judging by the disks' recent latency.
     pub(crate) fn time_to_read(&self, bytes: usize) -> Duration {
         let usual = self.latency_beside(None).unwrap_or_default();
         PER_MIB * (units_in(bytes) - 1) + usual * MARGIN * units_in(bytes)
     }
 
-    /// The median time for a seek or a mebibyte, among the disks that have been read but `member`.
+    /// The median time for a seek or a mebibyte over the disks that have been read, less `member`.
     fn latency_beside(&self, member: Option<&Member>) -> Option<Duration> {
         let state = self.state.read();
         let others =
@@ -72,8 +71,7 @@ impl DiskPool {
 }
 
 impl LatencyTracker {
-    /// Notes a read, given what is usual for the other disks. True if the disk has lost too much
-    /// time.
+    /// Notes a read, given the other disks' usual latency. True if the disk now counts as slow.
     fn note(
         &mut self,
         now: Instant,
@@ -82,11 +80,11 @@ impl LatencyTracker {
         peers: Option<Duration>,
     ) -> bool {
         let (units, usual) = (units_in(bytes), self.usual.unwrap_or_default());
-        // One spin-up must not pass for the disk's latency.
+        // A moving average. Each sample is capped, so that one spin-up does not distort it.
         self.usual = Some((usual * 7 + (took / units).min(SLOW.max(usual * 8))) / 8);
         let Some(peers) = peers else { return false };
         let late = took.saturating_sub((peers * LATE).max(LEAST_ALLOWANCE) * units).min(MOST_LOST);
-        // Reads that waited side by side lost the same time.
+        // Concurrent reads lose the same time, so a read adds at most the time since the last one.
         let lost = self.lost.map_or(late, |(lost, since)| {
             lost.saturating_sub((now - since) / FORGIVENESS) + late.min(now - since)
         });

@@ -38,7 +38,7 @@ pub(crate) struct Member {
     pub path: PathBuf,
     pub location: Location,
     pub disk: Arc<dyn Disk>,
-    /// The same, for closing it.
+    /// The same disk as its concrete type, through which it can be closed.
     handle: Arc<MonitoredDisk>,
     pub(super) disk_workers: DiskWorkers,
     mirror: Mutex<Option<Arc<dyn File>>>,
@@ -97,7 +97,7 @@ impl Member {
         self.fault.get().map(|(cause, _)| *cause)
     }
 
-    /// Whether it is no longer written only because its mirror could not be for want of room.
+    /// Whether writing to it has stopped only because it had no room for a write to its mirror.
     pub(crate) fn is_set_aside_as_full(&self) -> bool {
         self.fault_cause() == Some(Cause::Full)
     }
@@ -162,7 +162,8 @@ impl Member {
         let mirror = self.disk.open(MIRROR, Open::Create)?;
         let read_only = self.mirror.lock().replace(mirror.clone());
         drop(read_only);
-        // Network filesystems keep the lock on the directory to this machine.
+        // Network filesystems do not pass the lock on the directory to their server, so another
+        // host is kept out by a lock on the mirror.
         if !mirror.lock_across_hosts() {
             return Err(rival_writer());
         }

@@ -40,8 +40,7 @@ const OTHER_FILES: u64 = 96;
 pub(crate) struct Tuning {
     /// The threads for each disk's reads, and for its writes. With none, jobs run on the caller's.
     pub disk_threads: usize,
-    /// Whether sealing, checkpoints and read-ahead have threads of their own. No policy depends on
-    /// it.
+    /// Whether sealing, checkpoints and read-ahead have their own threads. No policy depends on it.
     pub background_threads: bool,
     /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
     /// look through a large table takes time.
@@ -111,7 +110,7 @@ pub(crate) struct DiskPool {
 
 struct State {
     roster: Roster,
-    /// The members whose places on the roster a crash would undo.
+    /// The members that have been added to the roster in memory, and not yet by a commit.
     newcomers: Vec<DiskId>,
     /// The disks at hand. One that has been replaced has no place on the roster, and is only read.
     attached: BTreeMap<DiskId, Arc<Member>>,
@@ -124,9 +123,9 @@ impl State {
         self.roster.records.iter().filter_map(|record| self.attached.get(&record.id))
     }
 
-    /// Whether shards may go to `member`. Left with shards and no place on the roster by a crash, a
-    /// newcomer would pass for a replaced disk, so it gets none unless no pack could be sealed
-    /// without it.
+    /// Whether shards may go to `member`. If a crash left a newcomer with shards but off the
+    /// roster, it would be mistaken for a replaced disk. So it gets none unless no pack could be
+    /// sealed without it.
     fn takes_shards(&self, member: &Member) -> bool {
         let is_settled = |record: &&MemberRecord| {
             !record.leaving
@@ -169,7 +168,7 @@ impl State {
             let record = &mut self.roster.records[at];
             record.path = Remembered::new(&member.path);
             record.mount_point = Remembered::new(&member.location.mount_point);
-            // Its neighbours may only be away, so a disk that shared goes on counting as sharing.
+            // The flag is never cleared, since the disks that it shared with may only be away.
             record.shared |= shared;
             record.capacity = capacity;
         }
@@ -234,7 +233,9 @@ impl DiskPool {
             state.attached.insert(member.id(), member.clone());
         }
         state.remember();
-        // A file may take two descriptors. Each disk has three of its own, and one for each thread.
+        // Divides the limit on open files among the disks. A file may take two descriptors, one of
+        // them for direct I/O. Each disk needs three files of its own and one for each thread, and
+        // may cache shards with the rest.
         let each = self.env.host.open_file_limit().saturating_sub(OTHER_FILES)
             / (2 * state.attached.len().max(1) as u64);
         let cached = each.saturating_sub(3 + 2 * self.env.tuning.disk_threads as u64);
@@ -289,8 +290,8 @@ impl DiskPool {
         member.set_fault(error);
     }
 
-    /// As `write_failed`, for a file other than the mirror. A disk that is not to blame stays in
-    /// use.
+    /// As `write_failed`, for a file other than the mirror. The disk stays in use if it is only
+    /// full, or if this process ran short of descriptors or memory.
     pub(crate) fn file_write_failed(&self, member: &Member, error: &io::Error) {
         match Cause::of(error) {
             Cause::Full => {

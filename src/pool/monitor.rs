@@ -25,7 +25,7 @@ const UNCACHED: Duration = Duration::from_millis(100);
 /// The end of a call that took this long gives the other disks [`GRACE`] more.
 const LONG_WAIT: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(30);
-/// Nothing else excuses a call beyond this.
+/// A call that has taken this long beyond its allowance has hung, whatever other calls are doing.
 const LONGEST_CALL: Duration = Duration::from_secs(600);
 
 /// When a long wait last ended, on any disk of the pool.

@@ -44,7 +44,7 @@ struct MonitoredFile {
     /// Absent only while it is being dropped.
     file: Option<Arc<dyn File>>,
     shared: Arc<Shared>,
-    /// What the next sync is allowed for the writes since the last, in microseconds.
+    /// The extra time that the next sync may take for the writes since the last, in microseconds.
     unsynced: AtomicU64,
 }
 

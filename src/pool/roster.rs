@@ -66,7 +66,7 @@ impl Remembered {
 }
 
 impl MemberRecord {
-    /// The rest is filled in once the disk is attached.
+    /// A record with only the id. The other fields are filled in once the disk is attached.
     pub(crate) fn new(id: DiskId) -> MemberRecord {
         MemberRecord {
             id,

@@ -28,7 +28,8 @@ impl Room {
         if self.owes_shard { 0 } else { self.free.saturating_sub(self.reserve) }
     }
 
-    /// The bytes that upkeep may take, since it gives as many back or restores redundancy.
+    /// The bytes that upkeep may take. They include three quarters of the reserve, since upkeep
+    /// gives as many back or restores redundancy.
     pub(crate) fn spare(&self) -> u64 {
         self.free.saturating_sub(self.reserve / 4)
     }

@@ -22,19 +22,20 @@ const DAY: u64 = 24 * HOUR;
 #[derive(Default)]
 pub(super) struct Alerts {
     round: u64,
-    /// Its level is the number of disks that the pool lacks.
+    /// Lost redundancy. Its level is the number of disks that the pool lacks.
     redundancy: Trouble,
-    /// Its level is 0 for a full pool, and 1 for anything worse.
+    /// Outages. The level is 0 for a full pool, and 1 for anything worse.
     saving: Trouble,
     /// The rounds for which saving has been stopped.
     stopped_for: u64,
-    /// For each disk, the failed reads and bad checksums that are no news.
+    /// For each disk, how many read and checksum errors have been reported, and the pause before
+    /// the next report.
     errors: BTreeMap<DiskId, (u64, Backoff)>,
     unreadable: Unreadable,
 }
 
 impl Alerts {
-    /// The errors that the disks have had so far are no news.
+    /// Starts from the disks' present error counts, so that only new errors are reported.
     pub(super) fn new(service: &Service) -> Alerts {
         let errors = service.pool.roster().records.into_iter().map(|record| {
             (
@@ -68,7 +69,7 @@ struct Trouble {
     told: Option<usize>,
     /// The last round in which it was at that level.
     seen: u64,
-    /// How long it must be better before that counts.
+    /// How long the level must stay lower before the improvement counts.
     pin: Backoff,
 }
 
@@ -121,7 +122,7 @@ impl Service {
 
     /// Announces the loss of full redundancy, each further disk lost, and the end of it.
     fn tell_of_redundancy(&self, alerts: &mut Alerts) -> Result<()> {
-        // What the disks hold is now the other process's to tell.
+        // Another process has taken over the pool, and our view of its redundancy is out of date.
         if self.store.superseded().is_some() {
             return Ok(());
         }

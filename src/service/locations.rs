@@ -46,8 +46,7 @@ pub(super) fn notes(members: &[Arc<Member>]) -> Vec<String> {
     [misplaced(members), sharing(members), unfit(members)].concat()
 }
 
-/// Names the directories that this process created, since a misspelt path is created like any
-/// other.
+/// Names the directories that this process created, so that a misspelt path gets noticed.
 pub(super) fn creation_note(members: &[Arc<Member>]) -> Option<String> {
     let created = members.iter().filter_map(|member| {
         let levels_up = member.location.created.get()?.checked_sub(1)?;
@@ -61,8 +60,8 @@ pub(super) fn creation_note(members: &[Arc<Member>]) -> Option<String> {
     (!created.is_empty()).then(|| format!("created these directories: {created}"))
 }
 
-/// A misspelt path or a forgotten mount leaves a disk on the filesystem that holds the mount points
-/// of the others, which is as a rule the root filesystem.
+/// Warns of disks on the filesystem that holds the mount points of the others, as a rule the root
+/// filesystem. A misspelt path or a forgotten mount puts a disk there.
 fn misplaced(members: &[Arc<Member>]) -> Vec<String> {
     let mut strays = BTreeMap::<_, Vec<_>>::new();
     for member in members {

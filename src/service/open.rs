@@ -97,7 +97,7 @@ impl Service {
     }
 }
 
-/// Also says whether the pool is new.
+/// Finds the pool's disks, or creates the pool, and opens its store. Also says whether it is new.
 fn assemble(
     env: &Env,
     layout: &Layout,

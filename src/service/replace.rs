@@ -1,4 +1,4 @@
-//! Gives the places on the roster of lost disks to blank directories.
+//! Replaces lost disks with blank directories, which take their places on the roster.
 
 use std::sync::Arc;
 
@@ -10,13 +10,13 @@ use crate::pool::{Deadline, DiskPath, MemberRecord, Probe, Roster};
 use crate::store::CommitKind;
 use crate::text::escape;
 
-/// On whose word a directory replaces a lost disk.
+/// Who has allowed a directory to replace a lost disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Consent {
-    /// That of `auto_repair`. No directory is created.
+    /// The `auto_repair` setting. Only a directory that already exists is taken.
     Policy,
     Operator,
-    /// The operator's, even if it looks as if the new disk were not mounted.
+    /// The operator, with `--force`: even if it looks as if the new disk were not mounted.
     Forced,
 }
 
@@ -28,7 +28,8 @@ pub(super) struct Replacement {
     pub objection: Option<String>,
 }
 
-/// Whether `location` is on a filesystem mounted above where the lost disk's was.
+/// A warning if `location` is on a filesystem that is mounted above where the lost disk's was. That
+/// most likely means that the new disk has not been mounted.
 pub(super) fn is_bare_mount_point(lost: &MemberRecord, location: &Location) -> Option<String> {
     let was = lost
         .mount_point
@@ -129,7 +130,7 @@ impl Service {
         Ok(problems)
     }
 
-    /// Labels a vacancy, lets `record` put it in the roster, and commits that.
+    /// Labels a vacancy, lets `record` put its member record in the roster, and commits that.
     pub(super) fn enrol(
         &self,
         disk_path: &Arc<DiskPath>,

@@ -55,8 +55,7 @@ impl Service {
         }
         let mut add = Vec::new();
         for (disk_path, found) in others {
-            // A lost disk whose path is still listed keeps its place on the roster, for `rebuild`
-            // to fill.
+            // A lost disk whose path is still listed stays on the roster, for `rebuild` to replace.
             let is_its_place = |record: &MemberRecord| {
                 pool.disk(record.id).is_none() && record.path.is(&disk_path.path)
             };
@@ -82,8 +81,8 @@ impl Service {
             if let Some(why) = lost.find_map(|record| is_bare_mount_point(record, &location)) {
                 return Err(refuse(format!("{why} (`rebuild --force` uses it anyway)")));
             }
-            // A disk that got a label and no place on the roster is not looked at again, so its
-            // figures are old.
+            // A labelled disk that is not on the roster is never probed again, so the free space in
+            // its location is out of date.
             if let Some(member) = found.member() {
                 let mut batch = Batch::new();
                 batch.read(member, |member| member.disk.space());
@@ -135,8 +134,8 @@ impl Service {
             (u128::from(data) * code.alpha() as u128 / code.data_cells() as u128) as u64
         };
         let (now, full) = (per_shard(view.total(Total::Packed)?), per_shard(capacity_after));
-        // A disk gets one shard of each pack still to come, and must hold the rest of its part
-        // already.
+        // To reach the new capacity, each disk must end up with its share of a full pool. Future
+        // packs give it at most one shard each, so the rest must be moved to it now.
         let owed = sizes.iter().map(|&(size, held)| {
             size.min(full).saturating_sub(full.saturating_sub(now)).saturating_sub(held)
         });

@@ -43,7 +43,8 @@ impl Service {
         let working: Vec<DiskId> =
             roster.voters().into_iter().filter(|&id| self.is_working(id)).collect();
         let has_quorum = self.store.would_be_quorum(&working);
-        // A disk was lost in the midst of a change of members, and no replacement can be enrolled.
+        // A disk was lost in the midst of a change of members: the present members have a quorum
+        // but the former ones do not, so no replacement can be enrolled.
         let is_stalled = !has_quorum && working.len() >= roster.quorum();
         let advice = match replacements
             .iter()
@@ -69,7 +70,7 @@ impl Service {
         let mut notes = locations::notes(&self.pool.members());
         notes.extend(in_words(difference));
         notes.extend(newer_disk);
-        // Scripts that are older than `outages` look for it here.
+        // A failed commit is a note as well as an outage, for scripts written before `outages`.
         notes.extend(
             self.store.commit_failure().map(|why| format!("changes cannot be saved: {why}")),
         );
@@ -152,7 +153,7 @@ impl Service {
     /// How the config differs from the pool, if it does. An error if no reshape could follow it.
     fn config_note(&self, layout: &Layout) -> Result<Option<String>> {
         let Difference { mut add, mut remove, code } = self.difference(layout)?;
-        // These are for `rebuild`.
+        // Replacing a lost disk is a job for `rebuild`, and does not count as a difference.
         for replacement in self.replacements() {
             add.retain(|(path, _)| *path != replacement.disk_path.path);
             remove.retain(|record| record.id != replacement.lost.id);

@@ -125,8 +125,7 @@ pub(super) fn newest(probed_disks: &[ProbedDisk]) -> Option<Superblock> {
     probed_disks.iter().max_by_key(|probed| probed.header.position())?.header.superblock.clone()
 }
 
-/// Of disks with the same label, keeps the one that is furthest on, or else the one at its old
-/// path.
+/// Of disks with the same label, keeps the newest, or in a tie the one at its remembered path.
 pub(super) fn drop_copies(probed_disks: &mut Vec<ProbedDisk>, superblock: &Superblock) {
     let at_home = |w: &ProbedDisk| {
         superblock

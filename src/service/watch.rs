@@ -18,7 +18,8 @@ pub(super) const DIVERGED: &str = "was written to apart from the other disks, an
      once emptied, it is used again";
 /// A disk that keeps failing is tried again after twice as long each time, up to this.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
-/// Enough for a slow link. A disk that has to spin up is found by a later look.
+/// How long a background probe waits. It is enough for a slow link; a disk that has to spin up is
+/// found by a later probe.
 const LONGEST_LOOK: Duration = Duration::from_secs(10);
 
 /// When a disk that has failed is tried again.
@@ -81,7 +82,8 @@ impl Service {
             .collect();
         let (hung, answering): (Vec<_>, Vec<_>) =
             held.iter().map(|(member, _)| member).partition(|member| member.has_hung());
-        // Those that the pool cannot do without are given longer, by whoever waits for them.
+        // Hung disks are faulted here only if the others form a quorum. Otherwise the pool needs
+        // them, and whoever waits for them gives them longer.
         if answering.iter().filter(|member| member.stalled_for() < SLOW).count()
             >= pool.with_roster(|roster| roster.quorum())
         {
@@ -141,8 +143,8 @@ impl Service {
                 .is_none_or(|old| old.fault().is_some() && (eager || is_due(disk_path, old)))
         });
         if eager {
-            // What was sent to a disk that has just recovered, or was just let go, ends in a
-            // moment.
+            // Only a path with no I/O under way is probed. Jobs on a disk that has just recovered
+            // or been closed end in a moment, so wait briefly for them.
             let until = self.now() + SLOW;
             while disk_paths
                 .iter()

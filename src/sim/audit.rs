@@ -57,7 +57,7 @@ fn check_rows(fs: &Fs) -> Result<()> {
             named += range.end.saturating_sub(range.start.max(end)) as u64;
             end = end.max(range.end);
         }
-        // Deleted files that are not yet freed may have more.
+        // The pack may have more live bytes than were named, in deleted files not yet freed.
         let live = view.live_bytes(in_pack[0].0)?;
         agree("the least live bytes of a pack", live.min(named), named)?;
     }

@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::time::{Clock, Guard, Instant, Job};
 
-/// In words. Only what is used of it takes memory.
+/// A coroutine's stack size, in machine words. Only the part that is used takes memory.
 const STACK: usize = 1 << 17;
 
 /// What a thread waits for: the address of a condition variable, and a deadline.
@@ -20,7 +20,7 @@ type Wait = (usize, Instant);
 type Coroutine = Generator<'static, (), Option<Wait>>;
 
 thread_local! {
-    /// Coroutines that have ended, since mapping a stack costs more than most jobs.
+    /// Coroutines that have ended, kept for reuse since mapping a stack costs more than most jobs.
     static STACKS: RefCell<Vec<Coroutine>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -31,8 +31,8 @@ pub(super) struct SimClock(Mutex<State>);
 struct State {
     now: Instant,
     suspended: Duration,
-    /// By deadline and then by arrival: what each waits on, and its coroutine unless it is the
-    /// story.
+    /// The waiting threads, by deadline and then by arrival. Each has the address of its condition
+    /// variable, and its coroutine unless it is the test's own thread.
     waiting: BTreeMap<(Instant, u64), (usize, Option<Coroutine>)>,
     arrivals: u64,
 }
@@ -45,7 +45,7 @@ impl State {
 }
 
 impl SimClock {
-    /// Has the machine sleep, which no deadline notices.
+    /// Suspends the machine: `uptime` advances and `now` does not, so no deadline passes.
     pub(super) fn suspend(&self, duration: Duration) {
         self.0.lock().suspended += duration;
     }
@@ -60,8 +60,7 @@ impl SimClock {
 
     fn block(&self, wait: Wait) {
         if generator::is_generator() {
-            // The form that is not deprecated needs a handle, which `Clock::wait` has no way to
-            // get.
+            // The form that is not deprecated needs a handle, which `Clock::wait` cannot get.
             #[allow(deprecated)]
             return generator::yield_with(Some(wait));
         }

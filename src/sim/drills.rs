@@ -125,7 +125,8 @@ impl Run {
         let mut payloads = 0;
         for pack in fs.admin().view().packs(PackKey(0), usize::MAX).map_err(text)? {
             let (code, sums) = (pack.code, pack.shard_bytes() / BLOCK * 8);
-            // Only where every shard is a peer of every other are the payloads stored as they are.
+            // The payloads are stored ready to read only if d = n - 1. With a smaller d, allow as
+            // much as a decode from k shards reads.
             let cells = if code.d() == code.n() - 1 {
                 code.d() * code.beta()
             } else {

@@ -123,8 +123,7 @@ impl Content {
         self.cache.extend(self.dirty.iter().cloned());
     }
 
-    /// A block that the medium holds. Those at the front, where heads and checksums lie, are
-    /// likelier.
+    /// A random block of the medium. The first few, where headers and checksums lie, are likelier.
     pub(super) fn any_block(&self, rng: &mut Rng) -> Option<u64> {
         let among = if rng.bool() { self.medium.len() } else { self.medium.len().min(8) };
         self.medium.keys().nth(rng.usize(..among.max(1))).copied()
@@ -236,7 +235,7 @@ impl Drive {
         self.named_files().map(|(_, file)| (self.file(file).cache.len() * BLOCK) as u64).sum()
     }
 
-    /// Any file, or as often the mirror.
+    /// A random file. Half the time it is the mirror.
     pub(super) fn any_file(&self, rng: &mut Rng) -> Option<u64> {
         let all = rng.bool();
         let files = self.named_files().filter(|(name, _)| all || *name == "mirror");

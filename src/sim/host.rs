@@ -29,7 +29,7 @@ impl SimHost {
         SimHost { world: Arc::new(Mutex::new(world)), clock: Arc::default(), is_timed: true }
     }
 
-    /// For a quick look at a copy of a machine.
+    /// A host whose calls take no time, for a quick look at a copy of a machine.
     pub(super) fn timeless(world: World) -> SimHost {
         SimHost { is_timed: false, ..SimHost::new(world) }
     }
@@ -91,8 +91,8 @@ struct SimDisk {
 }
 
 impl SimDisk {
-    /// Waits as long as a call takes. It has its effect only then, so one that was given up lands
-    /// late.
+    /// Waits as long as a call takes. The call has its effect only afterwards, so a write that the
+    /// pool has stopped waiting for can still land.
     fn take_time(&self, io: Io, bytes: usize) -> MutexGuard<'_, World> {
         let (clock, mut world) = (&self.host.clock, self.host.world());
         if self.host.is_timed {
@@ -170,7 +170,7 @@ impl Disk for SimDisk {
         Ok(self.host.world().space(self.place.0))
     }
 
-    /// One process runs at a time.
+    /// Always succeeds, so that stories can also test writers that no lock keeps apart.
     fn lock(&self, _: Lock) -> io::Result<bool> {
         Ok(true)
     }

@@ -26,7 +26,7 @@ const TROUBLES: [Trouble; 9] = [
 ];
 const MOST_DISKS: usize = 7;
 
-/// Lets a command take so many steps.
+/// A progress watcher that stops a command after `steps` steps.
 pub(super) fn stop_after(mut steps: u64) -> impl FnMut(Progress) -> bool {
     move |_| {
         steps = steps.saturating_sub(1);
@@ -170,7 +170,7 @@ impl Run {
         true
     }
 
-    /// Takes `status` at its word: if it says healthy, the budget is whole again.
+    /// Takes `status` at its word: if it says healthy, earlier faults no longer count as losses.
     fn look_at_status(&mut self, service: &Service) -> Verdict {
         let fs = service.fs();
         let is_calm = |port: &usize| {
@@ -251,7 +251,8 @@ impl Run {
         Err(format!("cannot be healed: {last}"))
     }
 
-    /// At first, a disk that is being removed may stay away, and full ones stay full.
+    /// Ends the faults and reconnects the drives. In round 0, a disk that is being removed may stay
+    /// away, and full ones stay full.
     fn fix_hardware(&mut self, round: usize) {
         let mut world = self.host.world();
         for &port in &self.involved {
@@ -272,7 +273,8 @@ impl Run {
             service.reshape(&layout, &mut watcher)?;
         }
         if self.needs_scrub {
-            // One that is under way may have passed the place before it went bad.
+            // A scrub that is under way may have passed the damaged place before it went bad, so
+            // finish it and then run another.
             if ScrubRecord::Cursor.read(&service.fs().admin())? > 0 {
                 service.scrub(&mut watcher)?;
             }
@@ -294,8 +296,8 @@ impl Run {
                 return Err(format!("taken for diverged: {}", disk.path));
             }
             let port = self.lost.iter().find(|&&port| escape(path_of(port)) == disk.path);
-            // A healthy pool needs nothing from a disk that has no place on the roster, however
-            // many were harmed.
+            // Beyond the budget a disk may hold data that is still needed, unless the pool is
+            // healthy without it.
             let can_spare = self.lost.len() <= self.budget || status.health == Health::Healthy;
             if let Some(&port) = port.filter(|_| can_spare)
                 && matches!(disk.state, DiskState::Foreign | DiskState::Missing)

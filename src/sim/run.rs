@@ -41,7 +41,7 @@ pub(super) const RESERVE: u64 = 4 << 20;
 pub(super) enum Plan {
     /// At random, until the power has been cut this many times.
     Cuts(u64),
-    /// In place of one given change, if any, in a story of so many steps.
+    /// In a story of `steps` steps, just as it would make change number `stop_at`, if any.
     Short { steps: u64, stop_at: Option<u64> },
 }
 
@@ -358,7 +358,7 @@ impl Run {
 }
 
 impl Drop for Run {
-    /// Ends the coroutines, which keep their clock alive.
+    /// Runs the coroutines to their end. They and the clock refer to each other, and would leak.
     fn drop(&mut self) {
         (self.service, self.rounds) = Default::default();
         if !std::thread::panicking() {

@@ -21,13 +21,13 @@ fn an_older_writer_neither_acknowledges_nor_deletes_once_a_newer_has_begun() {
     for only_deletes in [false, true] {
         let mut run = Run::begin(3, 2);
         let old = run.mounted();
-        // No lock of the simulator's keeps anyone out.
+        // The simulator's locks always succeed, so a second writer can mount beside the first.
         run.mount(Access::Write).unwrap();
         run.write(&run.mounted().fs(), "/f1", 0, 50_000).unwrap();
         run.sync(&run.mounted().fs(), CommitKind::SealAll).unwrap();
         let changes = run.host.world().changes;
         if only_deletes {
-            // To it, the newer writer's shards are strays.
+            // To the older writer the newer one's shards look like strays, which a rebuild deletes.
             assert!(old.rebuild(&run.layout(), false, &mut |_| true).is_err());
         } else {
             old.fs().unlink(Ino::ROOT, b"f0").unwrap();

@@ -139,7 +139,7 @@ fn what_was_written_is_committed_as_soon_as_writing_pauses() {
 
 #[test]
 fn a_stream_is_not_cut_into_small_packs_by_its_pauses() {
-    // A minute of writing at the steady beat alone would leave 20.
+    // The periodic commits alone would leave 20 packs in a minute of writing.
     for (gap_ms, most_packs) in [(60, 21), (400, 40)] {
         let mut run = Run::begin(3, 2);
         run.crash(false);

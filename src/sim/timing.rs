@@ -16,7 +16,7 @@ const LONGEST_PAUSE_MS: u64 = 45_000;
 pub(super) struct Hardware {
     seek: Duration,
     /// The time for a kibibyte on a drive, and on the link that all share. The simulator's packs
-    /// are tiny, so the slowest are as much slower than any real drive.
+    /// are tiny, so to make up for that the slowest rates are far below any real drive's.
     per_kib: Duration,
     link_per_kib: Duration,
     /// A drive spins down after this long with nothing to do, if it does.
@@ -32,7 +32,7 @@ pub(super) struct Mechanism {
     free_at: Instant,
     /// Until then no call returns, not even one that the cache could answer.
     pub hung_until: Instant,
-    /// A drive may be this many times slower than the others, less one.
+    /// Its work takes `1 + lag` times as long as that of a normal drive.
     lag: u32,
 }
 

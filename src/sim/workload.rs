@@ -66,7 +66,7 @@ impl Run {
         let is_full = matches!(error, Error::Full);
         self.counts.add("writes to a full pool", u64::from(is_full));
         let is_short = !self.lost.is_empty() && fs.admin().check_quorum().is_err();
-        // A shard can be refused by a disk that still has its vote.
+        // A disk can refuse a shard while its mirror still counts towards the quorum.
         let is_narrow = self.lost.len() > self.budget || error.to_string().contains("take a shard");
         match is_full || is_short || (is_narrow && !self.lost.is_empty()) || self.is_down() {
             true => Ok(()),
@@ -206,7 +206,7 @@ impl Run {
         Ok(())
     }
 
-    /// No one hears an answer that comes after the machine has stopped.
+    /// Records a commit as acknowledged, unless the machine stopped before a program could hear so.
     fn acknowledge(&mut self, was_writing: bool) {
         if was_writing && !self.is_down() {
             self.counts.add("acknowledged commits", 1);

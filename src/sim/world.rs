@@ -92,8 +92,7 @@ pub(super) struct Port {
     /// Handles from before this last changed are dead.
     pub generation: u64,
     pub mechanism: Mechanism,
-    /// Whether it was emptied under calls that had begun, whose job may still write to its open
-    /// file.
+    /// Whether it was emptied with calls under way, whose jobs may still write to open files.
     pub was_emptied_in_use: bool,
     /// How long the next write to a slot of the mirror is held up on its way, while others pass it.
     pub page_delay: Option<Duration>,
@@ -117,7 +116,7 @@ pub(super) struct World {
     pub shard_bytes_read: u64,
     /// The calls that changed, or tried to change, a drive.
     pub changes: u64,
-    /// The machine stops in place of this change.
+    /// The machine stops when it is about to make the change with this number.
     pub stop_at: Option<u64>,
     pub is_down: bool,
     /// Whether it has ever stopped there.
@@ -260,7 +259,8 @@ impl World {
         name: &str,
         offset: u64,
     ) -> io::Result<Option<Trouble>> {
-        // A path that holds no member is looked at every second, which a real cache would answer.
+        // Probes do not count towards `MOST_IO`: a path that holds no member is probed every
+        // second, which a real cache would answer.
         let is_look = io == Io::Stat || (io == Io::Read && label::FILES.contains(&name));
         self.calls += u64::from(!is_look);
         if self.calls == MOST_IO {
