@@ -81,7 +81,8 @@ impl Pool {
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
         loop {
             let ino = self.find(path.as_ref())?;
-            // Pinned, it outlives a rename over its name; it is whole if it still has that name now.
+            // Pinned, it outlives a rename over its name; it is whole if it still has that name
+            // now.
             self.fs.pin(ino);
             let is_named = self.find(path.as_ref()).is_ok_and(|again| again == ino);
             let data = is_named.then(|| self.read_whole(ino));

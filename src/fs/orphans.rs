@@ -1,5 +1,5 @@
-//! Inodes with no name. One lives while the kernel has it pinned, and is listed so that it is deleted
-//! after a crash too.
+//! Inodes with no name. One lives while the kernel has it pinned, and is listed so that it is
+//! deleted after a crash too.
 
 use rustix::io::Errno;
 
@@ -53,8 +53,9 @@ impl Fs {
         self.reap_soon(self.unpin_without_reaping(ino, count));
     }
 
-    /// The usage as it will be once the orphans that no one has pinned are gone. Deleting a fragmented
-    /// file takes many transactions, and programs expect its space as soon as `unlink` returns.
+    /// The usage as it will be once the orphans that no one has pinned are gone. Deleting a
+    /// fragmented file takes many transactions, and programs expect its space as soon as `unlink`
+    /// returns.
     pub(crate) fn usage_after_deletes(&self) -> Result<Usage> {
         let view = self.store.view();
         let mut orphans = first_orphans(&view)?;
@@ -121,7 +122,8 @@ impl Fs {
         }
     }
 
-    /// An orphan whose rows cannot be read stays pinned until the next mount, so that upkeep goes on.
+    /// An orphan whose rows cannot be read stays pinned until the next mount, so that upkeep goes
+    /// on.
     fn reap_or_keep(&self, ino: Ino) -> Result<()> {
         match self.store.change(|txn| self.reap(txn, ino)) {
             Err(error @ (Error::Corrupt(_) | Error::Unreadable(_)))

@@ -60,12 +60,12 @@ impl Fence {
 }
 
 impl Committer {
-    /// Stops all writing for good, because `probed` shows that another process has begun to write.
-    pub(super) fn give_way(&self, probed: &Member) {
+    /// Stops all writing for good, because `member` shows that another process has begun to write.
+    pub(super) fn give_way(&self, member: &Member) {
         let why = format!(
             "another cascadefs process has opened this pool for writing, as {} shows; this one \
              writes no more, so unmount it",
-            probed.name()
+            member.name()
         );
         if self.pages.superseded.set(why.clone()).is_ok() {
             log::error!("{why}");

@@ -24,11 +24,11 @@ impl Packs {
         let mut batch = Batch::new();
         batch.read(member, move |member| header.read_unverified(&*header.open(member)?, number));
         let (mut block, stored) = batch.wait_one(Deadline::UNTIL_HUNG).ok()?;
-        regenerate(&mut block, stored, header.checksum_for(number)).then_some(block)
+        undo_flip(&mut block, stored, header.checksum_for(number)).then_some(block)
     }
 }
 
-fn regenerate(block: &mut [u8], stored: [u8; SUM], checksum: impl Fn(&[u8]) -> [u8; SUM]) -> bool {
+fn undo_flip(block: &mut [u8], stored: [u8; SUM], checksum: impl Fn(&[u8]) -> [u8; SUM]) -> bool {
     if checksum(block).iter().zip(stored).filter(|(ours, stored)| *ours != stored).count() <= 1 {
         return true;
     }
@@ -59,13 +59,13 @@ mod tests {
         for (at, flip) in [(0, 1), (BLOCK - 1, 128), (77, 255)] {
             let mut block = good.clone();
             block[at] ^= flip;
-            assert!(regenerate(&mut block, checksum(&good), checksum) && block == good);
+            assert!(undo_flip(&mut block, checksum(&good), checksum) && block == good);
             block[at] ^= flip;
             block[5] ^= 1;
-            assert!(!regenerate(&mut block, checksum(&good), checksum));
+            assert!(!undo_flip(&mut block, checksum(&good), checksum));
         }
         let mut stored = checksum(&good);
         stored[3] ^= 4;
-        assert!(regenerate(&mut good.clone(), stored, checksum));
+        assert!(undo_flip(&mut good.clone(), stored, checksum));
     }
 }

@@ -41,7 +41,7 @@ pub(super) struct Monitor {
 struct State {
     calls: Vec<Call>,
     /// The last sign of life.
-    probed_now: Instant,
+    heard: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl Monitor {
     /// The longest that a call under way has gone without a sign of life from the disk.
     pub(super) fn silent_for(&self) -> Duration {
         let state = self.state.lock();
-        let began = state.calls.first().map(|call| call.began.max(state.probed_now));
+        let began = state.calls.first().map(|call| call.began.max(state.heard));
         began.map_or(Duration::ZERO, |began| self.clock.since(began))
     }
 
@@ -79,7 +79,7 @@ impl Monitor {
         state.calls.iter().any(|call| {
             let now = self.clock.now();
             let is_shared = || self.congestion.lock().is_some_and(|ended| now - ended < GRACE);
-            let is_silent = now - call.began.max(state.probed_now) >= limit + call.allowance;
+            let is_silent = now - call.began.max(state.heard) >= limit + call.allowance;
             (is_silent && !is_shared()) || now - call.began >= LONGEST_CALL + call.allowance
         })
     }
@@ -93,7 +93,7 @@ impl Drop for Underway<'_> {
             state.calls.remove(at);
         }
         if now - call.began >= UNCACHED {
-            state.probed_now = now;
+            state.heard = now;
         }
         if now - call.began >= LONG_WAIT {
             *monitor.congestion.lock() = Some(now);

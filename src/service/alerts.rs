@@ -70,7 +70,7 @@ struct Trouble {
     /// The last round in which it was at that level.
     seen: u64,
     /// How long the level must stay lower before the improvement counts.
-    pin: Backoff,
+    hold: Backoff,
 }
 
 #[derive(Debug, PartialEq)]
@@ -85,11 +85,11 @@ impl Trouble {
             self.seen = round;
             let is_worse = std::mem::replace(&mut self.told, level) < level;
             if is_worse {
-                self.pin.take(round, 1, HOUR);
+                self.hold.take(round, 1, HOUR);
             }
             return is_worse.then_some(News::Worse);
         }
-        if round < self.seen + self.pin.pause {
+        if round < self.seen + self.hold.pause {
             return None;
         }
         (self.told, self.seen) = (level, round);

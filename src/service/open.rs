@@ -186,9 +186,9 @@ fn settle(
         }
         disk_paths.extend(hints.iter().cloned());
         survey::look(env, &hints)?;
-        let mut probed_now = survey::read_headers(&hints, superblock.pool, access)?;
-        probed_now.sort_by_key(|probed| std::cmp::Reverse(probed.header.position()));
-        for probed in probed_now {
+        let mut newcomers = survey::read_headers(&hints, superblock.pool, access)?;
+        newcomers.sort_by_key(|probed| std::cmp::Reverse(probed.header.position()));
+        for probed in newcomers {
             // Only the newer of two histories can tell whether the other led to it.
             let is_apart = match probed
                 .header
