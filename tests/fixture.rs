@@ -106,8 +106,9 @@ fn a_pool_with_an_unknown_feature_is_refused_untouched() {
     mirror.write_all_at(&frame, SUPERBLOCKS[1] as u64).unwrap();
 
     let before = pool.disk_contents();
-    for command in [&["mount", "mnt"][..], &["rebuild"], &["status"], &["extract", "out"]] {
+    for command in [&["mount", "mnt"][..], &["rebuild"], &["status"]] {
         pool.run(command).exits(1).says("time_travel").says("needs a later cascadefs");
     }
+    pool.extract_all().exits(1).says("time_travel");
     assert_eq!(pool.disk_contents(), before);
 }

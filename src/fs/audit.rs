@@ -52,6 +52,7 @@ pub(crate) fn audit_row(ledger: &mut Ledger, (key, value): &Row, sign: i64) -> R
 
 fn audit_inode(ledger: &mut Ledger, ino: Ino, inode: &Inode, sign: i64) {
     ledger.count(Counter::Inodes.key(), sign);
+    ledger.require(Counter::LastInode.key(), ino.0);
     if inode.flags.protection().is_any() {
         ledger.count(Counter::Protected.key(), sign);
     }

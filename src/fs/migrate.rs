@@ -12,7 +12,7 @@ use super::extents::{BATCH, Extent};
 use super::keys::Table;
 use super::{Fs, Ino};
 use crate::error::{Error, Result};
-use crate::store::{Key, Txn, View, numbers};
+use crate::store::{Key, Segment, Txn, View, numbers};
 
 /// The backref before which the migration goes on. It goes from the newest segment to the oldest,
 /// because the open pack may have to be moved at once if the disks are full.
@@ -43,25 +43,47 @@ impl Fs {
 
     /// Migrates a batch of extents. False if there are none left to try.
     pub(crate) fn migrate_step(&self) -> Result<bool> {
-        let (mut cursor, view) = (self.migration.0.lock(), self.store.view());
-        let all = Key::of(Table::Backref);
-        let backrefs =
-            view.last(all.to(&cursor), BATCH, |key, _| Ok(all.clone().bytes(&key[1..])))?;
-        let Some(last) = backrefs.last() else { return Ok(false) };
-        // This fills the cache, so that writers need not wait for the disks.
-        backrefs.iter().for_each(|backref| drop(extent_of(&view, backref)));
-        drop(view);
+        self.migrate_batch(&Key::of(Table::Backref), &mut self.migration.0.lock())
+    }
+
+    /// Has the next steps try again the extents that earlier ones had to pass over.
+    pub(crate) fn retry_migration(&self) {
+        *self.migration.0.lock() = Key::of(Table::Backref).past();
+    }
+
+    /// Migrates the extents of one segment out of turn.
+    pub(crate) fn migrate_segment(&self, segment: Segment) -> Result<()> {
+        let first = Key::of(Table::Backref).number(segment.0);
+        let mut cursor = first.past();
+        while self.migrate_batch(&first, &mut cursor)? {}
+        Ok(())
+    }
+
+    /// Takes the last backrefs from `first` up to `cursor`, which it moves. One whose extent is
+    /// unreadable or malformed is passed over. It stays, and keeps its pack from being deleted.
+    fn migrate_batch(&self, first: &Key, cursor: &mut Key) -> Result<bool> {
+        let copy = |key: &[u8], _: &[u8]| Ok(Key::of(Table::Backref).bytes(&key[1..]));
+        let mut backrefs = self.store.view().last(first.to(cursor), BATCH, copy)?;
+        let Some(last) = backrefs.last().cloned() else { return Ok(false) };
+        // This also fills the cache, so that writers need not wait for the disks. Each takes a new
+        // view, because one that has met an unreadable page reads nothing more.
+        let mut failure = None;
+        backrefs.retain(|it| {
+            extent_of(&self.store.view(), it).map_err(|error| failure = Some(error)).is_ok()
+        });
         self.store.change_for_upkeep(|txn| {
             backrefs.iter().try_for_each(|backref| match txn.migrate_backref(backref) {
-                // Its backref stays, and keeps its pack from being deleted.
                 Err(error @ Error::Corrupt(_)) => {
-                    log::error!("cannot bring an extent into format 2: {error}");
+                    failure = Some(error);
                     Ok(())
                 }
                 outcome => outcome,
             })
         })?;
-        *cursor = last.clone();
+        if let Some(error) = failure {
+            log::error!("cannot bring some extents into format 2: {error}");
+        }
+        *cursor = last;
         Ok(true)
     }
 }

@@ -20,9 +20,7 @@ impl Fs {
             // Another writer may have cleaned while this one waited for the lock.
             let outcome = attempt();
             if !is_full(&outcome)
-                || !(self.reap_orphans()?
-                    || self.store.reclaim(&lock)?
-                    || self.migrate_for_room()?)
+                || !(self.reap_orphans()? || self.store.reclaim(&lock)? || self.migrate_for_room())
             {
                 return outcome;
             }
@@ -30,8 +28,9 @@ impl Fs {
     }
 
     /// A pack of format 1 can be cleaned only once all its extents have been migrated.
-    fn migrate_for_room(&self) -> Result<bool> {
-        (0..MIGRATION_STEPS).try_fold(false, |worked, _| Ok(self.migrate_step()? || worked))
+    fn migrate_for_room(&self) -> bool {
+        // If it fails, the writer is told that the pool is full, which is what it can act on.
+        (0..MIGRATION_STEPS).take_while(|_| self.migrate_step().unwrap_or(false)).count() > 0
     }
 
     /// Fails unless `bytes` more would fit, after waiting for the space of what has been deleted.

@@ -15,7 +15,7 @@ use crate::store::{End, Txn};
 const LARGEST_WRITE: usize = 1 << 20;
 
 /// The attributes to set.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub mode: Option<u16>,
     pub uid: Option<u32>,
@@ -25,6 +25,14 @@ pub(crate) struct Settings {
     pub modified: Option<Time>,
     /// Whether it only sets both times to the present, which an append-only file allows.
     pub is_touch: bool,
+}
+
+impl Settings {
+    /// Fails if the inode's flags forbid them. The kernel sends empty ones before some writes.
+    pub(crate) fn check_allowed(&self, inode: &Inode) -> Result<()> {
+        let is_harmless = self.is_touch || *self == Settings::default();
+        if is_harmless { inode.check_mutable() } else { inode.check_unprotected() }
+    }
 }
 
 /// What `fallocate` does to its range.
@@ -80,7 +88,7 @@ impl Fs {
     /// `None` if a truncation has more extents to remove first.
     fn set_part(&self, txn: &mut Txn, ino: Ino, settings: Settings) -> Result<Option<Inode>> {
         let (mut inode, now) = (txn.inode(ino)?, self.now());
-        if settings.is_touch { inode.check_mutable() } else { inode.check_unprotected() }?;
+        settings.check_allowed(&inode)?;
         if let Some(size) = settings.size {
             txn.file(ino)?;
             range_of(0, size)?;

@@ -21,6 +21,7 @@ use fuser::{
 use super::caller::Caller;
 use super::chattr;
 use super::convert::{self, attr, generation};
+use super::copy;
 use super::dispatch::Dispatcher;
 use super::listing::Cursor;
 use super::privileges::{self, Cause};
@@ -33,8 +34,6 @@ use crate::fs::{BLOCK_SIZE, Fs, Ino, Inode, Kind, LONGEST_NAME, NewInode, Settin
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const LARGEST_REQUEST: u32 = 1 << 20;
-/// The most that one answer can count, in whole pages.
-const LARGEST_COPY: u64 = (1 << 32) - (64 << 10);
 /// Larger transfers are worth a thread each.
 const SMALL_REQUEST: u32 = 128 << 10;
 /// The shortest entry that a listing can hold.
@@ -250,6 +249,8 @@ impl Filesystem for Adapter {
         let ttl = self.ttl(ino);
         let work = move |on: &Arc<Dispatcher>, _: &[u8]| {
             if let Some(cause) = Cause::of_setattr(&settings, clear_setid) {
+                // A call that is going to be refused must not clear the bits first.
+                settings.check_allowed(&on.fs.inode(ino)?)?;
                 privileges::drop_if_due(on, ino, caller, cause)?;
             }
             on.fs.set(ino, settings)
@@ -535,17 +536,13 @@ impl Filesystem for Adapter {
         });
     }
 
-    /// The kernel has written back both ranges, and afterwards drops the target's from its cache.
     fn copy_file_range(
         &self, req: &Request, from: INodeNo, _: FileHandle, from_offset: u64, to: INodeNo,
         _: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let (_turn, waiter) = (self.turn(req), self.dispatcher.admit(req, reply));
         let (from, to, caller) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset), waiter.caller);
-        let work = move |on: &Arc<Dispatcher>, _: &[u8]| {
-            privileges::drop_if_due(on, to.0, caller, Cause::Contents)?;
-            on.fs.copy_range(from, to, len.min(LARGEST_COPY))
-        };
+        let work = move |on: &Arc<Dispatcher>, _: &[u8]| copy::share(on, caller, from, to, len);
         let send = |_: &Fs, reply: ReplyWrite, len| reply.written(len as u32);
         self.dispatcher.change(waiter, Subject::Inode, &[], work, send);
     }

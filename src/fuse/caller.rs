@@ -3,6 +3,9 @@
 
 use fuser::Request;
 
+/// A look at more open files than this would cost as much as a commit to a fast disk.
+const MOST_FILES: usize = 128;
+
 const CAP_FOWNER: u32 = 3;
 const CAP_FSETID: u32 = 4;
 const CAP_LINUX_IMMUTABLE: u32 = 9;
@@ -15,7 +18,7 @@ pub(super) struct Caller {
     thread: u32,
 }
 
-/// The text of a thread's `status` file.
+/// The text of a thread's `status` file, or of another with named fields.
 struct Status(String);
 
 impl Status {
@@ -68,6 +71,17 @@ impl Caller {
     /// Whether it may make a file immutable or append-only, or undo that.
     pub(super) fn may_protect(&self) -> bool {
         self.has_capability(CAP_LINUX_IMMUTABLE)
+    }
+
+    /// Whether it has any file open with `O_SYNC` or `O_DSYNC`, or that cannot be told cheaply.
+    pub(super) fn may_write_synchronously(&self) -> bool {
+        let open = std::fs::read_dir(format!("/proc/{}/fdinfo", self.thread));
+        let open: Vec<_> = open.into_iter().flatten().take(MOST_FILES).collect();
+        let is_plain = |entry: &std::io::Result<std::fs::DirEntry>| {
+            let info = Status(std::fs::read_to_string(entry.as_ref().ok()?.path()).ok()?);
+            Some(i32::from_str_radix(info.field("flags").trim(), 8).ok()? & libc::O_DSYNC == 0)
+        };
+        !(1..MOST_FILES).contains(&open.len()) || open.iter().any(|it| is_plain(it) != Some(true))
     }
 
     fn has_capability(&self, capability: u32) -> bool {

@@ -4,6 +4,7 @@ mod adapter;
 mod caller;
 mod chattr;
 mod convert;
+mod copy;
 mod dispatch;
 mod limiter;
 mod listing;

@@ -10,14 +10,14 @@ use crate::store::{Ledger, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::{AuditOutcome, Upkeep};
 
-/// After meeting a page that no disk can give, the migration waits this long.
-const RETRY: Duration = Duration::from_secs(600);
+/// A migration that could not finish waits this long before it tries again.
+const RETRY: Duration = Duration::from_secs(3600);
 /// How often an audit begins again because programs change rows faster than it can follow.
 const MOST_RESTARTS: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct FileJobs {
-    /// When the migration last could not read what it needed.
+    /// When the migration last came to an end with extents left over.
     migration_stuck: Option<Instant>,
     /// That of the audit under way.
     ledger: Option<Ledger>,
@@ -65,14 +65,18 @@ impl FileJobs {
         if self.migration_stuck.is_some_and(|at| store.now() - at < RETRY) {
             return Ok(false);
         }
+        if self.migration_stuck.take().is_some() {
+            fs.retry_migration();
+        }
         match fs.migrate_step() {
+            Ok(false) if fs.is_migrating()? => {}
             Err(error @ Error::Unreadable(_)) => {
                 log::error!("cannot go on with the upgrade to format 2 for now: {error}");
-                self.migration_stuck = Some(store.now());
-                Ok(false)
             }
-            outcome => outcome,
+            outcome => return outcome,
         }
+        self.migration_stuck = Some(store.now());
+        Ok(false)
     }
 
     /// Takes a step of the audit, and returns how it ended if it has.

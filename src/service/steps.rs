@@ -35,6 +35,11 @@ impl Service {
                     format!("a scrub found damage (shards, pages and labels affected: {bad})"),
                 ),
                 Notice::ReshapeEnded => self.forget_removed_disks(),
+                Notice::NeedsAdoption(segment) => {
+                    if let Err(error) = self.fs.migrate_segment(segment) {
+                        log::error!("cannot bring a damaged pack into format 2: {error}");
+                    }
+                }
             }
         }
         Ok(worked? | tidied? | is_audit_due)

@@ -143,10 +143,12 @@ impl Txn {
         if old.iter().any(|run| run.clip(span.range()).is_some()) {
             return Err(Error::malformed("pair of overlapping extents"));
         }
+        // This goes first, so that a failure leaves the run unentered.
+        self.count_live(span.segment.home(), 0)?;
         let mut new = old.clone();
         new.insert(old.partition_point(|run| run.span.offset < span.offset), first_run(span));
         self.replace_runs(&old, new);
-        self.count_live(span.segment.home(), 0)
+        Ok(())
     }
 
     /// Enters bytes that have just been appended to the open pack, with one reference.

@@ -12,7 +12,7 @@ use super::address_map::Run;
 use super::catalog::{contributions, parse_pack};
 use super::liveness::Liveness;
 use super::tables::{MOST_TOTALS, Table, Total};
-use super::{Span, StoreAdmin};
+use super::{CommitKind, Span, StoreAdmin};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Row, Scanned, View, decode, number_in_table};
 use crate::pack::PackKey;
@@ -21,6 +21,7 @@ const REFERENCES: &str = "the address map disagrees with the references to it";
 const LIVE: &str = "a pack's count of live bytes disagrees with the address map";
 const HOSTED: &str = "a pack does not list all that was moved into it";
 const INDEX: &str = "the cleaner's index disagrees with the packs";
+const UNLISTED: &str = "a pack with no live data is not listed for deletion";
 const MALFORMED: &str = "a row is malformed";
 
 #[derive(Default)]
@@ -29,6 +30,8 @@ pub(crate) struct Ledger {
     accounts: BTreeMap<&'static str, u64>,
     /// For each counter, what was counted less what it records.
     counters: BTreeMap<Key, i64>,
+    /// For each counter that hands out numbers, the least that it may hold.
+    floors: BTreeMap<Key, u64>,
     findings: BTreeSet<&'static str>,
 }
 
@@ -57,6 +60,12 @@ impl Ledger {
         } else {
             self.findings.insert(MALFORMED);
         }
+    }
+
+    /// Notes that a counter which hands out numbers would repeat one if it held less than `least`.
+    pub(crate) fn require(&mut self, counter: Key, least: u64) {
+        let floor = self.floors.entry(counter).or_default();
+        *floor = least.max(*floor);
     }
 
     /// Enters references to `span`. Only its ends are entered, so that those of neighbouring spans
@@ -92,7 +101,9 @@ impl Ledger {
             let counter = Key::of(Table::Counter).bytes(&key[1..]);
             self.count(counter, times(decode(value)?).wrapping_neg());
         } else if is_in(Table::Pack) {
-            for (total, amount) in contributions(&parse_pack(key, value)?) {
+            let pack = parse_pack(key, value)?;
+            self.require(Total::NextPack.key(), pack.key.0 + 1);
+            for (total, amount) in contributions(&pack) {
                 self.count(total.key(), amount * sign);
             }
         } else if is_in(Table::Live) {
@@ -102,6 +113,7 @@ impl Ledger {
             self.enter(INDEX, live.index_key(pack).as_deref(), sign);
         } else if is_in(Table::Run) {
             let run = Run::parse(key, value)?;
+            self.require(Total::NextPack.key(), run.span.segment.0.saturating_add(1));
             self.enter(LIVE, run.place.pack, -times(run.span.len as u64));
             self.refer(run.span, times(run.references).wrapping_neg());
         } else if is_in(Table::Liveness) {
@@ -113,8 +125,19 @@ impl Ledger {
     /// Makes the checks that need another row of the same view.
     fn check_row(&mut self, view: &View, (key, value): &Row, sign: i64) -> Result<()> {
         let is_in = |table: Table| sign > 0 && key.first() == Some(&(table as u8));
-        if is_in(Table::Run) && !view.is_findable(Run::parse(key, value)?)? {
-            self.findings.insert(HOSTED);
+        if is_in(Table::Run) {
+            let run = Run::parse(key, value)?;
+            if !view.is_findable(run)? {
+                self.findings.insert(HOSTED);
+            }
+            if view.pack(run.place.pack)?.is_some_and(|pack| run.place.range().end > pack.len) {
+                self.findings.insert(LIVE);
+            }
+        } else if is_in(Table::Pack) {
+            let pack = PackKey(number_in_table(key)?);
+            if view.live_bytes(pack)? == 0 && !view.has_any(&Table::Empty.of(pack))? {
+                self.findings.insert(UNLISTED);
+            }
         } else if is_in(Table::Live)
             && let Some(room @ 1..) = Liveness::parse(value)?.room
         {
@@ -149,13 +172,25 @@ impl StoreAdmin {
     /// Acts on a finished audit. It corrects the counters if nothing else is wrong. If the store
     /// may be wrong about which bytes are live, it deletes no pack until an audit says otherwise.
     pub(crate) fn settle_audit(&self, ledger: &Ledger) -> Result<Audited> {
-        let outcome = ledger.outcome();
+        // A commit is what brings the rows' next pack key up to that of the write buffer.
+        self.commit(CommitKind::Quick)?;
+        let mut outcome = ledger.outcome();
         let is_in_doubt =
             [REFERENCES, LIVE, HOSTED, MALFORMED].iter().any(|it| outcome.findings.contains(it));
         self.change_for_upkeep(|txn| {
             txn.set_number(&Total::Quarantined.key(), is_in_doubt.into());
-            let mut drifts = ledger.counters.iter().filter(|_| outcome.findings.is_empty());
-            drifts.try_for_each(|(counter, drift)| txn.add(counter, *drift).map(drop))
+            if !outcome.findings.is_empty() {
+                return Ok(());
+            }
+            for (counter, &least) in &ledger.floors {
+                if txn.number(counter)? < least {
+                    txn.set_number(counter, least);
+                    outcome.drifted += 1;
+                }
+            }
+            let next_key = PackKey(txn.total(Total::NextPack)?);
+            self.buffer.write().skip_to(next_key);
+            ledger.counters.iter().try_for_each(|(counter, by)| txn.add(counter, *by).map(drop))
         })?;
         Ok(outcome)
     }

@@ -110,6 +110,11 @@ impl WriteBuffer {
         key
     }
 
+    /// Hands out no key below `least` from now on.
+    pub(super) fn skip_to(&mut self, least: PackKey) {
+        self.next_key = self.next_key.max(least);
+    }
+
     pub(super) fn open_copy(&self) -> Option<(PackKey, Bytes)> {
         self.open.as_ref().map(|open| (open.key, Bytes::copy_from_slice(&open.buffer[..open.len])))
     }

@@ -172,8 +172,11 @@ impl Store {
                 buffer.close();
             }
             buffer.save(&mut txn, next_key);
+            let closed = buffer.closed.clone();
+            // During an audit, applying may read rows, and readers must not wait for that.
+            drop(buffer);
             writer.apply(txn);
-            (commit.cut(&mut writer), buffer.closed.clone())
+            (commit.cut(&mut writer), closed)
         };
         // Writers go on from here. The shards are durable before the cut names them.
         for closed in closed {

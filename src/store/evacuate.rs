@@ -6,6 +6,7 @@
 //! or a crash at any point leaves at worst a pack that nothing refers to, which is dropped like any
 //! other.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -22,6 +23,9 @@ use crate::pack::{Pack, slice};
 const AT_ONCE: usize = 128;
 /// A new pack ends at this many runs, however small they are. Their list then takes 32 MiB.
 const MOST_MOVES: usize = 1 << 19;
+/// A read that fails is slow, since it tries every way around the damage, and repair waits meanwhile.
+/// What is left after this many stays where it is, until the files that are lost have been deleted.
+const MOST_FAILED_READS: usize = 32;
 
 /// What an evacuation read, and the packs that it wrote with the room that they take.
 #[derive(Default)]
@@ -41,8 +45,12 @@ struct Output {
     done: Evacuated,
 }
 
-/// The data of a pack that is being evacuated, once reading all of it has been tried.
-type Whole = Option<Option<Vec<Bytes>>>;
+/// How reading an old pack has gone so far.
+struct Source {
+    /// Its data, once reading all of it has been tried.
+    whole: Option<Option<Vec<Bytes>>>,
+    failed_reads: usize,
+}
 
 impl Store {
     /// Whether a pack written now would have all its shards, on disks whose mirrors would name it.
@@ -62,15 +70,16 @@ impl Store {
         let (mut output, mut bytes_read) = (self.new_output(Evacuated::default()), 0);
         for pack in packs {
             let live = self.view().live_bytes(pack.key)?;
-            let mut whole = (live > pack.len as u64 / 8).then(|| self.packs.read_whole(pack).ok());
+            let whole = (live > pack.len as u64 / 8).then(|| self.packs.read_whole(pack).ok());
+            let mut source = Source { whole, failed_reads: 0 };
             let mut cursor = RunCursor::new(pack.key);
             loop {
                 let Some(runs) = cursor.next(&self.view())? else { break };
-                for (run, pieces) in self.read_to_move(pack, runs, &mut whole) {
+                for (run, pieces) in self.read_to_move(pack, runs, &mut source) {
                     self.gather(&mut output, run, &pieces)?;
                 }
             }
-            bytes_read += if whole.is_some() { pack.len as u64 } else { live };
+            bytes_read += if source.whole.is_some() { pack.len as u64 } else { live };
         }
         self.flush(&mut output).map(|()| Evacuated { bytes_read, ..output.done })
     }
@@ -82,11 +91,11 @@ impl Store {
         &self,
         pack: &Pack,
         mut runs: Vec<Run>,
-        whole: &mut Whole,
+        source: &mut Source,
     ) -> Vec<(Run, Vec<Bytes>)> {
         runs.retain(|run| run.place.range().end <= pack.len);
         let ranges: Vec<_> = runs.iter().map(|run| run.place.range()).collect();
-        if whole.is_none()
+        if source.whole.is_none()
             && let Some(pieces) = self.packs.read_undecoded(pack, &ranges)
         {
             let ends = ranges
@@ -94,36 +103,47 @@ impl Store {
                 .scan(0, |end, range| Some(std::mem::replace(end, *end + range.len())..*end));
             return runs.into_iter().zip(ends.map(|range| slice(&pieces, range))).collect();
         }
-        let mut read = Vec::new();
-        for run in runs {
-            match whole.get_or_insert_with(|| self.packs.read_whole(pack).ok()) {
-                Some(pieces) => read.push((run, slice(pieces, run.place.range()))),
-                None => self.read_around_damage(pack, run, &mut read),
+        match source.whole.get_or_insert_with(|| self.packs.read_whole(pack).ok()) {
+            Some(pieces) => {
+                runs.into_iter().map(|run| (run, slice(pieces, run.place.range()))).collect()
             }
+            None => self.read_around_damage(pack, runs, &mut source.failed_reads),
         }
-        read
     }
 
-    /// A run may hold many files, of which only some are lost. So one that cannot be read is halved
-    /// until the bad blocks are found.
-    fn read_around_damage(&self, pack: &Pack, run: Run, read: &mut Vec<(Run, Vec<Bytes>)>) {
-        let Range { start, end } = run.place.range();
-        let is_at_hand = self.packs.cost(pack, &[run.place.range()]).is_some();
-        if is_at_hand {
-            match self.packs.read_for_upkeep(pack, start..end) {
-                Ok(pieces) => return read.push((run, pieces)),
-                Err(Error::Unreadable(_)) => {}
-                Err(_) => return,
+    /// A run may hold many files, of which only some are lost. So one that cannot be read is halved,
+    /// the largest pieces first, for as long as failures are few.
+    fn read_around_damage(
+        &self,
+        pack: &Pack,
+        runs: Vec<Run>,
+        failed_reads: &mut usize,
+    ) -> Vec<(Run, Vec<Bytes>)> {
+        let (mut queue, mut read) = (VecDeque::from(runs), Vec::new());
+        while let Some(run) = queue.pop_front() {
+            let Range { start, end } = run.place.range();
+            let is_at_hand = self.packs.cost(pack, &[run.place.range()]).is_some();
+            if is_at_hand && *failed_reads == MOST_FAILED_READS {
+                continue;
+            } else if is_at_hand {
+                match self.packs.read_for_upkeep(pack, start..end) {
+                    Ok(pieces) => {
+                        read.push((run, pieces));
+                        continue;
+                    }
+                    Err(_) => *failed_reads += 1,
+                }
+            }
+            // A shard that is gone takes whole cells with it, and finding those costs no read.
+            let unit = if is_at_hand { BLOCK } else { pack.cell_bytes };
+            let (first, last) = (start / unit, (end - 1) / unit);
+            if first < last {
+                let half = (first + last).div_ceil(2) * unit - start;
+                queue.extend([run.part(0, half), run.part(half, run.span.len - half)]);
             }
         }
-        // A shard that is gone takes whole cells with it.
-        let unit = if is_at_hand { BLOCK } else { pack.cell_bytes };
-        let (first, last) = (start / unit, (end - 1) / unit);
-        if first < last {
-            let half = (first + last).div_ceil(2) * unit - start;
-            self.read_around_damage(pack, run.part(0, half), read);
-            self.read_around_damage(pack, run.part(half, run.span.len - half), read);
-        }
+        read.sort_by_key(|(run, _)| run.place.offset);
+        read
     }
 
     fn new_output(&self, done: Evacuated) -> Output {

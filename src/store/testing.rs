@@ -13,6 +13,13 @@ impl StoreAdmin {
         &self.meta
     }
 
+    /// Commits the rows as they are, without what the write buffer would add to them.
+    pub(crate) fn commit_rows_alone(&self) {
+        let mut commit = self.meta.commit();
+        let cut = commit.cut(&mut self.meta.writer());
+        commit.write(cut, false).unwrap();
+    }
+
     /// Makes a checkpoint with a superblock of format 1.
     pub(crate) fn commit_as_format_1(&self) -> Result<()> {
         self.meta.commit().drop_features();

@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::job::{Context, RETRY};
 use super::placement::{Targets, margin, room_of, targets};
-use super::{Progress, Task};
+use super::{Notice, Progress, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
 use crate::pool::Room;
-use crate::store::{CommitKind, StoreAdmin, Total};
+use crate::store::{CommitKind, Segment, StoreAdmin, Total};
 use crate::time::Instant;
 use crate::worker_pool::WorkerPool;
 
@@ -29,6 +29,8 @@ type Signature = Vec<(DiskId, u64, bool)>;
 pub(super) struct Repair {
     pass: Option<RepairPass>,
     workers: Option<WorkerPool>,
+    /// The lost packs of format 1 whose adoption has been asked for.
+    adoptions: BTreeSet<PackKey>,
     /// The state in which the last pass could do nothing.
     stuck: Option<(Signature, Instant)>,
 }
@@ -39,6 +41,8 @@ struct RepairPass {
     cursor: PackKey,
     progress: Progress,
     signature: Signature,
+    /// Whether the next pass can do more, even if this one does nothing.
+    has_asked_for_adoption: bool,
 }
 
 impl Repair {
@@ -65,7 +69,13 @@ impl Repair {
             Ok(())
         })?;
         let progress = Progress { task: Task::Rebuild, done_bytes: 0, total_bytes };
-        Ok(Some(RepairPass { margins, cursor: PackKey(0), progress, signature }))
+        Ok(Some(RepairPass {
+            margins,
+            cursor: PackKey(0),
+            progress,
+            signature,
+            has_asked_for_adoption: false,
+        }))
     }
 
     /// Repairs a few packs. False if there is nothing that can be repaired.
@@ -81,7 +91,8 @@ impl Repair {
             if pass.progress.done_bytes > 0 {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
             }
-            self.stuck = (pass.progress.done_bytes == 0).then(|| (pass.signature, store.now()));
+            self.stuck = (pass.progress.done_bytes == 0 && !pass.has_asked_for_adoption)
+                .then(|| (pass.signature, store.now()));
             return Ok(true);
         };
         let (view, mut rooms, mut jobs) = (store.view(), store.rooms(), Vec::new());
@@ -124,6 +135,11 @@ impl Repair {
                 }
                 Err(error) => {
                     context.report.note_problem(error.to_string());
+                    if store.view().has_unadopted(pack.key)? && self.adoptions.insert(pack.key) {
+                        context.report.notices.push(Notice::NeedsAdoption(Segment(pack.key.0)));
+                        pass.has_asked_for_adoption = true;
+                        continue;
+                    }
                     // The other packs must not wait for this one.
                     if let Err(error) = give_up(context, pack) {
                         context.report.note_problem(error.to_string());

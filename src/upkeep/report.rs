@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use crate::store::Segment;
+
 const MOST_PROBLEMS: usize = 20;
 
 #[derive(Clone, Default)]
@@ -21,6 +23,8 @@ pub(crate) enum Notice {
     DamageFound(u64),
     /// A reshape has ended, and the disks that it removed need no more watching.
     ReshapeEnded,
+    /// Repair cannot save what is left of this segment until its references have been adopted.
+    NeedsAdoption(Segment),
 }
 
 impl Report {

@@ -115,6 +115,11 @@ impl Pool {
         run(&mut self.command(args))
     }
 
+    /// Runs `extract` on all the disks, into the folder `out`.
+    pub fn extract_all(&self) -> Run {
+        run(self.command(&["extract", "--to", "out"]).args(&self.disks))
+    }
+
     /// Runs `mount` with further arguments, whether it works or not.
     pub fn try_mount(&self, args: &[&str]) -> Run {
         run(self.command(&["mount"]).arg(&self.mnt).args(args))

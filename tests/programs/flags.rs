@@ -16,7 +16,7 @@ fn immutable_and_append_only_forbid_what_they_do_on_ext4() {
         shell(
             dir,
             "mkdir locked logs; for f in fixed log other locked/a logs/a; do echo old >$f; done
-            chattr +i fixed locked; chattr +a log logs",
+            chmod 6777 log; chattr +i fixed locked; chattr +a log logs",
         );
         let script = format!(
             "{NO}
@@ -36,6 +36,7 @@ fn immutable_and_append_only_forbid_what_they_do_on_ext4() {
         assert_eq!(shell(dir, &script).stdout, "i a i a\nold\n");
         assert!(File::options().write(true).open(dir.join("fixed")).is_err());
         assert!(File::options().write(true).open(dir.join("log")).is_err());
+        assert_eq!(shell(dir, "stat -c %a log").stdout, "6777\n");
         assert_eq!(fs::read(dir.join("log")).unwrap(), b"old\nmore\nmore\n");
 
         let script = "chown 65534 other; if user chattr +i other; then exit 1; fi
@@ -69,7 +70,7 @@ fn flags_come_out_of_a_degraded_pool_through_extract() {
     shell(&pool.mnt, "mkdir logs; echo text >logs/file; chattr +i logs/file; chattr +a logs");
     pool.unmount();
     [0, 5].into_iter().for_each(|disk| pool.empty_disk(disk));
-    pool.run(&["extract", "out"]).exits(0);
+    pool.extract_all().exits(0);
     let script = "lsattr -d out/logs out/logs/file | sed 's/ .*//; s/[^ai]//g' | xargs";
     assert_eq!(shell(&pool.root, script).stdout, "a i\n");
 }

@@ -29,7 +29,7 @@ pub(in crate::cli) struct Server {
     hello: Hello,
     endpoint: Endpoint,
     signposts: Mutex<Vec<(PathBuf, Signpost)>>,
-    _mount_signpost: Option<Signpost>,
+    mount_signpost: Mutex<Option<Signpost>>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -68,7 +68,7 @@ impl Server {
                 service,
                 endpoint,
                 signposts: Mutex::default(),
-                _mount_signpost: mount_signpost,
+                mount_signpost: Mutex::new(mount_signpost),
                 state: Mutex::default(),
                 changed: Condvar::new(),
             });
@@ -94,6 +94,10 @@ impl Server {
         state.closed = Some(closed.clone());
         self.changed.notify_all();
         self.changed.wait_while_for(&mut state, |state| state.requests > 0, Duration::from_secs(2));
+        // A thread that is stuck on a hung disk keeps the process's sockets open after it has
+        // exited, and the next command would wait in vain for them to answer.
+        self.signposts.lock().clear();
+        self.mount_signpost.lock().take();
         self.endpoint.close();
         closed.map_err(Failure)
     }
@@ -192,5 +196,32 @@ impl Server {
             drop(state);
             return send(stream, &reply);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::address::Address;
+    use super::*;
+    use crate::service::{Access, Opening, Policy};
+
+    #[test]
+    fn a_process_that_has_closed_its_pool_is_not_found_though_it_lingers() {
+        let folder = tempfile::tempdir().unwrap();
+        let paths = ["a", "b"].map(|name| folder.path().join(name));
+        let layout = Layout { disks: paths.to_vec(), code: Default::default() };
+        let opening = Opening { access: Access::Write, create: true, expect: None };
+        let service = Service::open(&layout, Policy::default(), opening).unwrap();
+        let role = Role::Mount(paths[0].clone().into());
+        let server = Server::start(service, folder.path(), &paths, role).ok().unwrap();
+        let found = || [Use::Disk, Use::MountPoint].map(|kind| Address::find(kind, &paths).len());
+        assert_eq!(found(), [1, 1]);
+        assert!(server.close().is_ok());
+        // A child that another test is starting has our sockets until it execs.
+        let is_gone = |_| {
+            thread::sleep(Duration::from_millis(10));
+            found() == [0, 0]
+        };
+        assert!((0..1000).any(is_gone));
     }
 }

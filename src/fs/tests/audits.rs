@@ -41,6 +41,23 @@ fn a_scrub_corrects_totals_that_have_drifted() {
 }
 
 #[test]
+fn a_scrub_raises_counters_that_would_hand_out_a_number_again() {
+    let (rig, ino, data) = aged();
+    let rig = rig.remount(false);
+    let spoil = |txn: &mut Txn| {
+        txn.set_number(&Counter::LastInode.key(), 1);
+        txn.spoil_total(Total::NextPack, 0)
+    };
+    rig.fs.store.change(spoil).unwrap();
+    rig.fs.admin().commit_rows_alone();
+    let rig = rig.reopen();
+    assert_eq!(scrub(&rig).errors_healed, 2);
+    rig.file("new", &vec![2; 3 * PACK]);
+    rig.audit();
+    assert!(rig.contents(ino) == data);
+}
+
+#[test]
 fn a_scrub_finds_each_kind_of_row_that_lacks_its_counterpart() {
     type Spoil = fn(&mut Txn, Ino) -> Result<()>;
     fn edit(txn: &mut Txn, ino: Ino, change: fn(&mut Inode)) -> Result<()> {

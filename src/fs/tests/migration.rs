@@ -4,8 +4,10 @@ use fastrand::Rng;
 
 use super::{PACK, Rig, noise};
 use crate::fs::extents::BATCH;
+use crate::fs::keys::Part;
 use crate::fs::{Ino, Settings};
-use crate::store::CommitKind;
+use crate::pack::ShardFile;
+use crate::store::{CommitKind, Txn};
 
 fn from_format_1(rig: Rig) -> Rig {
     assert!(rig.fs.rewind_to_format_1().unwrap());
@@ -71,4 +73,38 @@ fn a_lost_pack_names_its_files_before_they_are_migrated() {
     let status = rig.service.rebuild(&rig.layout, false, &mut |_| true).unwrap().status;
     assert!(rig.fs.is_migrating().unwrap());
     assert_eq!(status.damaged_files, ["/lost"]);
+}
+
+#[test]
+fn a_rebuild_saves_what_is_left_of_a_lost_pack_before_its_turn_to_be_migrated() {
+    let rig = Rig::new(false);
+    let data = noise(&mut Rng::with_seed(3), rig.fs.admin().pool().pack_capacity());
+    let files: Vec<_> =
+        data.chunks(4096).enumerate().map(|(at, data)| rig.file(&at.to_string(), data)).collect();
+    let rig = from_format_1(rig);
+    let (store, pack) = (rig.fs.admin(), rig.packs()[0].clone());
+    let lose = |(disk, file): &ShardFile| {
+        std::fs::remove_file(store.pool().disk(*disk).unwrap().path.join(file)).unwrap();
+    };
+    let shards = store.packs().files_of(&pack);
+    shards[1..].iter().for_each(lose);
+    rig.service.rebuild(&rig.layout, false, &mut |_| true).unwrap();
+    lose(&shards[0]);
+    assert!(rig.packs().len() == 2 && rig.contents(files[0]) == data[..4096]);
+}
+
+#[test]
+fn an_extent_that_cannot_be_migrated_holds_up_no_other() {
+    let rig = Rig::new(false);
+    let files = ["before", "spoilt", "after"].map(|name| rig.file(name, b"data"));
+    let rig = from_format_1(rig);
+    let spoil = |txn: &mut Txn| {
+        txn.put(&Part::Extent.of(files[1]).number(0), Vec::new());
+        Ok(())
+    };
+    rig.fs.store.change(spoil).unwrap();
+    rig.settle();
+    assert!(rig.fs.is_migrating().unwrap());
+    assert_eq!(rig.fs.store.view().run_count(), 2);
+    assert_eq!(rig.service.scrub(&mut |_| true).unwrap().errors_found, 1);
 }

@@ -86,3 +86,18 @@ fn a_pack_that_a_commit_sealed_just_before_a_crash_is_still_cleaned() {
     assert!(matches!(&rig.packs()[..], [pack] if pack.len == 4));
     assert_eq!(rig.contents(kept), b"data");
 }
+
+#[test]
+fn saving_a_pack_that_is_damaged_all_over_takes_few_reads() {
+    let rig = Rig::new(false);
+    rig.file("file", &vec![1; rig.fs.admin().pool().pack_capacity()]);
+    for shard in (0..3).flat_map(|disk| rig.shard_files(disk)) {
+        let mut bytes = std::fs::read(&shard).unwrap();
+        bytes[8192..].fill(0xa5);
+        std::fs::write(shard, bytes).unwrap();
+    }
+    let status = rig.service.scrub(&mut |_| true).unwrap().status;
+    assert_eq!(status.damaged_files, ["/file"]);
+    let errors = status.disks.iter().map(|disk| disk.checksum_errors).max();
+    assert!(errors < Some(250), "{errors:?}");
+}
