@@ -81,13 +81,7 @@ impl View {
 
     /// The places of the bytes of `span`, in order. They may end early if it has `limit` runs.
     pub(crate) fn locate(&self, span: Span, limit: usize) -> Result<Vec<Place>> {
-        let runs = match self.runs(span, limit) {
-            // The bytes may still be where they were written, and then a bad page costs nothing.
-            Err(Error::Unreadable(_)) if matches!(self.pack(span.segment.home()), Ok(Some(_))) => {
-                Vec::new()
-            }
-            runs => runs?,
-        };
+        let runs = self.runs(span, limit)?;
         let (mut places, mut at) = (Vec::<Place>::new(), span.offset);
         let mut push = |place: Place| match places.last_mut() {
             _ if place.len == 0 => {}

@@ -37,14 +37,14 @@ impl Store {
     /// spans must be live in `view`, which is let go before any disk is waited for.
     pub(crate) fn read(
         &self,
-        view: View,
+        mut view: View,
         spans: impl IntoIterator<Item = (usize, Span)>,
         len: usize,
         pattern: ReadPattern,
     ) -> Result<Bytes> {
         let mut wanted = Vec::<Wanted>::new();
         for (mut at, span) in spans {
-            for place in view.locate(span, usize::MAX)? {
+            for place in self.locate_or_assume_home(&mut view, span)? {
                 wanted.push((at, place));
                 at += place.len;
             }
@@ -68,6 +68,19 @@ impl Store {
             self.read_sealed(&self.sealed_pack(key)?, wanted, pattern, &mut pieces)?;
         }
         Ok(assemble(len, pieces))
+    }
+
+    /// A page of the address map that no disk can give need not cost the data, which may still be
+    /// where it was written. A view that has met such a page reads nothing more, so it is replaced.
+    fn locate_or_assume_home(&self, view: &mut View, span: Span) -> Result<Vec<Place>> {
+        let located = view.locate(span, usize::MAX);
+        if !matches!(located, Err(Error::Unreadable(_))) {
+            return located;
+        }
+        let (home, is_buffered) =
+            (Place::home_of(span), self.buffer.read().contains(span.segment.home()));
+        *view = self.view();
+        if is_buffered || view.pack(home.pack)?.is_some() { Ok(vec![home]) } else { located }
     }
 
     /// From the newest view, since a pack may have been sealed since the reader took its own. That

@@ -104,6 +104,29 @@ fn salvage_goes_on_past_an_unreadable_tail() {
 }
 
 #[test]
+fn a_lost_page_of_the_address_map_costs_no_data_that_has_not_moved() {
+    let rig = Rig::new(false);
+    let (kept, junk) = (rig.file("kept", b""), rig.file("junk", b""));
+    for at in 0..2000 {
+        [kept, junk].into_iter().for_each(|ino| rig.fs.write(ino, at, &[at as u8]).unwrap());
+    }
+    rig.fs.unlink(Ino::ROOT, b"junk").unwrap();
+    rig.service.close().unwrap();
+    // Table 9, segment 0, and the offset of a run in the middle.
+    let key = [&[9][..], &0_u64.to_be_bytes(), &2000_u64.to_be_bytes()].concat();
+    for mirror in rig.layout.disks.iter().map(|disk| disk.join(MIRROR)) {
+        let mut bytes = fs::read(&mirror).unwrap();
+        let holds_key = |page: &&mut [u8]| page.windows(key.len()).any(|found| found == key);
+        bytes.chunks_mut(4096).filter(holds_key).for_each(|page| page.fill(0));
+        fs::write(mirror, bytes).unwrap();
+    }
+    let opening = Opening { access: Access::Salvage, create: false, expect: None };
+    let service = Service::open(&rig.layout, Policy::default(), opening).unwrap();
+    assert!(service.fs().audit().is_err());
+    assert!(service.fs().read(kept, 0, 2000).unwrap().into_iter().eq((0..2000).map(|at| at as u8)));
+}
+
+#[test]
 fn disks_that_fail_as_a_commit_begins_do_not_count_as_having_it() {
     // Another thread faults them after longer and longer, until the commit wins the race.
     let mut wins = 0;

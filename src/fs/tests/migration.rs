@@ -34,7 +34,7 @@ fn files_can_be_changed_and_copied_before_their_turn_and_across_crashes() {
         rig.fs.write(ino, at as u64, &[7; 25]).unwrap();
         rig.fs.copy_range((ino, 5), (tail, 100), 1000).unwrap();
         (rig, steps) = (rig.remount(true), steps + 1);
-        assert!(rig.contents(ino) == data);
+        assert!(rig.contents(ino) == data && steps < 10);
     }
     assert!(steps >= 3 && !rig.fs.is_migrating().unwrap());
     rig.audit();
