@@ -257,7 +257,10 @@ impl Fs {
     ) -> Result<Option<Ino>> {
         let now = self.now();
         txn.directory(from.0)?;
-        txn.directory(to.0)?;
+        // A directory that has been removed takes no names, and its parent may be gone.
+        if txn.directory(to.0)?.links == 0 {
+            return Err(Errno::NOENT.into());
+        }
         let (ino, inode) = txn.child(from.0, from.1)?.ok_or(Errno::NOENT)?;
         let kind = inode.kind;
         let other = match (txn.child(to.0, to.1)?, rename_mode) {

@@ -167,6 +167,11 @@ impl Commit<'_> {
         self.committer.check_step(disk, part)
     }
 
+    /// Checks and heals the unused part of one mirror's log.
+    pub(crate) fn check_free_log(&mut self, disk: DiskId) -> Checked {
+        self.committer.check_free_log(disk)
+    }
+
     /// A mirror that counts as in sync and lacks a page, if there is one.
     #[cfg(test)]
     pub(crate) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {

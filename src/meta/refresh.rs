@@ -10,7 +10,7 @@ use super::commit::{Committer, Mirror};
 use super::map::PageRef;
 use super::mirror::{LOG_BYTES, MirrorHeader, log_at, slot_at};
 use super::pages::{read_from, write_to};
-use crate::disk::{BLOCK, DiskId};
+use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::Result;
 use crate::pool::{Batch, Cause, Deadline, Member};
 
@@ -130,6 +130,31 @@ impl Committer {
             checked.healed += (pages.len() * done.len()) as u64;
         }
         Ok(checked)
+    }
+
+    /// Reads the part of one mirror's log that holds no entry yet, and zeroes it if that fails. A bad
+    /// sector there would hide where the log ends, on a day when this is the only disk to ask.
+    pub(super) fn check_free_log(&mut self, disk: DiskId) -> Checked {
+        let Some(member) = self.caught_up().into_iter().find(|member| member.id() == disk) else {
+            return Checked::default();
+        };
+        let all = self.pages.pool.env.tuning.log_bytes.min(LOG_BYTES) / BLOCK;
+        let (at, blocks) = (log_at(self.log_blocks), all.saturating_sub(self.log_blocks as usize));
+        let mut batch = Batch::new();
+        batch.read(&member, move |member| {
+            member.mirror()?.read(at, &mut Buffer::new(blocks * BLOCK))
+        });
+        let outcome = batch.wait_one(Deadline::UNTIL_HUNG);
+        if !outcome.is_err_and(|error| self.pages.pool.read_failed(&member, "the log", &error)) {
+            return Checked::default();
+        }
+        let done = self.on_each(&[member], |_| {
+            move |member: &Member| {
+                member.write_mirror(at, &vec![Bytes::from_static(&[0; BLOCK]); blocks])?;
+                member.mirror()?.sync()
+            }
+        });
+        Checked { bad: 1, healed: done.len() as u64, ..Checked::default() }
     }
 
     /// A mirror that counts as in sync, can be read and lacks a page, if there is one.

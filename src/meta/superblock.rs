@@ -112,27 +112,17 @@ impl Framed for Superblock {
 impl Superblock {
     /// What a pool is before its first checkpoint.
     pub(crate) fn first(pool: PoolId, roster: Roster) -> Superblock {
-        let (
-            features,
-            checkpoint_id,
-            former,
-            in_sync,
-            quorum_overrides,
-            lineage,
-            acknowledged,
-            root,
-        ) = Default::default();
         Superblock {
-            features,
+            features: Vec::new(),
             pool,
-            checkpoint_id,
+            checkpoint_id: CheckpointId::default(),
             roster,
-            former,
-            in_sync,
-            quorum_overrides,
-            lineage,
-            acknowledged,
-            root,
+            former: Vec::new(),
+            in_sync: Vec::new(),
+            quorum_overrides: Vec::new(),
+            lineage: Vec::new(),
+            acknowledged: Position::default(),
+            root: Root::default(),
         }
     }
 

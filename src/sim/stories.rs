@@ -141,6 +141,24 @@ fn a_superblock_that_could_not_be_read_does_not_outlive_its_pages() {
 }
 
 #[test]
+fn a_scrub_heals_a_bad_sector_that_would_later_hide_the_end_of_the_log() {
+    const FIRST_LOG_BLOCK: u64 = (1 << 20) / BLOCK as u64;
+    for block in [0, 9] {
+        let mut run = Run::begin(2, 1);
+        run.save(CommitKind::Quick);
+        let mut world = run.host.world();
+        let drive = &mut world.ports[1].drive;
+        let mirror = drive.named_files().find(|(name, _)| *name == "mirror").unwrap().1;
+        drive.file_mut(mirror).spoil(FIRST_LOG_BLOCK + block);
+        drop(world);
+        assert!(run.mounted().scrub(&mut stop_after(10_000)).unwrap().errors_healed > 0);
+        let drive = &run.host.world().ports[1].drive;
+        let at = (FIRST_LOG_BLOCK + block) * BLOCK as u64;
+        assert!(drive.file(mirror).read(at, &mut [0]).is_ok(), "block {block}");
+    }
+}
+
+#[test]
 fn an_unlisted_disk_that_went_on_alone_is_followed() {
     let mut run = Run::begin(2, 1);
     run.restart_with(&[1]);

@@ -180,6 +180,7 @@ impl Scrub {
             if pass.part == 0 {
                 pass.mirrors.pop();
                 check_label(context, disk);
+                check_free_log(context, disk);
             }
         } else {
             return self.end(context, pass).map(|()| true);
@@ -289,6 +290,15 @@ fn verify_pack(Context { store, lock, report, .. }: &mut Context<'_>, pack: &Pac
         }
     }
     Ok(())
+}
+
+fn check_free_log(Context { store, report, .. }: &mut Context<'_>, disk: DiskId) {
+    // If an entry was found bad, this is a checkpoint, after which its blocks are free too.
+    if store.commit(CommitKind::Quick).is_ok() {
+        let checked = store.lock_mirrors().check_free_log(disk);
+        report.tally.bad_others += checked.bad;
+        report.tally.healed_others += checked.healed;
+    }
 }
 
 fn check_label(Context { store, report, .. }: &mut Context<'_>, disk: DiskId) {

@@ -373,6 +373,17 @@ fn an_orphan_left_by_a_crash_cannot_be_found_by_its_number() {
 }
 
 #[test]
+fn nothing_is_renamed_into_a_directory_that_has_been_removed() {
+    let (rig, new) = (Rig::new(false), NewInode::plain(Kind::Directory, 0o755, 0, 0));
+    let (outer, _) = rig.fs.create(Ino::ROOT, Some(b"outer"), new).unwrap();
+    let (inner, _) = rig.fs.create(outer, Some(b"inner"), new).unwrap();
+    rig.fs.pin(inner);
+    rig.fs.remove_dir(outer, b"inner").unwrap();
+    let renamed = rig.fs.rename((Ino::ROOT, b"outer"), (inner, b"new"), RenameMode::Replace);
+    agree(renamed, Err(vec![Errno::NOENT]));
+}
+
+#[test]
 fn a_file_takes_as_many_links_as_on_ext4() {
     let rig = Rig::new(false);
     let ino = rig.file("file", b"");
