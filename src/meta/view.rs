@@ -54,7 +54,7 @@ impl View {
         table.get(key).map_err(failed)?.map(|value| parse(value.value())).transpose()
     }
 
-    /// Reads a row that holds a number. One that is zero has no row.
+    /// Reads a row that holds a number. It is zero if there is no row.
     pub(crate) fn number(&self, key: &Key) -> Result<u64> {
         Ok(self.get(key, decode)?.unwrap_or(0))
     }

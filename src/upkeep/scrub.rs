@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Parity};
 use crate::pool::{Batch, Deadline};
-use crate::store::{Audited, CommitKind, Key, StoreAdmin, Table};
+use crate::store::{Audited, CommitKind, Key, StoreAdmin, Table, Txn, encode};
 
 /// What scrubs keep in the metadata, by their tags among the counters.
 #[derive(Clone, Copy)]
@@ -42,6 +42,12 @@ impl ScrubRecord {
         store.view().number(&self.key())
     }
 
+    /// A zero keeps its row. Removing one can make the database read the page beside it, and a scrub
+    /// must be able to record that a page is lost.
+    fn put(self, txn: &mut Txn, value: u64) {
+        txn.put(&self.key(), encode(&value));
+    }
+
     pub(super) fn write(self, store: &StoreAdmin, value: u64) -> Result<()> {
         write_all(store, &[(self, value)])
     }
@@ -49,7 +55,7 @@ impl ScrubRecord {
 
 fn write_all(store: &StoreAdmin, values: &[(ScrubRecord, u64)]) -> Result<()> {
     store.change_for_upkeep(|txn| {
-        values.iter().for_each(|&(record, value)| txn.set_number(&record.key(), value));
+        values.iter().for_each(|&(record, value)| record.put(txn, value));
         Ok(())
     })
 }
@@ -111,8 +117,8 @@ impl Scrub {
     pub(super) fn begin(store: &StoreAdmin) -> Result<()> {
         store.change_for_upkeep(|txn| {
             if txn.number(&ScrubRecord::Cursor.key())? == 0 {
-                txn.set_number(&ScrubRecord::Cursor.key(), 1);
-                txn.set_number(&ScrubRecord::Incomplete.key(), 0);
+                ScrubRecord::Cursor.put(txn, 1);
+                ScrubRecord::Incomplete.put(txn, 0);
             }
             Ok(())
         })

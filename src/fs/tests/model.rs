@@ -1,6 +1,6 @@
 //! Random operations on the filesystem and on the reference, which must agree.
 //!
-//! `MODEL_SEEDS=100..200` runs other seeds.
+//! `MODEL_SEEDS=100..200` runs other seeds, and `MODEL_STEPS` sets the operations in each.
 
 use std::collections::BTreeMap;
 
@@ -345,11 +345,12 @@ impl Run {
 
 fn run(seed: u64) {
     println!("MODEL_SEEDS={seed}..{}", seed + 1);
+    let steps = std::env::var("MODEL_STEPS").map_or(STEPS, |steps| steps.parse().unwrap());
     let rig = Rig::new(false);
     let root = rig.fs.inode(Ino::ROOT).unwrap();
     let (reference, random) = (Reference::new(root.uid, root.gid), Rng::with_seed(seed));
     let run = Run { rig, reference, random, last_ino: Ino::ROOT, listing: None };
-    let mut run = (0..STEPS).fold(run, |run, _| run.step()).remount();
+    let mut run = (0..steps).fold(run, |run, _| run.step()).remount();
     run.clean();
     run.rig.audit();
     run.compare_all();
