@@ -19,7 +19,6 @@ use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 
 const ROWS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("rows");
-const CACHE_BYTES: usize = 48 << 20;
 const PAGE: u64 = BLOCK as u64;
 
 /// The rows of one checkpoint.
@@ -76,9 +75,9 @@ impl Database {
                 "superblock, by which the database is shorter than its contents",
             ));
         }
-        let backend = Backend(storage.clone());
-        let database =
-            redb::Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
+        let (backend, cache) =
+            (Backend(storage.clone()), storage.pages.pool.env.tuning.memory.metadata());
+        let database = redb::Database::builder().set_cache_size(cache).create_with_backend(backend);
         Ok(Arc::new(Database { redb: database.map_err(failed)?, storage }))
     }
 

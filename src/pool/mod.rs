@@ -7,6 +7,7 @@ mod disk_path;
 mod full;
 mod latency;
 mod member;
+mod memory;
 mod monitor;
 mod monitored;
 mod roster;
@@ -24,6 +25,7 @@ pub(crate) use batch::{Batch, Deadline, Detour, SLOW};
 pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use disk_path::{DiskPath, Probe};
 pub(crate) use member::{MIRROR, Member, PACKS};
+pub(crate) use memory::Memory;
 pub(crate) use roster::{MOST_DISKS, MemberRecord, Remembered, Roster, is_majority};
 pub(crate) use space::{Room, data_capacity, reserve_of};
 
@@ -45,6 +47,7 @@ pub(crate) struct Tuning {
     /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
     /// look through a large table takes time.
     pub clean_every: Duration,
+    pub memory: Memory,
     /// The data in a full pack.
     pub pack_bytes: usize,
     /// A commit seals the open pack from this size; below it the pack rides in the metadata.
@@ -61,6 +64,7 @@ impl Default for Tuning {
             disk_threads: 6,
             background_threads: true,
             clean_every: Duration::from_secs(10),
+            memory: Memory::LEAST,
             pack_bytes: 32 << 20,
             tail_bytes: 2 << 20,
             log_bytes: 2 << 20,

@@ -70,8 +70,36 @@ pub(super) fn catch_up(
     }
 }
 
+/// A check of every page of some mirrors, which heals what it finds.
+pub(super) struct MirrorCheck {
+    disks: Vec<DiskId>,
+    part: usize,
+    /// Whether it met a page that no disk has right.
+    pub met_lost_page: bool,
+}
+
+impl MirrorCheck {
+    pub(super) fn new(disks: Vec<DiskId>) -> MirrorCheck {
+        MirrorCheck { disks, part: 0, met_lost_page: false }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.disks.is_empty()
+    }
+
+    pub(super) fn step(&mut self, context: &mut Context<'_>) {
+        let Some(&disk) = self.disks.last() else { return };
+        let next = check_part(context, disk, self.part);
+        self.met_lost_page |= next.is_err();
+        self.part = next.unwrap_or_default().unwrap_or(0);
+        if self.part == 0 {
+            self.disks.pop();
+        }
+    }
+}
+
 /// Checks a part of a mirror, and returns the next.
-pub(super) fn check_part(
+fn check_part(
     Context { store, report, .. }: &mut Context<'_>,
     disk: DiskId,
     part: usize,

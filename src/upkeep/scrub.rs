@@ -79,13 +79,10 @@ pub(super) struct Scrub {
 struct ScrubPass {
     /// Packs from here on are younger than the scrub.
     end: PackKey,
-    /// The mirrors still to check, and how far the last of them has come.
-    mirrors: Vec<DiskId>,
-    part: usize,
+    mirrors: mirrors::MirrorCheck,
     audit: Option<AuditOutcome>,
     progress: Progress,
     bad_before: u64,
-    metadata_damaged: bool,
 }
 
 fn stored_bytes(pack: &Pack) -> u64 {
@@ -151,7 +148,7 @@ impl Scrub {
     }
 
     pub(super) fn awaits_audit(&self) -> bool {
-        self.pass.as_ref().is_some_and(|pass| pass.mirrors.is_empty() && pass.audit.is_none())
+        self.pass.as_ref().is_some_and(|pass| pass.mirrors.is_done() && pass.audit.is_none())
     }
 
     pub(super) fn finish_audit(&mut self, outcome: AuditOutcome) {
@@ -179,14 +176,13 @@ impl Scrub {
             pass.progress.done_bytes =
                 (pass.progress.done_bytes + stored_bytes(&pack)).min(pass.progress.total_bytes);
             ScrubRecord::Cursor.write(store, pack.key.0.saturating_add(2))?;
-        } else if let Some(&disk) = pass.mirrors.last() {
-            let next = mirrors::check_part(context, disk, pass.part);
-            pass.metadata_damaged |= next.is_err();
-            pass.part = next.unwrap_or_default().unwrap_or(0);
-            if pass.part == 0 {
-                pass.mirrors.pop();
-                check_label(context, disk);
-                check_free_log(context, disk);
+        } else if !pass.mirrors.is_done() {
+            pass.mirrors.step(context);
+            if pass.mirrors.is_done() {
+                for disk in store.pool().roster().voters() {
+                    check_label(context, disk);
+                    check_free_log(context, disk);
+                }
             }
         } else {
             return self.end(context, pass).map(|()| true);
@@ -206,12 +202,12 @@ impl Scrub {
         }
         let now = self.schedule.note_scrub(read_clocks(store), last).max(1) as u64;
         write_all(store, &[(ScrubRecord::Cursor, 0), (ScrubRecord::EndedAt, now)])?;
-        mirrors::note_damage(context, pass.metadata_damaged)?;
+        mirrors::note_damage(context, pass.mirrors.met_lost_page)?;
         store.commit(CommitKind::Checkpoint)?;
         let tally = context.report.tally;
         let bad = tally.bad_shards + tally.bad_others - pass.bad_before;
         log::info!("scrub done, with {bad} errors found");
-        if bad > 0 || pass.metadata_damaged {
+        if bad > 0 || pass.mirrors.met_lost_page {
             context.report.notices.push(Notice::DamageFound(bad));
         }
         Ok(())
@@ -229,12 +225,10 @@ impl ScrubPass {
         })?;
         Ok(ScrubPass {
             end: store.next_pack_key(),
-            mirrors: store.pool().roster().voters(),
-            part: 0,
+            mirrors: mirrors::MirrorCheck::new(store.pool().roster().voters()),
             audit: None,
             progress,
             bad_before: report.tally.bad_shards + report.tally.bad_others,
-            metadata_damaged: false,
         })
     }
 }
