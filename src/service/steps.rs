@@ -72,6 +72,6 @@ impl Service {
         if let Some(progress) = last {
             watcher(Progress { done_bytes: progress.total_bytes, ..progress });
         }
-        self.store.commit(CommitKind::Checkpoint)
+        self.store.commit(CommitKind::Superblock)
     }
 }

@@ -27,7 +27,9 @@ const MOST_REMNANTS: usize = 256 << 10;
 pub(crate) enum CommitKind {
     /// No more than it must.
     Quick,
-    /// Moves the changed rows into the database.
+    /// Also writes a superblock, with the roster as it is now.
+    Superblock,
+    /// Also moves the changed rows into the database.
     Checkpoint,
     /// Also seals the open pack, however small.
     #[cfg(any(test, fuzzing))]
@@ -149,7 +151,7 @@ impl Store {
         }
         *self.failure.lock() = outcome.as_ref().err().map(Error::to_string);
         drop(commit);
-        if outcome.is_ok() && kind >= CommitKind::Checkpoint {
+        if outcome.is_ok() && kind >= CommitKind::Superblock {
             self.pool.refresh_space();
         }
         outcome
@@ -191,7 +193,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        commit.write(cut, kind >= CommitKind::Checkpoint)
+        commit.write(cut, kind >= CommitKind::Superblock)
     }
 
     /// Seals the open pack of a closed store, if all n shards can be had. With fewer, it would

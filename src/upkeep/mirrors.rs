@@ -59,7 +59,7 @@ pub(super) fn catch_up(
     match mirrors.copy_step(if foreground_busy { CopySize::Small } else { CopySize::Large }) {
         Ok(true) if !mirrors.is_copying() => {
             drop(mirrors);
-            store.commit(CommitKind::Checkpoint).map(|()| true)
+            store.commit(CommitKind::Superblock).map(|()| true)
         }
         Ok(worked) => Ok(worked),
         // The shards can be rebuilt all the same.
