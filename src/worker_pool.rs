@@ -99,9 +99,14 @@ impl WorkerPool {
         began.map_or(Duration::ZERO, |began| self.0.clock.since(began))
     }
 
-    pub(crate) fn is_idle(&self) -> bool {
+    /// The jobs that are queued or running.
+    pub(crate) fn jobs(&self) -> usize {
         let state = self.0.state.lock();
-        state.queue.is_empty() && state.running.is_empty()
+        state.queue.len() + state.running.len()
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.jobs() == 0
     }
 }
 

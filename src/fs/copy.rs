@@ -2,7 +2,6 @@
 
 use rustix::io::Errno;
 
-use super::cancel::unless_cancelled;
 use super::extents::Extent;
 use super::write::range_of;
 use super::{Fs, Ino};
@@ -29,7 +28,7 @@ impl Fs {
         while done < len {
             let (from, to) = ((from.0, from.1 + done), (to.0, to.1 + done));
             let copy = |txn: &mut Txn| self.copy_portion(txn, from, to, len - done);
-            match self.with_cleaning(|| self.store.change(unless_cancelled(copy))) {
+            match self.with_cleaning(|| self.change(copy)) {
                 Ok(copied @ 1..) => done += copied,
                 Err(error) if done == 0 => return Err(error),
                 _ => break,

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use rustix::io::Errno;
 
 use super::keys::{Part, number_in_part};
+use super::prefetch::prefetch_inodes;
 use super::{Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
 use crate::store::{Key, Txn, View, decode, encode};
@@ -39,7 +40,7 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-fn name_key(dir: Ino, name: &[u8]) -> Key {
+pub(super) fn name_key(dir: Ino, name: &[u8]) -> Key {
     Part::Name.of(dir).bytes(name)
 }
 
@@ -98,7 +99,7 @@ impl Txn {
         let position = parent.next_position;
         self.put(&name_key(dir, name), encode(&(ino, position)));
         let entry = encode(&(ino, kind, Bytes::copy_from_slice(name)));
-        self.put_beside(&position_key(dir, position), entry);
+        self.put(&position_key(dir, position), entry);
         parent.next_position = position.checked_add(1).ok_or(Errno::NOSPC)?;
         parent.links =
             parent.links.checked_add((kind == Kind::Directory).into()).ok_or(Errno::MLINK)?;
@@ -167,7 +168,12 @@ impl Fs {
             b".." => view.directory(dir)?.parent,
             _ => {
                 view.directory(dir)?;
-                return Ok(view.child(dir, name)?.ok_or(Errno::NOENT)?);
+                let (ino, position) = view.named(dir, name)?.ok_or(Errno::NOENT)?;
+                let inode = view.inode(ino)?;
+                if inode.kind != Kind::Directory {
+                    self.listed.note_question(&view, dir, position);
+                }
+                return Ok((ino, inode));
             }
         };
         let inode = view.inode(ino)?;
@@ -180,7 +186,10 @@ impl Fs {
 
     /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.
     pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        self.store.view().listing(dir, after, limit)
+        let view = self.store.view();
+        let entries = view.listing(dir, after, limit)?;
+        self.listed.note_listing(&view, dir, after, &entries);
+        Ok(entries)
     }
 
     /// As `list`, with each entry's inode.
@@ -191,7 +200,14 @@ impl Fs {
         limit: usize,
     ) -> Result<Vec<(DirEntry, Inode)>> {
         let view = self.store.view();
+        // The kernel asks for inodes past the first entries only if the program has used those.
+        if after >= FIRST_POSITION {
+            self.listed.note_question(&view, dir, after.saturating_add(1));
+        }
+        let entries = view.listing(dir, after, limit)?;
+        prefetch_inodes(&view, entries.iter());
+        self.listed.note_listing(&view, dir, after, &[]);
         let with_inode = |entry: DirEntry| view.inode(entry.ino).map(|inode| (entry, inode));
-        view.listing(dir, after, limit)?.into_iter().map(with_inode).collect()
+        entries.into_iter().map(with_inode).collect()
     }
 }

@@ -149,8 +149,6 @@ impl Txn {
     }
 
     fn set_extent(&mut self, ino: Ino, extent: Extent) {
-        let (key, value) = (extent_key(ino, extent.start), encode(&extent.span));
-        // The first follows the inode's attributes.
-        if extent.start == 0 { self.put_beside(&key, value) } else { self.put(&key, value) }
+        self.put(&extent_key(ino, extent.start), encode(&extent.span));
     }
 }

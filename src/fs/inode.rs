@@ -153,11 +153,6 @@ impl Txn {
     pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) {
         self.put(&Part::Attributes.of(ino), inode.value());
     }
-
-    /// Numbers only rise, so new inodes lie together.
-    pub(super) fn put_new_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.put_beside(&Part::Attributes.of(ino), inode.value());
-    }
 }
 
 #[cfg(test)]

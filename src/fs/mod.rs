@@ -15,6 +15,7 @@ mod keys;
 mod migrate;
 mod names;
 mod orphans;
+mod prefetch;
 mod read;
 mod space;
 #[cfg(test)]
@@ -42,7 +43,7 @@ pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
 
 use crate::error::Result;
-use crate::store::{CommitKind, Majority, Store};
+use crate::store::{CommitKind, Majority, Store, Txn};
 use keys::Counter;
 
 pub(crate) struct Fs {
@@ -52,12 +53,13 @@ pub(crate) struct Fs {
     /// That of the inodes made in this epoch.
     generation: AtomicU32,
     migration: migrate::Migration,
+    listed: prefetch::Listed,
 }
 
 impl Fs {
     pub(crate) fn new(store: Arc<Store>) -> Arc<Fs> {
-        let (pins, generation, migration) = Default::default();
-        Arc::new(Fs { store, pins, generation, migration })
+        let (pins, generation, migration, listed) = Default::default();
+        Arc::new(Fs { store, pins, generation, migration, listed })
     }
 
     /// Begins writing, and makes the root directory if the pool is new.
@@ -66,6 +68,13 @@ impl Fs {
             self.generation.store(generation, Relaxed);
             if txn.counter(Counter::LastInode)? == 0 { self.make_root(txn) } else { Ok(()) }
         })
+    }
+
+    /// Runs the transaction of a program's call. It may be run twice, the first time only to fetch
+    /// its pages, so whatever else it does must be harmless if the transaction is thrown away.
+    fn change<T>(&self, change: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
+        self.store.rehearse(&change);
+        self.store.change(cancel::unless_cancelled(change))
     }
 
     /// Makes every change so far durable.

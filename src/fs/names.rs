@@ -121,9 +121,12 @@ impl Fs {
                 self.pin(ino);
                 self.orphan(txn, ino);
             }
-            txn.put_new_inode(ino, &inode);
+            txn.put_inode(ino, &inode);
             Ok((ino, inode))
         };
+        self.store.rehearse(|txn| {
+            txn.add_entry(dir, name.unwrap_or_default(), dir, new.kind, self.now())
+        });
         self.with_cleaning(|| self.store.change(unless_cancelled(create)))
     }
 
@@ -155,7 +158,7 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(inode)
         };
-        self.with_cleaning(|| self.store.change(unless_cancelled(link)))
+        self.with_cleaning(|| self.change(link))
     }
 
     pub(crate) fn unlink(&self, dir: Ino, name: &[u8]) -> Result<()> {
@@ -168,12 +171,12 @@ impl Fs {
 
     /// Removes a name: of an empty directory if `is_dir`, and otherwise of anything else.
     pub(crate) fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
-        let ino = self.store.change(unless_cancelled(|txn| {
+        let ino = self.change(|txn| {
             txn.directory(dir)?;
             let (ino, inode) = txn.child(dir, name)?.ok_or(Errno::NOENT)?;
             txn.replace_entry(dir, name, inode.kind, None, self.now())?;
             self.drop_link(txn, ino, inode, is_dir)
-        }))?;
+        })?;
         self.reap_soon(ino);
         Ok(())
     }
@@ -210,9 +213,7 @@ impl Fs {
         to: (Ino, &[u8]),
         rename_mode: RenameMode,
     ) -> Result<()> {
-        let replaced = self
-            .store
-            .change(unless_cancelled(|txn| self.move_name(txn, from, to, rename_mode)))?;
+        let replaced = self.change(|txn| self.move_name(txn, from, to, rename_mode))?;
         self.reap_soon(replaced);
         Ok(())
     }
@@ -237,12 +238,12 @@ impl Fs {
                 let (ino, mut inode) = self.new_inode(txn, from.0, whiteout)?;
                 inode.inherit_group(&txn.directory(from.0)?);
                 txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
-                txn.put_new_inode(ino, &inode);
+                txn.put_inode(ino, &inode);
                 self.store.check_room(0)?;
             }
             Ok(replaced)
         };
-        let replaced = self.with_cleaning(|| self.store.change(unless_cancelled(rename)))?;
+        let replaced = self.with_cleaning(|| self.change(rename))?;
         self.reap_soon(replaced);
         Ok(())
     }

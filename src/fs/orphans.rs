@@ -99,7 +99,7 @@ impl Fs {
     /// Deletes a small orphan now. A large one, or one that fails, is left to `reap_orphans`.
     pub(crate) fn reap_soon(&self, ino: Option<Ino>) {
         if let Some(ino) = ino.filter(|ino| !self.pins.lock().contains_key(ino)) {
-            let _ = self.store.change(|txn| self.reap(txn, ino));
+            let _ = self.reap_batch(ino);
         }
     }
 
@@ -125,7 +125,7 @@ impl Fs {
     /// An orphan whose rows cannot be read stays pinned until the next mount, so that upkeep goes
     /// on.
     fn reap_or_keep(&self, ino: Ino) -> Result<()> {
-        match self.store.change(|txn| self.reap(txn, ino)) {
+        match self.reap_batch(ino) {
             Err(error @ (Error::Corrupt(_) | Error::Unreadable(_)))
                 if self.store.check_quorum().is_ok() =>
             {
@@ -135,6 +135,11 @@ impl Fs {
             }
             outcome => outcome,
         }
+    }
+
+    fn reap_batch(&self, ino: Ino) -> Result<()> {
+        self.store.rehearse(|txn| self.reap(txn, ino));
+        self.store.change(|txn| self.reap(txn, ino))
     }
 
     /// Removes a batch of an orphan's extents, and with the last of them the orphan.

@@ -53,6 +53,7 @@ impl Fs {
         range_of(offset, data.len() as u64)?;
         self.store.note_activity();
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
+            self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
             self.with_cleaning(|| self.store.change_data(unless_cancelled(write)))?;
         }
@@ -60,11 +61,8 @@ impl Fs {
     }
 
     fn write_part(&self, txn: &mut Txn, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        let mut inode = txn.file(ino)?;
-        inode.check_write_at(offset)?;
-        let end = offset + data.len() as u64;
-        let old = txn.extents(ino, offset..end.min(inode.size), usize::MAX)?;
-        let (removed, mut start) = (txn.cut_extents(ino, &old, offset..end)?, offset);
+        let (mut start, end) = (offset, offset + data.len() as u64);
+        let (mut inode, removed) = txn.cut_for_write(ino, start..end)?;
         for span in self.store.append(txn, data)? {
             txn.add_extent(ino, Extent { start, span })?;
             start += span.len as u64;
@@ -79,7 +77,7 @@ impl Fs {
     pub(crate) fn set(&self, ino: Ino, settings: Settings) -> Result<Inode> {
         let step = |txn: &mut Txn| self.set_part(txn, ino, settings);
         loop {
-            if let Some(inode) = self.store.change(unless_cancelled(step))? {
+            if let Some(inode) = self.change(step)? {
                 return Ok(inode);
             }
         }
@@ -156,12 +154,20 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(reached < range.end)
         };
-        while self.store.change(unless_cancelled(step))? {}
+        while self.change(step)? {}
         Ok(())
     }
 }
 
 impl Txn {
+    /// Removes what a write to `range` replaces. Returns the file, and the bytes removed.
+    fn cut_for_write(&mut self, ino: Ino, range: Range<u64>) -> Result<(Inode, u64)> {
+        let inode = self.file(ino)?;
+        inode.check_write_at(range.start)?;
+        let old = self.extents(ino, range.start..range.end.min(inode.size), usize::MAX)?;
+        Ok((inode, self.cut_extents(ino, &old, range)?))
+    }
+
     /// Sets the size, or if too many extents are in the way, moves it as far as one batch allows.
     /// Says whether it got there.
     pub(super) fn shorten(&mut self, ino: Ino, inode: &mut Inode, size: u64) -> Result<bool> {

@@ -3,7 +3,6 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::cancel::unless_cancelled;
 use super::inode::SETGID;
 use super::keys::Part;
 use super::{Fs, Ino, Inode, Kind, LONGEST_NAME};
@@ -131,12 +130,12 @@ impl Fs {
             txn.put_inode(ino, &inode);
             Ok(())
         };
-        self.with_cleaning(|| self.store.change(unless_cancelled(set)))
+        self.with_cleaning(|| self.change(set))
     }
 
     pub(crate) fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.store.change(unless_cancelled(|txn| {
+        self.change(|txn| {
             let mut inode = txn.inode(ino)?;
             inode.check_unprotected()?;
             if txn.xattr(ino, name)?.is_none() && !is_acl(name) {
@@ -146,6 +145,6 @@ impl Fs {
             inode.changed = self.now();
             txn.put_inode(ino, &inode);
             Ok(())
-        }))
+        })
     }
 }

@@ -1,45 +1,44 @@
-//! Makes changes durable on the mirrors: as an entry in the log, or as a checkpoint.
+//! The state of the mirrors, the beginning of an epoch, and commits to the log.
 //!
 //! A log entry costs one write and one sync on each disk, but it counts only if every mirror that
-//! the superblock lists as in sync has it. If one misses it, a checkpoint follows and strikes that
-//! mirror off, so a disk that returns can never pass for current.
-//!
-//! A checkpoint has two rounds, each ended by a sync. The first writes the changed pages to free
-//! slots. The second writes a superblock that names them and lists the mirrors that got them all. A
-//! crash before the second leaves the old superblock with its pages untouched, and after it the new
-//! one with its pages durable. The commit is acknowledged once a quorum has the superblock.
+//! the superblock lists as in sync has it. If one misses it, a [checkpoint](super::checkpoint)
+//! follows and strikes that mirror off, so a disk that returns can never pass for current.
 //!
 //! Each writable open first promises a new epoch, higher than any seen, on a quorum. Otherwise a
 //! superblock that reached one disk before a crash could outrank commits acknowledged after it.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::Majority;
+use super::catch_up::Progress;
+use super::checkpoint::Stored;
 use super::fence::Fence;
-use super::map::{Changes, PageMap};
+use super::journal::Journal;
+use super::map::PageMap;
 use super::mirror::{
-    self, LOG_BYTES, LogEntry, MirrorHeader, PROMISE_AT, Promise, STAMP_AT, SUPERBLOCK_AT,
-    SUPERBLOCK_BYTES, Stamp, blocks_of,
+    self, LogEntry, MirrorHeader, PROMISE_AT, Promise, SUPERBLOCK_AT, blocks_of, log_bytes,
 };
-use super::pages::{Pages, write_to};
+use super::pages::Pages;
+use super::slot_table::SlotTable;
 use super::slots::Slots;
 use super::superblock::{
     CheckpointId, Epoch, FEATURES, Position, QuorumOverride, Superblock, is_quorum,
 };
-use crate::disk::{BLOCK, DiskId, frame};
+use super::sweep::Sweep;
+use super::view::Changed;
+use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Cause, Deadline, Member, Roster};
 
-/// A mirror that has been sent every write since it joined.
 pub(super) struct Mirror {
     pub member: Arc<Member>,
     pub header: MirrorHeader,
-    /// Until it holds everything, the next leaf of the map to copy to it.
-    pub copying: Option<usize>,
+    pub progress: Progress,
 }
 
 /// Who must have a commit before it is acknowledged.
@@ -68,7 +67,14 @@ pub(super) struct Committer {
     pub log_blocks: u32,
     /// The last point known to have reached a quorum.
     pub acknowledged: Position,
-    pub map: Arc<PageMap>,
+    pub stored: Stored,
+    /// The rows of the cuts that have yet to be written, and of those written since the last
+    /// checkpoint. The second are a whole state, even if writing them failed.
+    pub unwritten: Changed,
+    pub logged: Changed,
+    /// Counts the cuts that have added to `logged`.
+    pub cuts: u64,
+    pub checks: Vec<Weak<Mutex<Sweep>>>,
     pub mirrors: BTreeMap<DiskId, Mirror>,
     pub rule: QuorumRule,
     /// The epoch that we last promised.
@@ -97,7 +103,7 @@ impl Committer {
     /// The mirrors that still work, and have every page.
     pub(super) fn caught_up(&mut self) -> Vec<Arc<Member>> {
         let mut members = self.working();
-        members.retain(|member| self.mirrors[&member.id()].copying.is_none());
+        members.retain(|member| self.mirrors[&member.id()].progress.is_caught_up());
         members
     }
 
@@ -106,7 +112,7 @@ impl Committer {
     pub(super) fn on_each<J>(
         &self,
         members: &[Arc<Member>],
-        job: impl Fn(&MirrorHeader) -> J,
+        job: impl Fn(&Mirror) -> J,
     ) -> Vec<Arc<Member>>
     where
         J: FnOnce(&Member) -> io::Result<()> + Send + 'static,
@@ -116,8 +122,8 @@ impl Committer {
         }
         let mut batch = Batch::new();
         for member in members {
-            let header = &self.mirrors[&member.id()].header;
-            let (fence, job) = (Fence::new(self.epoch, header), job(header));
+            let mirror = &self.mirrors[&member.id()];
+            let (fence, job) = (Fence::new(self.epoch, &mirror.header), job(mirror));
             batch.write(member, move |member| {
                 fence.check(member).and_then(|()| job(member)).and_then(|()| fence.check(member))
             });
@@ -135,7 +141,7 @@ impl Committer {
         done
     }
 
-    fn require(&self, roster: &Roster, members: &[Arc<Member>]) -> Result<()> {
+    pub(super) fn require(&self, roster: &Roster, members: &[Arc<Member>]) -> Result<()> {
         self.pages.check_not_halted()?;
         if self.rule.is_met(roster, &ids(members)) {
             Ok(())
@@ -167,8 +173,8 @@ impl Committer {
         // Durable before any superblock carries the epoch. Whoever opens the pool next then picks a
         // higher one, even if the superblocks reached a single disk, and so outranks them.
         self.epoch = epoch;
-        let promised = self.on_each(&members, |header| {
-            let at = PROMISE_AT[header.spare_promise];
+        let promised = self.on_each(&members, |mirror| {
+            let at = PROMISE_AT[mirror.header.spare_promise];
             move |member: &Member| write_durably(member, at, blocks_of(&Promise(epoch)))
         });
         self.mirrors.values_mut().for_each(|mirror| mirror.header.spare_promise ^= 1);
@@ -194,7 +200,7 @@ impl Committer {
         self.superblock.end_epoch(self.log_blocks);
         if self.superblock.features != FEATURES {
             if self.superblock.checkpoint_id != CheckpointId::default() {
-                log::info!("upgrading the pool to format 2, which earlier releases cannot open");
+                log::info!("upgrading the pool's format; earlier releases cannot open it any more");
             }
             self.superblock.features = FEATURES.map(String::from).into();
         }
@@ -211,25 +217,27 @@ impl Committer {
             mirror.is_some_and(|mirror| std::mem::take(&mut mirror.header.spare_is_unknown))
         });
         for member in members {
-            self.on_each(&[member], |header| {
-                let at = SUPERBLOCK_AT[header.spare_superblock];
+            self.on_each(&[member], |mirror| {
+                let at = SUPERBLOCK_AT[mirror.header.spare_superblock];
                 move |member: &Member| write_durably(member, at, Bytes::from_static(&[0; BLOCK]))
             });
         }
     }
 
-    /// Works out from the map which slots are free. An older writer may still be writing to those
-    /// up to `contested`, so they are not used until the pool is next opened.
+    /// Works out which slots are free. An older writer may still be writing to those up to
+    /// `contested`, so they are not used until the pool is next opened.
     fn find_free_slots(&mut self, contested: u32) -> Result<Slots> {
-        let mut slots = Slots::new();
-        self.map.walk(&self.pages, &|| true, |slot| _ = slots.keep(slot))?;
+        let (pages, stored) = (&self.pages, &mut self.stored);
+        let root = self.superblock.annex.slot_table;
+        stored.slot_table = SlotTable::load(pages, root, &stored.map, &|| true)?;
+        let mut slots = Slots::new(stored.slot_table.bits.clone());
+        stored.other_pages().for_each(|page| _ = slots.keep(page.slot));
         self.pinned_slots += slots.keep_up_to(contested);
         // The newest superblock may be on one disk only. Until ours is durable, losing that disk
         // must leave the checkpoint before it whole, so the slots of rivals are kept too. One whose
-        // map cannot be walked was overwritten long ago.
+        // map cannot be read was overwritten long ago.
         for rival in std::mem::take(&mut self.rivals) {
-            let _ = PageMap::load(&self.pages, rival.root, &|| false)
-                .and_then(|map| map.walk(&self.pages, &|| false, |slot| slots.keep_in_doubt(slot)));
+            let _ = slots_of(pages, &rival, |slot| slots.keep_in_doubt(slot));
         }
         Ok(slots)
     }
@@ -252,25 +260,17 @@ impl Committer {
     }
 
     /// Appends `rows` to the log. False if a checkpoint is needed instead.
-    pub(super) fn log(&mut self, rows: Vec<(Bytes, Option<Bytes>)>) -> bool {
-        let room = self
-            .pages
-            .pool
-            .env
-            .tuning
-            .log_bytes
-            .min(LOG_BYTES)
-            .saturating_sub(self.log_blocks as usize * BLOCK);
-        let size = |(key, value): &(Bytes, Option<Bytes>)| {
-            key.len() + value.as_ref().map_or(0, Bytes::len)
-        };
-        if rows.iter().map(size).sum::<usize>() > room || !self.superblock_is_current() {
+    pub(super) fn log(&mut self, rows: &Changed) -> bool {
+        let room = log_bytes(&self.pages.pool).saturating_sub(self.log_blocks as usize * BLOCK);
+        let sizes =
+            rows.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+        if sizes.sum::<usize>() > room || !self.superblock_is_current() {
             return false;
         }
         let entry = blocks_of(&LogEntry {
             pool: self.superblock.pool,
             at: (self.superblock.checkpoint_id, self.log_blocks),
-            rows,
+            rows: rows.iter().map(|(key, it)| (Bytes::copy_from_slice(key), it.clone())).collect(),
         });
         if entry.len() > room {
             return false;
@@ -296,131 +296,23 @@ impl Committer {
         let members = self.caught_up();
         self.require(&self.pages.pool.roster(), &members)
     }
+}
 
-    /// Stores the database's changed pages, then a superblock that names them.
-    pub(super) fn checkpoint(&mut self, changes: &Changes) -> Result<()> {
-        let Some((_, slots)) = &mut self.writing else {
-            return Err(rustix::io::Errno::ROFS.into());
-        };
-        // Filling each gap between used slots costs a seek, and skipping them costs room. So a
-        // large checkpoint skips them, but only while room is plentiful.
-        let pool = &self.pages.pool;
-        let in_runs = changes.pages.len() >= pool.env.tuning.checkpoint_rows / 16
-            && slots.gaps() * BLOCK as u64 <= pool.least_reserve() / 4
-            && pool.rooms(&|_| 0).iter().all(|room| room.available() >= room.reserve);
-        let draft = self.map.draft(&self.pages, changes, slots, in_runs)?;
-        let mut writes = Arc::new(draft.writes);
-        let written: Vec<u32> = writes.iter().map(|(slot, _)| *slot).collect();
-        let is_sound = slots.can_settle(&written, &draft.freed);
-        self.pages
-            .ensure(is_sound, || "a checkpoint would free or overwrite a live slot".into())?;
-        loop {
-            let superblock = self.write_round(std::mem::take(&mut writes), draft.map.root)?;
-            self.acknowledged = (superblock.checkpoint_id, 0);
-            (self.superblock, self.log_blocks) = (superblock, 0);
-            // Another round is needed if a mirror missed the superblock, or if a change of members
-            // awaits confirmation.
-            if self.superblock_is_settled() {
-                break;
-            }
-        }
-        self.map = Arc::new(draft.map);
-        if let Some((_, slots)) = &mut self.writing {
-            slots.settle(written.into_iter(), &draft.freed);
-        }
-        Ok(())
-    }
-
-    /// Asserts that the pool can be opened by `superblock`, before it is written as `bytes`.
-    fn check_superblock(&self, superblock: &Superblock, bytes: &[u8]) -> Result<()> {
-        let is_sound = superblock.checkpoint_id > self.superblock.checkpoint_id
-            && superblock.acknowledged < (superblock.checkpoint_id, 0)
-            && superblock.roster.is_sound()
-            && bytes.len() <= SUPERBLOCK_BYTES
-            && frame::decode(bytes).as_ref() == Ok(superblock);
-        self.pages.ensure(is_sound, || {
-            format!("the superblock of {:?} is not sound", superblock.checkpoint_id)
-        })
-    }
-
-    fn superblock_is_settled(&mut self) -> bool {
-        self.superblock.former.is_empty() && ids(&self.caught_up()) == self.superblock.in_sync
-    }
-
-    fn write_round(
-        &mut self,
-        writes: Arc<Vec<(u32, Bytes)>>,
-        root: super::superblock::Root,
-    ) -> Result<Superblock> {
-        let roster = self.pages.pool.roster();
-        let Some((checkpoint_id, _)) = &mut self.writing else {
-            return Err(rustix::io::Errno::ROFS.into());
-        };
-        checkpoint_id.serial += 1;
-        let checkpoint_id = *checkpoint_id;
-        let members = self.working();
-        // This sync orders the pages before any superblock that names them.
-        let mut holders = self.on_each(&members, |header| {
-            let (writes, fence) = (writes.clone(), Fence::new(self.epoch, header));
-            move |member: &Member| {
-                if let Some(last_slot) = writes.iter().map(|(slot, _)| *slot).max() {
-                    fence.declare(member, checkpoint_id, last_slot)?;
-                }
-                write_to(member, &writes)?;
-                write_durably(member, STAMP_AT, blocks_of(&Stamp(checkpoint_id)))
-            }
-        });
-        holders.retain(|member| self.mirrors[&member.id()].copying.is_none());
-        self.require(&roster, &holders)?;
-        let in_sync = ids(&holders);
-        if let Some(overridden) = &mut self.rule.overridden {
-            overridden.clone_from(&in_sync);
-        }
-        let superblock = Superblock {
-            checkpoint_id,
-            roster,
-            former: self.rule.former.clone(),
-            in_sync,
-            acknowledged: self.acknowledged,
-            root,
-            ..self.superblock.clone()
-        };
-        let bytes = blocks_of(&superblock);
-        self.check_superblock(&superblock, &bytes)?;
-        let done = self.on_each(&holders, |header| {
-            let (bytes, spare, fence) =
-                (bytes.clone(), header.spare_superblock, Fence::new(self.epoch, header));
-            let is_upgraded = header.is_upgraded;
-            move |member: &Member| {
-                // This sync is the commit. It also orders the copies, so that at most one can tear;
-                // the second, there in case of rot, becomes durable with the next sync.
-                write_durably(member, SUPERBLOCK_AT[spare], bytes.clone())?;
-                fence.check(member)?;
-                member.write_mirror(SUPERBLOCK_AT[spare ^ 1], &[bytes])?;
-                // A copy in format 1 must be gone before any log entry follows. If the first copy
-                // rotted, an older release would open the pool by it and delete the newer packs.
-                if is_upgraded { Ok(()) } else { member.mirror()?.sync() }
-            }
-        });
-        for member in &done {
-            self.mirrors.entry(member.id()).and_modify(|mirror| mirror.header.is_upgraded = true);
-        }
-        self.require(&superblock.roster, &done)?;
-        if superblock.is_quorum(&ids(&done)) {
-            self.rule.overridden = None;
-        }
-        self.rule.former.clear();
-        self.pages.pool.confirm(&superblock.roster);
-        self.pages.set_in_sync(done);
-        Ok(superblock)
-    }
+/// Calls `visit` with every slot that `superblock` uses.
+fn slots_of(pages: &Pages, superblock: &Superblock, mut visit: impl FnMut(u32)) -> Result<()> {
+    let map = PageMap::load(pages, superblock.root, &|| false)?;
+    let journal = Journal::load(pages, &superblock.annex.journal, &|| false)?;
+    let table = SlotTable::load(pages, superblock.annex.slot_table, &map, &|| false)?;
+    journal.pages().chain(table.pages).for_each(|page| visit(page.slot));
+    table.bits.iter().for_each(visit);
+    Ok(())
 }
 
 pub(super) fn ids(members: &[Arc<Member>]) -> Vec<DiskId> {
     members.iter().map(|member| member.id()).collect()
 }
 
-fn write_durably(member: &Member, at: u64, bytes: Bytes) -> io::Result<()> {
+pub(super) fn write_durably(member: &Member, at: u64, bytes: Bytes) -> io::Result<()> {
     member.write_mirror(at, &[bytes])?;
     member.mirror()?.sync()
 }

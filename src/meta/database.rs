@@ -12,19 +12,24 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use redb::{BackendError, ReadOnlyTable, ReadableDatabase, StorageBackend, TableDefinition};
 
+use super::limits::Limits;
 use super::map::{Changes, MOST_PAGES, PageMap};
 use super::pages::Pages;
-use super::view::Overlay;
+use super::tree::{Keys, Tree};
+use super::view::Change;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 
 const ROWS: TableDefinition<'_, &[u8], &[u8]> = TableDefinition::new("rows");
 const PAGE: u64 = BLOCK as u64;
+/// The leaves that a long scan fetches at a time.
+const READ_AHEAD: usize = 96;
 
 /// The rows of one checkpoint.
 pub(super) struct Rows {
     /// Absent until the first checkpoint has made it.
     pub table: Option<ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    tree: Option<Tree>,
     pub database: Arc<Database>,
 }
 
@@ -70,13 +75,13 @@ impl Database {
         // if pages are missing. So the length is checked first.
         let len = storage.state.read().1.len;
         let unreadable = |error| failed(io::Error::from(error));
-        if len > 0 && u128::from(len) < claimed_len(&storage.page(0).map_err(unreadable)?) {
+        if len > 0 && u128::from(len) < claimed_len(&storage.read_one(0).map_err(unreadable)?) {
             return Err(Error::malformed(
                 "superblock, by which the database is shorter than its contents",
             ));
         }
         let (backend, cache) =
-            (Backend(storage.clone()), storage.pages.pool.env.tuning.memory.metadata());
+            (Backend(storage.clone()), Limits::of(&storage.pages.pool).database_cache);
         let database = redb::Database::builder().set_cache_size(cache).create_with_backend(backend);
         Ok(Arc::new(Database { redb: database.map_err(failed)?, storage }))
     }
@@ -86,16 +91,18 @@ impl Database {
             Err(redb::TableError::TableDoesNotExist(_)) => None,
             table => Some(table.map_err(failed)?),
         };
-        Ok(Arc::new(Rows { table, database: self.clone() }))
+        let tree =
+            table.as_ref().and_then(|_| Tree::find(|page| self.storage.fetch(&[page]).pop()?));
+        Ok(Arc::new(Rows { table, tree, database: self.clone() }))
     }
 
-    /// Writes `overlay` into the database, and returns all that differs from the last checkpoint.
-    pub(super) fn absorb(&self, overlay: &Overlay) -> Result<Changes> {
+    /// Writes `rows` into the database, and returns all that differs from the last checkpoint.
+    pub(super) fn absorb(&self, rows: &[Change]) -> Result<Changes> {
         let mut transaction = self.redb.begin_write().map_err(failed)?;
         // Saves the allocator's state, so that opening need not walk the whole tree.
         transaction.set_quick_repair(true);
         let mut table = transaction.open_table(ROWS).map_err(failed)?;
-        for (key, value) in overlay {
+        for (key, value) in rows {
             match value {
                 Some(value) => table.insert(&key[..], &value[..]).map_err(failed)?,
                 None => table.remove(&key[..]).map_err(failed)?,
@@ -127,6 +134,33 @@ impl Database {
     }
 }
 
+impl Rows {
+    /// Fetches the leaves that `ranges` lie in, which are in order: about `each` for one, and `most`
+    /// pages in all. Returns how many of the ranges that covers.
+    pub(super) fn prefetch(&self, ranges: &[Keys<'_>], each: usize, most: usize) -> usize {
+        let storage = &self.database.storage;
+        let (fetch, most) = (|pages: &[u64]| storage.fetch(pages), storage.most_fetched(most));
+        match self.tree.as_ref().map(|tree| tree.leaves(&fetch, ranges, each, most)) {
+            None => ranges.len(),
+            Some(None) => ranges.len().min(most),
+            Some(Some(leaves)) => {
+                storage.fetch(&leaves.pages);
+                leaves.covered
+            }
+        }
+    }
+
+    /// Fetches the next leaves of a scan through `range`, once it is about to run out of them.
+    pub(super) fn read_ahead(&self, range: Keys<'_>) {
+        let storage = &self.database.storage;
+        let fetch = |pages: &[u64]| storage.fetch(pages);
+        let near = self.tree.as_ref().and_then(|tree| tree.leaves(&fetch, &[range], 2, 2));
+        if near.is_some_and(|near| !near.pages.iter().all(|&page| storage.is_cached(page))) {
+            self.prefetch(&[range], READ_AHEAD, READ_AHEAD);
+        }
+    }
+}
+
 impl Drop for Database {
     fn drop(&mut self) {
         // Spares the database its closing commit, which nothing would store.
@@ -135,31 +169,60 @@ impl Drop for Database {
 }
 
 impl Storage {
-    fn page(&self, page: u64) -> Result<Bytes> {
+    fn read_one(&self, page: u64) -> Result<Bytes> {
+        Ok(self.read(&[page])?.remove(0))
+    }
+
+    /// Reads for the database, which refuses all work after a failure.
+    fn read(&self, pages: &[u64]) -> Result<Vec<Bytes>> {
+        self.try_read(pages).inspect_err(|_| self.broken.store(true, SeqCst))
+    }
+
+    /// Reads ahead of the database, which a failure here does not touch.
+    fn fetch(&self, pages: &[u64]) -> Vec<Option<Bytes>> {
+        let Ok(read) = self.try_read(pages) else { return vec![None; pages.len()] };
+        read.into_iter().map(Some).collect()
+    }
+
+    /// More would push the first out of the cache before they are used.
+    fn most_fetched(&self, wanted: usize) -> usize {
+        wanted.min(self.pages.page_cache.capacity / 4 * 3)
+    }
+
+    /// Those of `pages` that are not to be had from the mirrors, and the map for the others.
+    fn in_memory(&self, pages: &[u64]) -> (Vec<Option<Bytes>>, Arc<PageMap>) {
+        let (map, changes) = &*self.state.read();
+        let zeros = |page| (page >= changes.kept_pages).then(|| Bytes::from_static(&[0; BLOCK]));
+        let find = |&page: &u64| changes.pages.get(&page).cloned().or_else(|| zeros(page));
+        (pages.iter().map(find).collect(), map.clone())
+    }
+
+    fn is_cached(&self, page: u64) -> bool {
+        let (found, map) = self.in_memory(&[page]);
+        let stored = || map.find_all(&self.pages, &[page], &|| false).ok()?.pop();
+        found[0].is_some() || stored().is_some_and(|it| self.pages.page_cache.get(it).is_some())
+    }
+
+    fn try_read(&self, pages: &[u64]) -> Result<Vec<Bytes>> {
         loop {
-            let map = {
-                let (map, changes) = &*self.state.read();
-                match changes.pages.get(&page) {
-                    Some(bytes) => return Ok(bytes.clone()),
-                    None if page >= changes.kept_pages => {
-                        return Ok(Bytes::from_static(&[0; BLOCK]));
-                    }
-                    None => map.clone(),
-                }
-            };
+            let (found, map) = self.in_memory(pages);
+            let stored = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
+            let stored: Vec<u64> = stored.map(|(page, _)| *page).collect();
             let current = || Arc::ptr_eq(&map, &self.state.read().0);
             let live = || current() && !self.retired.load(SeqCst);
-            match map
-                .find(&self.pages, page, &live)
-                .and_then(|found| self.pages.read(&[found], &live))
-            {
-                Ok(mut read) => return Ok(read.remove(0)),
+            let read = map
+                .find_all(&self.pages, &stored, &live)
+                .and_then(|refs| self.pages.read_cached(&self.pages.page_cache, &refs, &live));
+            match read.map(Vec::into_iter) {
+                Ok(mut read) => {
+                    return Ok(found
+                        .into_iter()
+                        .filter_map(|it| it.or_else(|| read.next()))
+                        .collect());
+                }
                 // A checkpoint overtook the read, and a slot of the old map may have been reused.
                 Err(_) if !current() => {}
-                Err(error) => {
-                    self.broken.store(true, SeqCst);
-                    return Err(error);
-                }
+                Err(error) => return Err(error),
             }
         }
     }
@@ -204,8 +267,10 @@ impl StorageBackend for Backend {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        for (page, start, part) in self.0.pieces(offset, out.len())? {
-            let bytes = self.0.page(page).map_err(io::Error::from)?;
+        let pieces: Vec<_> = self.0.pieces(offset, out.len())?.collect();
+        let pages: Vec<u64> = pieces.iter().map(|(page, ..)| *page).collect();
+        let read = self.0.read(&pages).map_err(io::Error::from)?;
+        for ((_, start, part), bytes) in pieces.into_iter().zip(read) {
             out[part.clone()].copy_from_slice(&bytes[start..][..part.len()]);
         }
         Ok(())
@@ -232,7 +297,7 @@ impl StorageBackend for Backend {
         for (page, start, part) in self.0.pieces(offset, data.len())? {
             let mut bytes = data[part.clone()].to_vec();
             if part.len() < BLOCK {
-                bytes = self.0.page(page).map_err(io::Error::from)?.to_vec();
+                bytes = self.0.read_one(page).map_err(io::Error::from)?.to_vec();
                 bytes[start..][..part.len()].copy_from_slice(&data[part]);
             }
             self.0.state.write().1.pages.insert(page, bytes.into());

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use bytes::Bytes;
 use parking_lot::MutexGuard;
 
+use super::checkpoint::{Journalling, Staged};
 use super::commit::{Committer, ids};
-use super::view::{Changed, Overlay};
-use super::{Checked, CopySize, Epoch, Meta, MirrorHeader, Txn, View, Writer};
+use super::map::PageMap;
+use super::view::Changed;
+use super::{Check, Checked, CopySize, Epoch, Meta, MirrorHeader, Txn, View, Writer};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{Member, Roster};
@@ -22,9 +23,8 @@ pub(crate) struct Commit<'a> {
 /// The state that a commit will make durable. Rows can still be added, to it alone.
 pub(crate) struct Cut {
     pub txn: Txn,
-    fresh: Changed,
-    weight: usize,
-    can_log: bool,
+    /// The bytes of all its rows that the database lacks.
+    pending_bytes: usize,
 }
 
 /// Whether writing needs a majority of the members, or the operator has let k disks do.
@@ -44,65 +44,67 @@ pub(crate) enum Standing {
 }
 
 impl Commit<'_> {
-    /// Takes all changes so far. If the cut is never stored, the next commit is a checkpoint.
+    /// Takes all changes so far. If the cut is never written, the next has them too.
     pub(crate) fn cut(&mut self, writer: &mut Writer<'_>) -> Cut {
-        let can_log = std::mem::take(&mut self.committer.log_is_whole);
-        let (fresh, weight) = (std::mem::take(&mut *writer.fresh), self.meta.weight.load(SeqCst));
-        Cut { txn: writer.begin(), fresh, weight, can_log }
+        let fresh = std::mem::take(&mut *writer.fresh);
+        extend(&mut self.committer.unwritten, fresh);
+        Cut { txn: writer.begin(), pending_bytes: self.meta.pending_bytes.load(SeqCst) }
     }
 
-    /// Opens the database again if a failure has left it unusable.
-    pub(crate) fn prepare(&mut self) -> Result<()> {
-        if self.meta.tainted.load(SeqCst) || self.meta.view.read().rows.database.is_broken() {
-            self.meta.reopen_base(&self.committer)?;
-        }
-        Ok(())
+    /// Opens the database again, if that is `wanted` or a failure has left it unusable.
+    pub(crate) fn reopen_if(&mut self, wanted: bool) -> Result<()> {
+        let is_broken = self.meta.view.read().rows.database.is_broken();
+        if wanted || is_broken { self.meta.reopen_database(&self.committer) } else { Ok(()) }
     }
 
-    /// Makes `cut` durable. With `checkpoint`, it also leaves the log and the overlay empty.
-    pub(crate) fn write(&mut self, cut: Cut, checkpoint: bool) -> Result<()> {
+    /// Makes `cut` durable. With `empties_log`, it does so by a checkpoint.
+    pub(crate) fn write(&mut self, cut: Cut, empties_log: bool) -> Result<()> {
         self.meta.pages.check_not_halted()?;
-        let Cut { txn, mut fresh, weight, can_log } = cut;
-        let View { own, mut overlay, rows } = txn.view;
+        let (View { own, mut overlay, rows }, committer) = (cut.txn.view, &mut *self.committer);
         drop(rows);
-        fresh.extend(own.clone());
-        overlay.extend(own);
-        let mut done = false;
-        if can_log && fresh.is_empty() && (!checkpoint || overlay.is_empty()) {
+        let mut rows = std::mem::take(&mut committer.unwritten);
+        rows.extend(own.clone());
+        let can_log = committer.log_is_whole;
+        if can_log && rows.is_empty() && (!empties_log || committer.logged.is_empty()) {
             // No row has changed, so a checkpoint would only record a lost disk or its error
             // counts. If there is no quorum for that, the commit still succeeds.
-            done = self.committer.superblock_is_current()
-                || (self.committer.superblock_has_our_shape()
-                    && self.committer.check_quorum().is_err());
-        } else if can_log && !checkpoint {
-            let rows = fresh.into_iter().map(|(key, value)| (Bytes::copy_from_slice(&key), value));
-            done = self.committer.log(rows.collect());
+            if committer.superblock_is_current()
+                || (committer.superblock_has_our_shape() && committer.check_quorum().is_err())
+            {
+                return Ok(());
+            }
         }
-        if !done {
-            self.checkpoint(&overlay)?;
-            self.meta.weight.fetch_sub(weight, SeqCst);
+        let (limits, journal) = (*self.meta.limits.read(), &committer.stored.journal);
+        let slack = limits.pending_bytes.min(limits.pending_memory) / 4;
+        let must_rewrite =
+            journal.has_too_many_batches() || journal.is_wasteful(cut.pending_bytes, slack);
+        committer.cuts += u64::from(!rows.is_empty());
+        // A mirror that misses the entry is still listed, until a checkpoint has struck it off.
+        committer.log_is_whole = false;
+        let may_log = can_log && !empties_log && !must_rewrite && !rows.is_empty();
+        committer.log_is_whole = may_log && committer.log(&rows);
+        extend(&mut committer.logged, rows);
+        if committer.log_is_whole {
+            return Ok(());
         }
-        self.committer.log_is_whole = true;
-        Ok(())
+        self.meta.refresh_limits();
+        if !must_rewrite {
+            drop(overlay);
+            return self.checkpoint(None, Journalling::Append, |_| {});
+        }
+        overlay.extend(own);
+        self.checkpoint(None, Journalling::Rewrite(&overlay), |_| {})
     }
 
-    fn checkpoint(&mut self, overlay: &Overlay) -> Result<()> {
-        self.committer.check_quorum()?;
-        self.prepare()?;
-        let database = self.meta.view.read().rows.database.clone();
-        self.meta.tainted.store(true, SeqCst);
-        let changes = database.absorb(overlay)?;
-        let outcome = self.committer.checkpoint(&changes);
+    pub(super) fn checkpoint(
+        &mut self,
+        staged: Option<Staged>,
+        journalling: Journalling<'_>,
+        on_stored: impl FnOnce(&Arc<PageMap>),
+    ) -> Result<()> {
+        let outcome = self.committer.checkpoint(staged, journalling, on_stored);
         self.publish_rule();
-        outcome?;
-        database.advance(self.committer.map.clone(), &changes);
-        let rows = database.rows()?;
-        let fresh = self.meta.fresh.lock();
-        let overlay = fresh.iter().map(|(key, value)| (key.clone(), value.clone())).collect();
-        let old = std::mem::replace(&mut *self.meta.view.write(), View::new(overlay, rows));
-        drop((fresh, old));
-        self.meta.tainted.store(false, SeqCst);
-        Ok(())
+        outcome
     }
 
     fn publish_rule(&self) {
@@ -162,9 +164,14 @@ impl Commit<'_> {
         self.committer.copy_step(size)
     }
 
-    /// Checks and heals a part of one mirror, starting at 0 and going on from `Checked::next`.
-    pub(crate) fn check_step(&mut self, disk: DiskId, part: usize) -> Result<Checked> {
-        self.committer.check_step(disk, part)
+    /// Checks and heals the next pages, and adds to `checked`. An error says that no disk has one.
+    pub(crate) fn check_step(&mut self, check: &mut Check, checked: &mut Checked) -> Result<()> {
+        self.committer.check_step(check, checked)
+    }
+
+    /// As `check_step`, for the pages that reads have found bad on one mirror.
+    pub(crate) fn heal_suspect_pages(&mut self, checked: &mut Checked) -> Result<()> {
+        self.committer.heal_suspect_pages(checked)
     }
 
     /// Checks and heals the unused part of one mirror's log.
@@ -178,11 +185,13 @@ impl Commit<'_> {
         self.committer.falsely_in_sync()
     }
 
-    /// Has the next checkpoint write a superblock of format 1.
+    /// Writes a superblock of format 1. Every row must have been merged.
     #[cfg(test)]
-    pub(crate) fn drop_features(&mut self) {
+    pub(crate) fn drop_features(&mut self) -> Result<()> {
+        assert!(self.meta.view.read().overlay.is_empty());
         self.committer.superblock.features.clear();
-        self.committer.log_is_whole = false;
+        self.committer.stored.slot_table = Default::default();
+        self.checkpoint(None, Journalling::Rewrite(&Default::default()), |_| {})
     }
 
     /// Whether an epoch has been begun and not finished.
@@ -198,4 +207,8 @@ impl Commit<'_> {
         }
         self.publish_rule();
     }
+}
+
+fn extend(rows: &mut Changed, later: Changed) {
+    if rows.is_empty() { *rows = later } else { rows.extend(later) }
 }

@@ -10,14 +10,14 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::pages::{Pages, StillLive};
-use super::slots::Slots;
+use super::slots::Allocator;
 use super::superblock::Root;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 
 const REF_BYTES: usize = 12;
 /// The references in one page of the map.
-const FANOUT: usize = BLOCK / REF_BYTES;
+pub(super) const FANOUT: usize = BLOCK / REF_BYTES;
 /// The largest database: 4 TiB.
 pub(super) const MOST_PAGES: u64 = 1 << 30;
 
@@ -43,11 +43,11 @@ fn parse_ref(bytes: &[u8; REF_BYTES]) -> PageRef {
     PageRef { slot: u32::from_le_bytes([a, b, c, d]), sum: u64::from_le_bytes(sum) }
 }
 
-fn refs_in(page: &[u8]) -> impl Iterator<Item = PageRef> {
+pub(super) fn refs_in(page: &[u8]) -> impl Iterator<Item = PageRef> {
     page.as_chunks().0.iter().map(parse_ref)
 }
 
-fn page_of(refs: &[PageRef]) -> Bytes {
+pub(super) fn page_of(refs: &[PageRef]) -> Bytes {
     let mut page = Vec::with_capacity(BLOCK);
     for page_ref in refs {
         page.extend(page_ref.slot.to_le_bytes());
@@ -58,11 +58,11 @@ fn page_of(refs: &[PageRef]) -> Bytes {
 }
 
 /// The map of one checkpoint. Its leaves stay on the disks; the levels above are 1/341 of that.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct PageMap {
     pub root: Root,
-    leaves: Vec<PageRef>,
-    /// The pages above the leaves, which every checkpoint writes anew.
+    pub leaves: Vec<PageRef>,
+    /// The pages above the leaves, which every change writes anew.
     pub upper: Vec<PageRef>,
 }
 
@@ -75,13 +75,34 @@ pub(super) struct Changes {
     pub pages: BTreeMap<u64, Bytes>,
 }
 
-/// The next checkpoint's pages, not yet written.
+/// The map after some changes, which are not yet written.
 pub(super) struct Draft {
     pub map: PageMap,
-    pub writes: Vec<(u32, Bytes)>,
-    /// The slots that are free once it is durable.
-    pub freed: Vec<u32>,
+    pub written: Vec<PageRef>,
+    /// The pages whose slots are free once it is durable.
+    pub freed: Vec<PageRef>,
 }
+
+/// Pages on their way to free slots.
+pub(super) struct NewPages<'a> {
+    allocator: Allocator<'a>,
+    pub writes: Vec<(u32, Bytes)>,
+}
+
+impl<'a> NewPages<'a> {
+    pub(super) fn new(allocator: Allocator<'a>) -> NewPages<'a> {
+        NewPages { allocator, writes: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, page: Bytes) -> Result<PageRef> {
+        let added = PageRef { slot: self.allocator.take()?, sum: XxHash3_64::oneshot(&page) };
+        self.writes.push((added.slot, page));
+        Ok(added)
+    }
+}
+
+/// The leaves that some changes touch, by their numbers and as they are before.
+pub(super) type Touched = Vec<(usize, Bytes)>;
 
 fn leaf_count(len: u64) -> usize {
     len.div_ceil((BLOCK * FANOUT) as u64) as usize
@@ -106,30 +127,41 @@ impl PageMap {
         Ok(PageMap { root, leaves: level, upper })
     }
 
-    pub(super) fn find(&self, pages: &Pages, page: u64, live: StillLive<'_>) -> Result<PageRef> {
-        let Some(&leaf) = self.leaves.get(page as usize / FANOUT) else {
-            return Ok(PageRef::default());
-        };
-        Ok(parse_ref(&pages.leaf(leaf, live)?.as_chunks().0[page as usize % FANOUT]))
+    fn leaf_ref(&self, leaf: usize) -> PageRef {
+        self.leaves.get(leaf).copied().unwrap_or_default()
     }
 
-    pub(super) fn leaf_count(&self) -> usize {
-        self.leaves.len()
-    }
-
-    /// A leaf and the pages that it names.
-    pub(super) fn under(
+    /// The leaves with these numbers. Those past the end are all holes.
+    pub(super) fn read_leaves(
         &self,
         pages: &Pages,
-        leaf: usize,
+        leaves: &[usize],
+        live: StillLive<'_>,
+    ) -> Result<Vec<Bytes>> {
+        let refs: Vec<_> = leaves.iter().map(|&leaf| self.leaf_ref(leaf)).collect();
+        pages.read_cached(&pages.leaf_cache, &refs, live)
+    }
+
+    pub(super) fn find_all(
+        &self,
+        pages: &Pages,
+        numbers: &[u64],
         live: StillLive<'_>,
     ) -> Result<Vec<PageRef>> {
-        let leaf = self.leaves[leaf];
-        let refs = refs_in(&pages.leaf(leaf, live)?)
-            .chain([leaf])
-            .filter(|page| !page.is_hole())
-            .collect();
-        Ok(refs)
+        let mut leaves: Vec<usize> = numbers.iter().map(|&page| page as usize / FANOUT).collect();
+        leaves.sort_unstable();
+        leaves.dedup();
+        let read = self.read_leaves(pages, &leaves, live)?;
+        let find = |&page: &u64| {
+            let leaf = &read[leaves.partition_point(|&leaf| leaf < page as usize / FANOUT)];
+            parse_ref(&leaf.as_chunks().0[page as usize % FANOUT])
+        };
+        Ok(numbers.iter().map(find).collect())
+    }
+
+    /// The pages of the map itself.
+    pub(super) fn own_pages(&self) -> impl Iterator<Item = PageRef> {
+        self.upper.iter().chain(&self.leaves).copied().filter(|page| !page.is_hole())
     }
 
     /// Calls `visit` with every slot in use.
@@ -139,58 +171,56 @@ impl PageMap {
         live: StillLive<'_>,
         mut visit: impl FnMut(u32),
     ) -> Result<()> {
-        self.upper.iter().chain(&self.leaves).for_each(|page| visit(page.slot));
-        for leaves in self.leaves.chunks(256) {
-            pages
-                .read(leaves, live)?
-                .iter()
-                .flat_map(|leaf| refs_in(leaf))
-                .for_each(|page| visit(page.slot));
+        self.own_pages().for_each(|page| visit(page.slot));
+        for leaves in self.leaves.chunks(1024) {
+            let leaves = pages.read(leaves, live)?;
+            let refs = leaves.iter().flat_map(|leaf| refs_in(leaf));
+            refs.filter(|page| !page.is_hole()).for_each(|page| visit(page.slot));
         }
         Ok(())
     }
 
-    /// Gives the changed pages, and the parts of the map above them, new slots: the lowest, or
-    /// those that lie `in_runs`.
+    /// Reads all that `draft` needs, which may take many seeks.
+    pub(super) fn touched_by(&self, pages: &Pages, changes: &Changes) -> Result<Touched> {
+        let mut leaves: Vec<usize> = changes.pages.keys().map(|&it| it as usize / FANOUT).collect();
+        if changes.kept_pages < self.root.len.div_ceil(BLOCK as u64) {
+            leaves.extend(changes.kept_pages as usize / FANOUT..self.leaves.len());
+        }
+        leaves.sort_unstable();
+        leaves.dedup();
+        let read = self.read_leaves(pages, &leaves, &|| true)?;
+        Ok(leaves.into_iter().zip(read).collect())
+    }
+
+    /// Gives the changed pages, and the parts of the map above them, new slots. The map's own pages
+    /// come last, so that they lie together.
     pub(super) fn draft(
         &self,
         pages: &Pages,
         changes: &Changes,
-        slots: &mut Slots,
-        in_runs: bool,
+        touched: Touched,
+        new: &mut NewPages<'_>,
     ) -> Result<Draft> {
-        let (mut writes, mut freed) = (Vec::new(), self.upper.clone());
-        let mut store = |page: Bytes| -> Result<PageRef> {
-            let previous = writes.last().map_or(0, |&(slot, _)| slot);
-            let slot = if in_runs { slots.take_after(previous)? } else { slots.take()? };
-            let stored = PageRef { slot, sum: XxHash3_64::oneshot(&page) };
-            writes.push((stored.slot, page));
-            Ok(stored)
-        };
+        let (mut written, mut freed) = (Vec::new(), self.upper.clone());
+        let mut store = |page: Bytes| new.add(page).inspect(|&added| written.push(added));
         let mut leaves = self.leaves.clone();
         leaves.resize(leaves.len().max(leaf_count(changes.len)), PageRef::default());
-        let shrank = changes.kept_pages < self.root.len.div_ceil(BLOCK as u64);
-        for (leaf, first) in leaves.iter_mut().zip((0..).step_by(FANOUT)) {
-            let range = first..first + FANOUT as u64;
-            if changes.pages.range(range.clone()).next().is_none()
-                && !(shrank && range.end > changes.kept_pages)
-            {
-                continue;
-            }
-            let mut refs: Vec<_> = refs_in(&pages.leaf(*leaf, &|| true)?).collect();
-            for (page, page_ref) in range.zip(&mut refs) {
+        let mut changed = Vec::new();
+        for (leaf, old) in touched {
+            let mut refs: Vec<_> = refs_in(&old).collect();
+            for (page, page_ref) in ((leaf * FANOUT) as u64..).zip(&mut refs) {
                 match changes.pages.get(&page) {
                     Some(bytes) => freed.push(std::mem::replace(page_ref, store(bytes.clone())?)),
                     None if page >= changes.kept_pages => freed.push(std::mem::take(page_ref)),
                     None => {}
                 }
             }
-            freed.push(std::mem::take(leaf));
-            if refs.iter().any(|page| !page.is_hole()) {
-                let bytes = page_of(&refs);
-                *leaf = store(bytes.clone())?;
-                pages.keep_leaf(*leaf, bytes);
-            }
+            freed.push(std::mem::take(&mut leaves[leaf]));
+            changed.extend(refs.iter().any(|page| !page.is_hole()).then(|| (leaf, page_of(&refs))));
+        }
+        for (leaf, bytes) in changed {
+            leaves[leaf] = store(bytes.clone())?;
+            pages.leaf_cache.insert(leaves[leaf], bytes);
         }
         leaves.truncate(leaf_count(changes.len));
         let (mut level, mut upper) = (leaves.clone(), Vec::new());
@@ -199,7 +229,7 @@ impl PageMap {
             upper.extend(&level);
         }
         let root = Root { len: changes.len, top: level.pop().unwrap_or_default() };
-        let freed = freed.iter().filter(|page| !page.is_hole()).map(|page| page.slot).collect();
-        Ok(Draft { map: PageMap { root, leaves, upper }, writes, freed })
+        freed.retain(|page| !page.is_hole());
+        Ok(Draft { map: PageMap { root, leaves, upper }, written, freed })
     }
 }

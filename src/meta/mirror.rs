@@ -6,6 +6,7 @@
 //! 12 KiB   intent
 //! 16 KiB   superblock, first copy
 //! 272 KiB  superblock, second copy
+//! 528 KiB  bookmark
 //! 1 MiB    log
 //! 3 MiB    slots of one page each
 //! ```
@@ -15,18 +16,19 @@ use std::io;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::superblock::{CheckpointId, Epoch, Position, Superblock};
+use super::superblock::{CheckpointId, Epoch, Position, Root, Superblock};
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{BLOCK, Buffer, File, PoolId};
-use crate::pool::Member;
+use crate::pool::{DiskPool, Member};
 
 pub(super) const PROMISE_AT: [u64; 2] = [0, 4 << 10];
 pub(super) const STAMP_AT: u64 = 8 << 10;
 pub(super) const INTENT_AT: u64 = 12 << 10;
 pub(super) const SUPERBLOCK_AT: [u64; 2] = [16 << 10, 272 << 10];
 pub(super) const SUPERBLOCK_BYTES: usize = 256 << 10;
+pub(super) const BOOKMARK_AT: u64 = 528 << 10;
 const LOG_AT: u64 = 1 << 20;
-pub(super) const LOG_BYTES: usize = 2 << 20;
+const LOG_BYTES: usize = 2 << 20;
 const SLOTS_AT: u64 = 3 << 20;
 
 /// Slots count from 1.
@@ -36,6 +38,11 @@ pub(super) fn slot_at(slot: u32) -> u64 {
 
 pub(super) fn log_at(block: u32) -> u64 {
     LOG_AT + u64::from(block) * BLOCK as u64
+}
+
+/// How much of the log is used.
+pub(super) fn log_bytes(pool: &DiskPool) -> usize {
+    pool.env.tuning.log_bytes.min(LOG_BYTES)
 }
 
 /// The highest epoch that anyone has begun to open on this disk.
@@ -54,6 +61,25 @@ pub(super) struct Intent {
     pub last_slot: u32,
     /// Whether the writer reaches the disk through a network or FUSE filesystem.
     pub is_remote: bool,
+}
+
+/// How far a mirror has caught up: it has the pages of the map at `root` that lie below slot
+/// `below`. A superblock later than `at` makes it void. It fits one sector, so it cannot tear.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Bookmark {
+    pub at: CheckpointId,
+    pub root: Root,
+    pub below: u32,
+}
+
+/// What a mirror that is not in sync is known to have.
+#[derive(Clone, Default)]
+pub(super) enum Baseline {
+    #[default]
+    Nothing,
+    /// Every page of its own superblock.
+    Superblock,
+    Bookmark(Bookmark),
 }
 
 /// One commit in the log: rows set, or with no value removed.
@@ -75,6 +101,10 @@ impl Framed for Stamp {
 
 impl Framed for Intent {
     const MAGIC: &'static [u8; 8] = b"CSCDINTN";
+}
+
+impl Framed for Bookmark {
+    const MAGIC: &'static [u8; 8] = b"CSCDBKMK";
 }
 
 impl Framed for LogEntry {
@@ -135,7 +165,7 @@ pub(super) fn has_entry_after(
     (checkpoint_id, end): Position,
     most: usize,
 ) -> io::Result<bool> {
-    let mut rest = Buffer::new(most.min(LOG_BYTES).saturating_sub(end as usize * BLOCK));
+    let mut rest = Buffer::new(most.saturating_sub(end as usize * BLOCK));
     file.read(log_at(end), &mut rest)?;
     Ok((1..rest.len() / BLOCK).any(|block| {
         let entry = frame::decode::<LogEntry>(&rest[block * BLOCK..]);
@@ -167,6 +197,7 @@ pub(crate) struct MirrorHeader {
     acknowledged: Position,
     pub(super) promise: Epoch,
     pub(super) stamp: Option<CheckpointId>,
+    pub(super) baseline: Baseline,
     /// The copies to overwrite first: those that can be spared if the write tears.
     pub(super) spare_superblock: usize,
     pub(super) spare_promise: usize,
@@ -236,7 +267,26 @@ impl MirrorHeader {
             header.acknowledged = entries.last().map_or(superblock.acknowledged, |entry| entry.at);
             header.log_blocks = end;
         }
+        header.baseline = header.read_baseline(&*file);
         Ok(header)
+    }
+
+    /// A bookmark is written before any slot of the mirror's own superblock is, so that superblock
+    /// counts only if there plainly is no later bookmark. Releases without the journal wrote none.
+    fn read_baseline(&self, file: &dyn File) -> Baseline {
+        let mut block = [0; BLOCK];
+        if self.is_partial || file.read(BOOKMARK_AT, &mut block).is_err() {
+            return Baseline::Nothing;
+        }
+        let own = self.superblock.as_ref();
+        match frame::decode::<Bookmark>(&block) {
+            Ok(bookmark) if own.is_none_or(|own| own.checkpoint_id <= bookmark.at) => {
+                Baseline::Bookmark(bookmark)
+            }
+            Err(_) if block != [0; BLOCK] => Baseline::Nothing,
+            _ if own.is_some_and(Superblock::has_journal) => Baseline::Superblock,
+            _ => Baseline::Nothing,
+        }
     }
 
     /// How far this disk's history goes.

@@ -1,34 +1,50 @@
 //! The metadata: an ordered table of byte rows, mirrored on every disk.
 //!
-//! Changes collect in an overlay in memory. A commit makes them durable, either as one entry in the
-//! log or as a checkpoint, which moves the overlay into the database and stores its changed pages.
+//! Changes collect in an overlay in memory. A commit makes them durable in the log. When that is
+//! full, a checkpoint moves them to the journal. Both are sequential writes. In the background,
+//! merges carry the rows into the database, where each belongs in a page of its own, and take them
+//! out of the overlay.
 
+mod bitmap;
+mod cache;
+mod catch_up;
+mod check;
+mod checkpoint;
 mod commit;
 mod database;
 mod fence;
 mod guard;
+mod journal;
 mod key;
+mod limits;
 mod map;
+mod merge;
 mod mirror;
 mod pages;
-mod refresh;
 mod replay;
 mod scan;
 mod shrink;
+mod slot_table;
 mod slots;
 mod superblock;
+mod suspects;
+mod sweep;
+mod throttle;
+mod tree;
 mod view;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
+pub(crate) use catch_up::CopySize;
+pub(crate) use check::{Check, Checked};
 pub(crate) use guard::{Commit, Majority, Standing};
 pub(crate) use key::{Key, Table, decode, decode_as, encode, encode_as, number_in_table, numbers};
+pub(crate) use merge::Merged;
 pub(crate) use mirror::MirrorHeader;
-pub(crate) use refresh::{Checked, CopySize};
 pub(crate) use scan::{Row, Scanned};
 pub(crate) use superblock::{Epoch, Superblock};
 pub(crate) use view::{Txn, View};
@@ -36,19 +52,30 @@ pub(crate) use view::{Txn, View};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{DiskPool, Member};
+use crate::time::Instant;
+use catch_up::Progress;
+use checkpoint::Stored;
 use commit::{Committer, Mirror, QuorumRule, ids, no_quorum};
 use database::Database;
+use journal::{Journal, row_bytes};
+use limits::Limits;
 use map::PageMap;
+use mirror::Baseline;
 use pages::Pages;
 use replay::{Replayed, replay};
-use view::Changed;
+use view::{Changed, Overlay};
 
-/// The weight of a changed row, which may cost the next checkpoint a page of its own. A row given
-/// to `put_beside` shares its page with others, and weighs 1.
-const ROW_WEIGHT: usize = 4;
+/// What to do about rows that cannot be read when the pool is opened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnDamage {
+    Fail,
+    /// Go on without them. Such a pool must never be written.
+    Salvage,
+}
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct Meta {
+    merger: Mutex<merge::Merger>,
     committer: Mutex<Committer>,
     /// The rows changed since the last cut.
     fresh: Mutex<Changed>,
@@ -59,12 +86,12 @@ pub(crate) struct Meta {
     /// that it can be read without waiting for a commit to end.
     rule: RwLock<Option<QuorumRule>>,
     pages: Arc<Pages>,
-    /// The weight of the rows changed since the last checkpoint.
-    weight: AtomicUsize,
+    limits: RwLock<Limits>,
+    throttle: Mutex<throttle::Throttle>,
+    /// The bytes of the overlay's rows. It changes only while the view is locked.
+    pending_bytes: AtomicUsize,
     /// How many rows have been changed since the pool was opened.
     changes: AtomicUsize,
-    /// Set while the database may hold changes that no checkpoint stored.
-    tainted: AtomicBool,
     log_doubt: Option<String>,
 }
 
@@ -80,29 +107,55 @@ impl Meta {
         pool: Arc<DiskPool>,
         superblock: Superblock,
         headers: Vec<(Arc<Member>, MirrorHeader)>,
+        on_damage: OnDamage,
     ) -> Result<Meta> {
         let (mut mirrors, mut rivals, mut in_sync) =
             (BTreeMap::new(), Vec::<Superblock>::new(), Vec::new());
-        for (member, header) in headers {
+        for (member, mut header) in headers {
             let holds = header.is_current_with(&member, &superblock);
             in_sync.extend(holds.then(|| member.clone()));
             let is_new = |own: &Superblock| {
-                own.root != superblock.root && rivals.iter().all(|rival| rival.root != own.root)
+                rivals
+                    .iter()
+                    .chain([&superblock])
+                    .all(|it| (it.root, &it.annex) != (own.root, &own.annex))
             };
             rivals.extend(header.superblock.clone().filter(is_new));
-            mirrors.insert(member.id(), Mirror { member, header, copying: (!holds).then_some(0) });
+            // An older release may have written to it since its bookmark.
+            if !superblock.has_journal() {
+                header.baseline = Baseline::Nothing;
+            }
+            let progress = if holds { Progress::CaughtUp } else { Progress::Joined };
+            mirrors.insert(member.id(), Mirror { member, header, progress });
         }
-        let Replayed { overlay, blocks: log_blocks, doubt } = replay(&pool, &superblock, &mirrors);
+        let Replayed { rows: logged, blocks: log_blocks, doubt } =
+            replay(&pool, &superblock, &mirrors);
         let pages = Arc::new(Pages::new(pool, in_sync));
         let map = Arc::new(PageMap::load(&pages, superblock.root, &|| true)?);
         let rows = Database::open(pages.clone(), map.clone())?.rows()?;
+        let mut overlay = Overlay::new();
+        let journal = Journal::load(&pages, &superblock.annex.journal, &|| true)
+            .and_then(|journal| journal.replay(&pages, &mut overlay).map(|()| journal));
+        let journal = match journal {
+            Err(error) if on_damage == OnDamage::Salvage => {
+                log::error!("some recent changes cannot be read, and are left out: {error}");
+                Journal::default()
+            }
+            journal => journal?,
+        };
+        overlay.extend(logged.clone());
+        let pending_bytes = overlay.iter().map(|(key, it)| row_bytes(key, it.as_ref())).sum();
         let rule = QuorumRule { former: superblock.former.clone(), overridden: None };
         let committer = Committer {
             pages: pages.clone(),
             acknowledged: superblock.acknowledged,
             superblock,
             log_blocks,
-            map,
+            stored: Stored { map, journal, slot_table: Default::default() },
+            unwritten: Changed::new(),
+            logged,
+            cuts: 0,
+            checks: Vec::new(),
             mirrors,
             rule,
             epoch: Epoch::default(),
@@ -112,15 +165,17 @@ impl Meta {
             pinned_slots: 0,
         };
         Ok(Meta {
+            merger: Mutex::default(),
             committer: Mutex::new(committer),
             fresh: Mutex::default(),
             scan: Mutex::default(),
             view: RwLock::new(View::new(overlay, rows)),
             rule: RwLock::default(),
+            limits: RwLock::new(Limits::of(&pages.pool)),
             pages,
-            weight: AtomicUsize::new(0),
+            throttle: Mutex::default(),
+            pending_bytes: AtomicUsize::new(pending_bytes),
             changes: AtomicUsize::new(0),
-            tainted: AtomicBool::new(false),
             log_doubt: doubt,
         })
     }
@@ -135,15 +190,14 @@ impl Meta {
         if self.view.read().rows.database.is_broken()
             && let Some(committer) = self.committer.try_lock()
         {
-            let _ = self.reopen_base(&committer);
+            let _ = self.reopen_database(&committer);
         }
     }
 
-    fn reopen_base(&self, committer: &Committer) -> Result<()> {
-        let rows = Database::open(self.pages.clone(), committer.map.clone())?.rows()?;
+    fn reopen_database(&self, committer: &Committer) -> Result<()> {
+        let rows = Database::open(self.pages.clone(), committer.stored.map.clone())?.rows()?;
         let old = std::mem::replace(&mut self.view.write().rows, rows);
         old.database.retire();
-        self.tainted.store(false, SeqCst);
         Ok(())
     }
 
@@ -155,10 +209,22 @@ impl Meta {
         Commit { meta: self, committer: self.committer.lock() }
     }
 
-    /// The rows changed since the last checkpoint, as a bound on the pages that the next will
-    /// write. A large row counts once more for each kibibyte, and one from `put_beside` a quarter.
-    pub(crate) fn pending_rows(&self) -> usize {
-        self.weight.load(SeqCst) / ROW_WEIGHT
+    /// Runs a change on a transaction that is thrown away, if pages have of late come from disks
+    /// that seek. The real one then finds its pages cached, and keeps no other writer waiting.
+    pub(crate) fn rehearse<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) {
+        if self.pages.take_is_cold() {
+            let _ = change(&mut Txn::new(self.view()));
+        }
+    }
+
+    fn now(&self) -> Instant {
+        self.pages.pool.env.clock.now()
+    }
+
+    fn refresh_limits(&self) -> Limits {
+        let limits = Limits::of(&self.pages.pool);
+        *self.limits.write() = limits;
+        limits
     }
 
     /// A number that moves whenever a row is changed.
@@ -212,9 +278,14 @@ impl Meta {
         disks
     }
 
-    /// A mirror that has returned a bad page, for the caller to have checked.
+    /// A mirror that has returned many bad pages, for the caller to have checked.
     pub(crate) fn take_suspect(&self) -> Option<DiskId> {
-        self.pages.suspects.lock().pop_first()
+        self.pages.suspects.lock().take_disk()
+    }
+
+    /// Whether reads have found bad pages that `Commit::heal_suspect_pages` has yet to heal.
+    pub(crate) fn has_suspect_pages(&self) -> bool {
+        self.pages.suspects.lock().has_pages()
     }
 }
 
@@ -225,19 +296,18 @@ impl Writer<'_> {
 
     /// Shows all of a transaction's changes at once.
     pub(crate) fn apply(&mut self, txn: Txn) {
-        let Txn { view: View { own, overlay, .. }, beside } = txn;
-        self.meta.note_for_scan(&own);
+        let (meta, View { own, overlay, .. }) = (self.meta, txn.view);
+        meta.note_for_scan(&own);
         // Unless a reader shares it too, the overlay is now changed in place.
         drop(overlay);
-        let mut weight = 0;
-        for (key, value) in &own {
-            if self.fresh.insert(key.clone(), value.clone()).is_none() {
-                weight += if beside.contains(key) { 1 } else { ROW_WEIGHT };
+        self.fresh.extend(own.iter().map(|(key, value)| (key.clone(), value.clone())));
+        meta.changes.fetch_add(own.len(), SeqCst);
+        let overlay = &mut meta.view.write().overlay;
+        for (key, value) in own {
+            meta.pending_bytes.fetch_add(row_bytes(&key, value.as_ref()), SeqCst);
+            if let Some(old) = overlay.insert(key.clone(), value) {
+                meta.pending_bytes.fetch_sub(row_bytes(&key, old.as_ref()), SeqCst);
             }
-            weight += value.as_ref().map_or(0, |value| value.len() / 1024 * ROW_WEIGHT);
         }
-        self.meta.weight.fetch_add(weight, SeqCst);
-        self.meta.changes.fetch_add(own.len(), SeqCst);
-        self.meta.view.write().overlay.extend(own);
     }
 }

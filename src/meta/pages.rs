@@ -1,23 +1,26 @@
 //! Reads pages from the mirrors. Each is checked against the checksum that its parent expects, so a
 //! lost write or a stale mirror shows as damage, and any disk may safely be asked.
+//!
+//! Every mirror has every page, so reads are spread over them all. Each stripe of slots has a home
+//! disk, so that the kernel caches it once, and goes to another only when that one is busier.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::io;
-use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
+use super::cache::PageCache;
+use super::limits::Limits;
 use super::map::PageRef;
 use super::mirror::slot_at;
-use crate::disk::{BLOCK, Buffer, DiskId};
+use super::suspects::Suspects;
+use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Cause, Deadline, Detour, DiskPool, Member, SLOW};
-
-/// 4 MiB of the map, which covers 1.3 GiB of metadata.
-const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// The slots after the last one written that have their room set aside. If something else fills the
 /// disk, the metadata can then still record a deletion.
@@ -28,6 +31,11 @@ const NEAR: u32 = 16;
 /// A page read alone brings in this many slots, since what was written together is soon wanted too.
 const AROUND: u32 = 32;
 
+/// The slots that share a home disk: a mebibyte, which takes about as long to read as to reach.
+const STRIPE: u32 = 256;
+/// A read that takes this long has had to seek. The next `COLD_CHANGES` are expected to as well.
+const SEEK: Duration = Duration::from_millis(2);
+const COLD_CHANGES: u32 = 64;
 /// One sync of many more scattered writes would be silent for so long that it hid a hang.
 const RUNS_PER_SYNC: u64 = 2048;
 /// If more disks than this were late with one page, they were probably all spinning up, and none is
@@ -38,23 +46,37 @@ pub(super) struct Pages {
     pub pool: Arc<DiskPool>,
     /// The mirrors that hold every page of the last checkpoint.
     in_sync: RwLock<Vec<Arc<Member>>>,
-    /// Mirrors in sync that returned a bad page, and are due to be checked.
-    pub suspects: Arc<Mutex<BTreeSet<DiskId>>>,
+    pub suspects: Arc<Mutex<Suspects>>,
     /// Set once another process has begun to write.
     pub superseded: OnceLock<String>,
     /// Set once one of our own invariants has been found broken.
     pub halted: OnceLock<String>,
-    leaves: Mutex<LruCache<PageRef, Bytes>>,
+    /// The leaves of the page maps have a cache of their own, since each serves 341 pages.
+    pub leaf_cache: PageCache,
+    pub page_cache: PageCache,
+    /// For how many more changes pages are expected to come from a disk that seeks.
+    cold_for: AtomicU32,
 }
+
+/// Pages as read. One that is wrong or unreadable is `None`.
+type Found = Vec<Option<Bytes>>;
 
 /// Says whether the pages asked for are still live, so that a bad one is the disk's fault.
 pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
 
 impl Pages {
     pub(super) fn new(pool: Arc<DiskPool>, in_sync: Vec<Arc<Member>>) -> Pages {
-        let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        let (suspects, superseded, halted) = Default::default();
-        Pages { pool, in_sync: RwLock::new(in_sync), suspects, superseded, halted, leaves }
+        let limits = Limits::of(&pool);
+        Pages {
+            pool,
+            in_sync: RwLock::new(in_sync),
+            suspects: Arc::default(),
+            superseded: OnceLock::new(),
+            halted: OnceLock::new(),
+            leaf_cache: PageCache::new(limits.cached_leaves),
+            page_cache: PageCache::new(limits.cached_pages),
+            cold_for: AtomicU32::new(0),
+        }
     }
 
     /// Asserts an invariant of our own, before a step that cannot be undone. If it is broken, this
@@ -85,29 +107,71 @@ impl Pages {
         *self.in_sync.write() = members;
     }
 
-    /// Reads a page of the map, through a cache.
-    pub(super) fn leaf(&self, page: PageRef, live: StillLive<'_>) -> Result<Bytes> {
-        if let Some(bytes) = self.leaves.lock().get(&page) {
-            return Ok(bytes.clone());
+    /// Whether a change that is about to be made will probably have to wait for seeks.
+    pub(super) fn take_is_cold(&self) -> bool {
+        self.cold_for.fetch_update(Relaxed, Relaxed, |changes| changes.checked_sub(1)).is_ok()
+    }
+
+    /// Lets go of pages whose slots a checkpoint has freed, once no reader takes them for live.
+    pub(super) fn forget(&self, freed: &[PageRef]) {
+        self.suspects.lock().forget(freed);
+        self.leaf_cache.remove(freed);
+        self.page_cache.remove(freed);
+    }
+
+    /// As `read`, through a cache. Programs may be waiting, so it goes around a slow disk.
+    pub(super) fn read_cached(
+        &self,
+        cache: &PageCache,
+        pages: &[PageRef],
+        live: StillLive<'_>,
+    ) -> Result<Vec<Bytes>> {
+        let found = pages.iter().zip(self.prefetch(cache, pages, live));
+        let or_read = |(&page, found): (&PageRef, Option<Bytes>)| match found {
+            Some(bytes) => Ok(bytes),
+            None => {
+                let bytes = Bytes::copy_from_slice(&self.read(&[page], live)?[0]);
+                cache.insert(page, bytes.clone());
+                Ok(bytes)
+            }
+        };
+        found.map(or_read).collect()
+    }
+
+    /// Brings pages into a cache from all disks at once, as far as they answer promptly and rightly.
+    /// One missing page is left to the read that needs it.
+    pub(super) fn prefetch(
+        &self,
+        cache: &PageCache,
+        pages: &[PageRef],
+        live: StillLive<'_>,
+    ) -> Found {
+        let mut found: Found = pages.iter().map(|&page| cache.get(page)).collect();
+        let missing: Vec<usize> = (0..pages.len()).filter(|&at| found[at].is_none()).collect();
+        for some in missing.chunks(STRIPE as usize * 4).filter(|_| missing.len() > 1) {
+            let refs: Vec<_> = some.iter().map(|&at| pages[at]).collect();
+            for (&at, read) in some.iter().zip(self.read_spread(&refs, live, Impatient::Yes)) {
+                found[at] = read.map(|bytes| Bytes::copy_from_slice(&bytes));
+                found[at].iter().for_each(|bytes| cache.insert(pages[at], bytes.clone()));
+            }
         }
-        let bytes = self.read(&[page], live)?.remove(0);
-        self.keep_leaf(page, bytes.clone());
-        Ok(bytes)
+        found
     }
 
-    pub(super) fn keep_leaf(&self, page: PageRef, bytes: Bytes) {
-        self.leaves.lock().put(page, bytes);
-    }
-
-    /// Reads `pages`, each from the first mirror that has it right.
+    /// Reads `pages`, each from a mirror that has it right.
     pub(super) fn read(&self, pages: &[PageRef], live: StillLive<'_>) -> Result<Vec<Bytes>> {
         let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
-        let mut found: Vec<Option<Bytes>> = pages.iter().map(hole).collect();
-        let in_sync = self.in_sync();
-        let is_in_sync =
-            |member: &Arc<Member>| in_sync.iter().any(|other| Arc::ptr_eq(member, other));
-        let mut members = self.pool.members();
-        members.sort_by_cached_key(|member| (member.is_slow(), !is_in_sync(member)));
+        let mut found: Found = match pages {
+            [page] => vec![hole(page)],
+            _ => self.read_spread(pages, live, Impatient::No),
+        };
+        found.iter_mut().zip(pages).for_each(|(found, page)| *found = hole(page).or(found.take()));
+        let Some(first) = found.iter().position(Option::is_none) else {
+            return Ok(found.into_iter().flatten().collect());
+        };
+        let (mut members, best) = self.ranked();
+        let loads: Vec<_> = members[..best].iter().map(|member| member.reads_under_way()).collect();
+        members[..best].rotate_left(least_busy(&loads, pages[first].slot));
         // Only mounting and upkeep read many pages at once, and they gain nothing by going around a
         // slow disk. For one page, a late disk goes to the back of the queue, and is waited for
         // once the others have been asked.
@@ -121,8 +185,8 @@ impl Pages {
                 ));
             };
             let asked = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
-            let (began, batch) =
-                (clock.now(), self.ask(&member, asked.map(|(page, _)| *page).collect(), live()));
+            let (began, mut batch) = (clock.now(), Batch::new());
+            self.ask(&mut batch, &member, asked.map(|(page, _)| *page).collect(), live);
             let expected = || self.pool.time_to_read(BLOCK);
             let outcome = match may_pass {
                 true => {
@@ -130,21 +194,21 @@ impl Pages {
                 }
                 false => batch.wait_one(Deadline::UNTIL_HUNG),
             };
+            if clock.since(began) >= SEEK {
+                self.cold_for.store(COLD_CHANGES, Relaxed);
+            }
             match outcome {
                 Ok(read) => {
-                    if read.contains(&None) && is_in_sync(&member) && live() {
-                        self.pool.checksum_failed(&member, "a page of metadata");
-                        self.suspects.lock().insert(member.id());
+                    // The pages of a longer list have been counted against their first disk.
+                    if pages.len() == 1 {
+                        self.blame(&member, &read, live);
                     }
                     // A disk was slow only if asking another proved quicker.
                     if may_pass && clock.since(began) < SLOW / 2 && passed.len() <= MOST_PASSED {
                         passed.drain(..).for_each(|slow: Arc<Member>| slow.avoid());
                     }
-                    found
-                        .iter_mut()
-                        .filter(|page| page.is_none())
-                        .zip(read)
-                        .for_each(|(page, read)| *page = read);
+                    let missing = found.iter_mut().filter(|page| page.is_none());
+                    missing.zip(read).for_each(|(page, read)| *page = read);
                 }
                 Err(error) if may_pass && Cause::of(&error) == Cause::NoAnswer => {
                     passed.push(member.clone());
@@ -156,42 +220,115 @@ impl Pages {
         Ok(found.into_iter().flatten().collect())
     }
 
-    /// Starts a read of `pages` from one mirror. The job itself charges the disk with an error, so
-    /// that it counts even if the caller has stopped waiting.
+    /// Asks for each page once, in the order of the slots, with about as many seeks on each disk.
+    fn read_spread(&self, pages: &[PageRef], live: StillLive<'_>, impatient: Impatient) -> Found {
+        let (mut members, best) = self.ranked();
+        members.truncate(best);
+        let mut order: Vec<usize> = (0..pages.len()).filter(|&at| !pages[at].is_hole()).collect();
+        order.sort_by_key(|&at| pages[at].slot);
+        let mut loads: Vec<_> = members.iter().map(|member| member.reads_under_way()).collect();
+        let mut shares = vec![Vec::new(); members.len()];
+        let stripes = order.chunk_by(|&a, &b| pages[a].slot / STRIPE == pages[b].slot / STRIPE);
+        for stripe in stripes.filter(|_| best > 0) {
+            let disk = least_busy(&loads, pages[stripe[0]].slot);
+            loads[disk] += 1;
+            shares[disk].extend_from_slice(stripe);
+        }
+        let (mut batch, mut found) = (Batch::new(), vec![None; pages.len()]);
+        let asked = || members.iter().zip(&shares).filter(|(_, share)| !share.is_empty());
+        for (member, share) in asked() {
+            self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), live);
+        }
+        let seeks = loads.iter().max().copied().unwrap_or(0) as u32;
+        let expected = || self.pool.time_to_read(BLOCK).max(SEEK * 10) * seeks;
+        let outcomes = match impatient {
+            Impatient::Yes => {
+                batch.wait_or(&Detour { spare: best, bytes: usize::MAX, expected: &expected })
+            }
+            Impatient::No => batch.wait(Deadline::UNTIL_HUNG),
+        };
+        for ((member, share), read) in asked().zip(outcomes) {
+            let read = read.unwrap_or_default();
+            self.blame(member, &read, live);
+            share.iter().zip(read).for_each(|(&at, page)| found[at] = page);
+        }
+        found
+    }
+
+    /// The disks to ask, the prompt ones in sync first, and how many are as good as the first.
+    fn ranked(&self) -> (Vec<Arc<Member>>, usize) {
+        let rank = |member: Arc<Member>| ((member.is_slow(), !self.is_in_sync(&member)), member);
+        let mut ranked: Vec<_> = self.pool.members().into_iter().map(rank).collect();
+        ranked.sort_by_key(|(rank, _)| *rank);
+        let best = ranked.iter().take_while(|(rank, _)| *rank == ranked[0].0).count();
+        (ranked.into_iter().map(|(_, member)| member).collect(), best)
+    }
+
+    fn is_in_sync(&self, member: &Arc<Member>) -> bool {
+        member.fault().is_none() && self.in_sync.read().iter().any(|it| Arc::ptr_eq(it, member))
+    }
+
+    fn blame(&self, member: &Arc<Member>, read: &Found, live: StillLive<'_>) {
+        if read.contains(&None) && self.is_in_sync(member) && live() {
+            self.pool.checksum_failed(member, "a page of metadata");
+        }
+    }
+
+    /// Starts a read of `pages` from one mirror. The job itself charges the disk with an error and
+    /// lists the bad pages, so that they count even if the caller has stopped waiting.
     fn ask(
         &self,
+        batch: &mut Batch<Found>,
         member: &Arc<Member>,
         pages: Vec<PageRef>,
-        are_live: bool,
-    ) -> Batch<Vec<Option<Bytes>>> {
-        let (pool, suspects, mut batch) = (self.pool.clone(), self.suspects.clone(), Batch::new());
+        live: StillLive<'_>,
+    ) {
+        let (pool, suspects) = (self.pool.clone(), self.suspects.clone());
+        let generation = suspects.lock().generation();
+        let should_have_them = self.is_in_sync(member) && live();
         batch.read(member, move |member| {
             let read = || read_pages(member, &pages);
             let outcome =
                 if pages.len() == 1 { pool.track_latency(member, BLOCK, read) } else { read() };
-            if outcome.as_ref().is_err_and(|error| pool.read_failed(member, "the metadata", error))
-                && are_live
-            {
-                suspects.lock().insert(member.id());
+            let bad = match &outcome {
+                Ok(found) => bad_of(&pages, found),
+                Err(error) if pool.read_failed(member, "the metadata", error) => pages,
+                Err(_) => Vec::new(),
+            };
+            if should_have_them && !bad.is_empty() {
+                suspects.lock().add(member.id(), &bad, generation);
             }
             outcome
         });
-        batch
     }
 }
 
+/// Whether a read gives up on disks that are far behind the others.
+#[derive(Clone, Copy)]
+enum Impatient {
+    Yes,
+    No,
+}
+
+/// Which of the disks with these `loads` to ask for `slot`: its home, unless another has less to do.
+fn least_busy(loads: &[usize], slot: u32) -> usize {
+    let home = (slot / STRIPE) as usize;
+    let from_home = (home..home + loads.len()).map(|disk| disk % loads.len());
+    from_home.min_by_key(|&disk| loads[disk]).unwrap_or(0)
+}
+
+pub(super) fn bad_of(pages: &[PageRef], found: &[Option<Bytes>]) -> Vec<PageRef> {
+    pages.iter().zip(found).filter(|(_, found)| found.is_none()).map(|(page, _)| *page).collect()
+}
+
 /// Reads `pages` from one mirror, for upkeep.
-pub(super) fn read_from(
-    member: &Arc<Member>,
-    pages: Vec<PageRef>,
-) -> io::Result<Vec<Option<Bytes>>> {
+pub(super) fn read_from(member: &Arc<Member>, pages: Vec<PageRef>) -> io::Result<Found> {
     let mut batch = Batch::new();
     batch.read(member, move |member| read_pages(member, &pages));
     batch.wait_one(Deadline::UNTIL_HUNG)
 }
 
-/// A page that is wrong or unreadable there is `None`.
-fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Vec<Option<Bytes>>> {
+pub(super) fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Found> {
     let file = member.mirror()?;
     if let [page] = pages[..] {
         let first = page.slot - page.slot.saturating_sub(1) % AROUND;
@@ -200,7 +337,8 @@ fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Vec<Option<Bytes
     let mut order: Vec<usize> = (0..pages.len()).collect();
     order.sort_by_key(|&at| pages[at].slot);
     let (mut found, mut failure) = (vec![None; pages.len()], None);
-    for run in order.chunk_by(|&a, &b| pages[b].slot - pages[a].slot <= NEAR) {
+    let are_near = |a: u32, b: u32| b - a <= NEAR && a / STRIPE == b / STRIPE;
+    for run in order.chunk_by(|&a, &b| are_near(pages[a].slot, pages[b].slot)) {
         let start = slot_at(pages[run[0]].slot);
         let place = |at: usize| (slot_at(pages[at].slot) - start) as usize;
         let mut bytes = Buffer::new(place(run[run.len() - 1]) + BLOCK);
@@ -214,20 +352,22 @@ fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Vec<Option<Bytes
             });
             failure = Some(error);
         }
-        let bytes = bytes.freeze();
+        // Pages that are few in their buffer are copied, so that it does not stay in memory.
+        let (is_sparse, bytes) = (run.len() * BLOCK * 2 < bytes.len(), bytes.freeze());
         for at in readable {
             let page = bytes.slice(place(at)..place(at) + BLOCK);
+            let page = if is_sparse { Bytes::copy_from_slice(&page) } else { page };
             found[at] = Some(page).filter(|page| pages[at].matches(page));
         }
     }
     failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)
 }
 
-/// Writes pages into their slots, neighbours together.
-pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
+/// Writes pages into their slots, neighbours together, and sets room aside for `headroom` more.
+pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)], headroom: u32) -> io::Result<()> {
     let file = member.mirror()?;
     if let Some(last) = pages.iter().map(|(slot, _)| *slot).max() {
-        file.reserve(slot_at(last)..slot_at(last.saturating_add(HEADROOM)));
+        file.reserve(slot_at(last)..slot_at(last.saturating_add(headroom)));
     }
     for (run, count) in pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).zip(1..) {
         let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::commit::Mirror;
 use super::mirror;
 use super::superblock::Superblock;
-use super::view::Overlay;
+use super::view::Changed;
 use crate::disk::DiskId;
 use crate::pool::{Batch, Deadline, DiskPool};
 
 #[derive(Default)]
 pub(super) struct Replayed {
-    pub overlay: Overlay,
+    pub rows: Changed,
     pub blocks: u32,
     /// Why acknowledged commits may lie past `blocks`, if so. Writing would lose them for good.
     pub doubt: Option<String>,
@@ -41,9 +41,7 @@ pub(super) fn replay(
         match batch.wait_one(Deadline::UNTIL_HUNG) {
             Ok((entries, end)) if !entries.is_empty() => {
                 let rows = entries.into_iter().flat_map(|entry| entry.rows);
-                replayed
-                    .overlay
-                    .extend(rows.map(|(key, value)| (Arc::<[u8]>::from(&key[..]), value)));
+                replayed.rows.extend(rows.map(|(key, value)| (Arc::<[u8]>::from(&key[..]), value)));
                 (replayed.blocks, asked, saw_the_end, failure) = (end, 0, false, None);
             }
             Ok(_) => saw_the_end |= mirror.header.is_current_with(&mirror.member, superblock),
@@ -54,7 +52,7 @@ pub(super) fn replay(
         }
     }
     let (id, end, most) =
-        (pool.id, (superblock.checkpoint_id, replayed.blocks), pool.env.tuning.log_bytes);
+        (pool.id, (superblock.checkpoint_id, replayed.blocks), mirror::log_bytes(pool));
     let mut batch = Batch::new();
     for Mirror { member, .. } in holders {
         batch

@@ -4,15 +4,14 @@
 //! Once nearly all are free, the rows move to a new database.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::io::Errno;
 
+use super::checkpoint::Journalling;
 use super::database::Database;
 use super::mirror::slot_at;
-use super::pages::HEADROOM;
 use super::view::Overlay;
 use super::{Commit, Meta, View};
 use crate::disk::BLOCK;
@@ -36,7 +35,7 @@ fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bo
 }
 
 impl Meta {
-    /// Whether a checkpoint and then `shrink` would win much room. Finding out takes a scan of the
+    /// Whether merging and then `shrink` would win much room. Finding out takes a scan of the
     /// rows, which does not block commits. Most pools skip it, because the `least_rows` that they
     /// are known to have are already too many.
     pub(crate) fn is_bloated(&self, least_rows: u64) -> bool {
@@ -46,65 +45,63 @@ impl Meta {
                 && fits(&self.view(), budget, |_, _| {})
         })
     }
+
+    /// Stores the database's rows anew. It does nothing while a merge is under way.
+    pub(crate) fn shrink(&self) -> Result<()> {
+        let (mut merger, mut commit) = (self.merger.lock(), self.commit());
+        if merger.under_way.is_some() {
+            return Ok(());
+        }
+        commit.reopen_if(merger.is_tainted)?;
+        let (view, mut rows) = (View::new(Overlay::new(), self.view().rows), Vec::new());
+        let copy =
+            |key: &[u8], it: &[u8]| rows.push((key.into(), Some(Bytes::copy_from_slice(it))));
+        if !commit.shrink_budget().is_some_and(|budget| fits(&view, budget, copy)) {
+            return Ok(());
+        }
+        drop(view);
+        let changes = Database::open(self.pages.clone(), Arc::default())?.absorb(&rows)?;
+        let touched = commit.committer.stored.map.touched_by(&self.pages, &changes)?;
+        let old_slots = commit.committer.stored.slot_table.bits.clone();
+        let staged = commit.committer.stage(&changes, touched)?;
+        let old = Arc::downgrade(&self.view.read().rows.database);
+        let retire = |_: &Arc<_>| old.upgrade().iter().for_each(|old| old.retire());
+        commit.checkpoint(Some(staged), Journalling::Append, retire)?;
+
+        // The old database must take no more changes, even if the new one fails to open.
+        let opened = commit.reopen_if(true);
+        merger.is_tainted = opened.is_err();
+        let (clock, began) = (&self.pages.pool.env.clock, self.now());
+        while opened.is_ok() && old.strong_count() > 0 && clock.since(began) < SLOW {
+            clock.sleep(Duration::from_millis(1));
+        }
+        // A reader that lingers keeps the old pages until the pool is next opened.
+        let committer = &mut *commit.committer;
+        if let Some((_, slots)) = committer.writing.as_mut().filter(|_| old.strong_count() > 0) {
+            old_slots.iter().for_each(|slot| _ = slots.keep(slot));
+            committer.pinned_slots += old_slots.len();
+        }
+        opened
+    }
 }
 
 impl Commit<'_> {
     /// The most bytes that the rows may take for a shrink to be worth it. `None` if the database is
     /// too small to matter.
     fn shrink_budget(&self) -> Option<u64> {
-        let slots = self.committer.writing.as_ref()?.1.in_use();
-        let stored = slots.saturating_sub(self.committer.pinned_slots) * BLOCK as u64;
+        let others =
+            self.committer.pinned_slots + self.committer.stored.journal.page_count() as u64;
+        let stored =
+            self.committer.writing.as_ref()?.1.in_use().saturating_sub(others) * BLOCK as u64;
         let reserve = self.meta.pages.pool.least_reserve();
         (stored >= reserve / 2).then_some(MOST_MOVED.min(stored.min(reserve) / 8))
-    }
-
-    /// Stores the rows of the last checkpoint anew. It does nothing if a commit has followed that.
-    pub(crate) fn shrink(&mut self) -> Result<()> {
-        self.prepare()?;
-        let committer = &mut *self.committer;
-        if !committer.log_is_whole || committer.log_blocks > 0 || !committer.superblock_is_current()
-        {
-            return Ok(());
-        }
-        let (view, mut rows) = (View::new(Overlay::new(), self.meta.view().rows), Overlay::new());
-        let copy = |key: &[u8], value: &[u8]| {
-            rows.insert(key.into(), Some(Bytes::copy_from_slice(value)));
-        };
-        if !self.shrink_budget().is_some_and(|budget| fits(&view, budget, copy)) {
-            return Ok(());
-        }
-        drop(view);
-        let (committer, mut old_slots) = (&mut *self.committer, Vec::new());
-        committer.map.walk(&committer.pages, &|| true, |slot| old_slots.push(slot))?;
-        let changes = Database::open(committer.pages.clone(), Arc::default())?.absorb(&rows)?;
-        // If this fails, the superblocks may differ, so the next commit must be a checkpoint.
-        committer.log_is_whole = false;
-        committer.checkpoint(&changes)?;
-        committer.log_is_whole = true;
-
-        // The old database must take no more changes, even if the new one fails to open.
-        self.meta.tainted.store(true, SeqCst);
-        let old = Arc::downgrade(&self.meta.view.read().rows.database);
-        let opened = self.prepare();
-        let clock = &self.meta.pages.pool.env.clock;
-        let began = clock.now();
-        while opened.is_ok() && old.strong_count() > 0 && clock.since(began) < SLOW {
-            clock.sleep(Duration::from_millis(1));
-        }
-        // A reader that lingers keeps the old pages until the pool is next opened.
-        if let Some((_, slots)) = self.committer.writing.as_mut().filter(|_| old.strong_count() > 0)
-        {
-            old_slots.iter().for_each(|&slot| _ = slots.keep(slot));
-            self.committer.pinned_slots += old_slots.len() as u64;
-        }
-        opened
     }
 
     /// Lets the backing filesystems have the free slots, but for those that will be used next.
     pub(crate) fn discard_free_slots(&mut self) {
         let members = self.committer.caught_up();
         let Some((_, slots)) = &self.committer.writing else { return };
-        let runs = Arc::new(slots.free_runs(HEADROOM));
+        let runs = Arc::new(slots.free_runs(self.committer.headroom()));
         self.committer.on_each(&members, |_| {
             let runs = runs.clone();
             move |member: &Member| {

@@ -9,18 +9,40 @@
 
 use std::ops::Range;
 
+use super::bitmap::Bitmap;
 use super::map::MOST_PAGES;
 use crate::error::{Error, Result};
 
-const MOST_SLOTS: u64 = 2 * MOST_PAGES;
+pub(super) const MOST_SLOTS: u64 = 2 * MOST_PAGES;
 /// Far more pages than a checkpoint can hold in memory.
 const MOST_AT_ONCE: u64 = 1 << 20;
-/// The shortest run of free slots that is worth a write of its own: one byte of the bitmap.
-const RUN: u64 = 8;
 
-/// One bit for each slot, worked out from the map when the pool is opened for writing.
+/// How many of 64 neighbouring slots must be free for pages to go there, since getting there costs
+/// a seek. Commits wait for the journal, so it is written in whole runs.
+pub(super) const FOR_JOURNAL: u32 = 64;
+pub(super) const FOR_PAGES: u32 = 16;
+
+/// A drive passes over this many slots in the time of a seek, and a call costs about `CALL` more.
+const SEEK: u32 = 150;
+const CALL: u32 = 4;
+/// A step ends once it has cost a drive as much as this many slots: about a tenth of a second.
+const STEP: u32 = 4096;
+
+/// How many of `slots`, which are in order, one step reads or writes. It is at least one.
+pub(super) fn step_len(slots: impl Iterator<Item = u32>, most: usize) -> usize {
+    let (mut cost, mut next) = (0, 0);
+    let fits = |slot: &u32| {
+        cost += 1 + slot.checked_sub(next).map_or(SEEK, |gap| gap.min(SEEK));
+        cost += if *slot == next { 0 } else { CALL };
+        next = slot.saturating_add(1);
+        cost <= STEP
+    };
+    slots.take(most).take_while(fits).count()
+}
+
 pub(super) struct Slots {
-    used: Vec<u64>,
+    used: Bitmap,
+    in_use: u64,
     /// No word before this one has a free slot.
     first_free: usize,
     /// Slots outside the last checkpoint that a superblock on some disk may still name: those of a
@@ -28,29 +50,40 @@ pub(super) struct Slots {
     in_doubt: Vec<u32>,
 }
 
+/// Hands out free slots in rising order. Each is in doubt until `Slots::settle`.
+pub(super) struct Allocator<'a> {
+    slots: &'a mut Slots,
+    least_free: u32,
+    /// The word that is being filled, if one is.
+    word: Option<usize>,
+}
+
 impl Slots {
-    pub(super) fn new() -> Slots {
-        Slots { used: vec![1], first_free: 0, in_doubt: Vec::new() }
+    pub(super) fn new(mut used: Bitmap) -> Slots {
+        used.insert(0);
+        Slots { in_use: used.len(), used, first_free: 0, in_doubt: Vec::new() }
+    }
+
+    pub(super) fn used(&self) -> &Bitmap {
+        &self.used
+    }
+
+    /// No slot from here on has been used.
+    pub(super) fn end(&self) -> u32 {
+        self.used.words().len() as u32 * 64
     }
 
     /// Marks a slot as used, and says whether it was free.
     pub(super) fn keep(&mut self, slot: u32) -> bool {
-        let (word, bit) = (slot as usize / 64, 1 << (slot % 64));
-        if u64::from(slot) >= MOST_SLOTS {
-            return false;
-        }
-        if word >= self.used.len() {
-            self.used.resize(word + 1, 0);
-        }
-        let was_free = self.used[word] & bit == 0;
-        self.used[word] |= bit;
+        let was_free = u64::from(slot) < MOST_SLOTS && self.used.insert(slot);
+        self.in_use += u64::from(was_free);
         was_free
     }
 
     /// Marks every slot up to `last` as used, and says how many were free. It goes no further past
     /// those in use than any checkpoint could.
     pub(super) fn keep_up_to(&mut self, last: u32) -> u64 {
-        let last = u64::from(last).min(self.used.len() as u64 * 64 + MOST_AT_ONCE) as u32;
+        let last = u64::from(last).min(u64::from(self.end()) + MOST_AT_ONCE) as u32;
         (1..=last).filter(|&slot| self.keep(slot)).count() as u64
     }
 
@@ -60,50 +93,46 @@ impl Slots {
         }
     }
 
-    /// The lowest free slot, in doubt until `settle`.
-    pub(super) fn take(&mut self) -> Result<u32> {
+    /// For about `count` pages, which go where `wanted` of 64 slots are free. Once more than
+    /// `most_gaps` slots lie unused, they go into smaller gaps before they make the mirrors grow.
+    pub(super) fn allocator(&mut self, count: usize, wanted: u32, most_gaps: u64) -> Allocator<'_> {
+        let words = self.used.words();
         self.first_free +=
-            self.used[self.first_free..].iter().take_while(|&&word| word == u64::MAX).count();
-        let bit = self.used.get(self.first_free).map_or(0, |word| word.trailing_ones());
-        self.claim(self.first_free as u64 * 64 + u64::from(bit))
+            words[self.first_free..].iter().take_while(|&&it| it == u64::MAX).count();
+        let suffices = |least: &u32| {
+            let free = words[self.first_free..].iter().map(|word| word.count_zeros());
+            let mut found = 0;
+            free.filter(|free| free >= least).any(|free| {
+                found += free as usize;
+                found >= count
+            })
+        };
+        let wanted = wanted.min(u32::try_from(count).unwrap_or(u32::MAX)).max(1);
+        let least_free = match u64::from(self.end()) - self.in_use < most_gaps {
+            true => wanted,
+            false => [wanted, wanted.min(FOR_PAGES)].into_iter().find(suffices).unwrap_or(1),
+        };
+        Allocator { slots: self, least_free, word: None }
     }
 
-    /// As `take`, but the slot after `previous`, or else the start of the next run of free ones.
-    pub(super) fn take_after(&mut self, previous: u32) -> Result<u32> {
-        let bits = |slot: u64| self.used.get(slot as usize / 64).map_or(0, |w| w >> (slot % 64));
-        let mut slot = u64::from(previous) + 1;
-        if bits(slot) & 1 == 1 {
-            slot = slot.next_multiple_of(RUN);
-            while bits(slot) % (1 << RUN) != 0 {
-                slot += RUN;
-            }
-        }
-        self.claim(slot)
+    /// Keeps the last `count` slots that were taken through other checkpoints, until `put_in_doubt`.
+    pub(super) fn set_aside(&mut self, count: usize) {
+        self.in_doubt.truncate(self.in_doubt.len().saturating_sub(count));
     }
 
-    fn claim(&mut self, slot: u64) -> Result<u32> {
-        if slot >= MOST_SLOTS {
-            return Err(Error::Full);
-        }
-        self.keep_in_doubt(slot as u32);
-        Ok(slot as u32)
+    pub(super) fn put_in_doubt(&mut self, slots: impl Iterator<Item = u32>) {
+        self.in_doubt.extend(slots);
     }
 
     pub(super) fn in_use(&self) -> u64 {
-        self.used.iter().map(|word| u64::from(word.count_ones())).sum()
-    }
-
-    /// About how many slots are free below the highest that has been used.
-    pub(super) fn gaps(&self) -> u64 {
-        self.used.len() as u64 * 64 - self.in_use()
+        self.in_use
     }
 
     /// The long runs of free slots, leaving out at least the `spared` lowest.
     pub(super) fn free_runs(&self, mut spared: u32) -> Vec<Range<u32>> {
         let mut runs = Vec::<Range<u32>>::new();
-        let words = self.used.iter().copied().chain(std::iter::repeat(0));
-        for (at, word) in words.enumerate() {
-            let is_last = at >= self.used.len();
+        for at in 0.. {
+            let (word, is_last) = (self.used.word(at), at >= self.used.words().len());
             let (start, end) =
                 (at as u32 * 64, if is_last { u32::MAX } else { at as u32 * 64 + 64 });
             if spared > 0 || word != 0 {
@@ -122,25 +151,47 @@ impl Slots {
     /// Whether a checkpoint that writes `written` and frees `freed` keeps to the rules: every one
     /// of them is in use, none is named twice, and those written were free before.
     pub(super) fn can_settle(&self, written: &[u32], freed: &[u32]) -> bool {
-        let is_used = |slot: &u32| {
-            self.used.get(*slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
-        };
         let mut all = [written, freed].concat();
         all.sort_unstable();
         self.in_doubt.ends_with(written)
-            && all.iter().all(is_used)
+            && all.iter().all(|&slot| self.used.contains(slot))
             && all.windows(2).all(|pair| pair[0] != pair[1])
     }
 
     /// Once a checkpoint that wrote `written` is durable, frees `freed` and all else in doubt.
-    pub(super) fn settle(&mut self, written: impl Iterator<Item = u32>, freed: &[u32]) {
-        for slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
-            if let Some(word) = self.used.get_mut(*slot as usize / 64) {
-                *word &= !(1 << (slot % 64));
-                self.first_free = self.first_free.min(*slot as usize / 64);
+    pub(super) fn settle(&mut self, written: &[u32], freed: &[u32]) {
+        for &slot in std::mem::take(&mut self.in_doubt).iter().chain(freed) {
+            if self.used.remove(slot) {
+                self.in_use -= 1;
+                self.first_free = self.first_free.min(slot as usize / 64);
             }
         }
-        written.for_each(|slot| _ = self.keep(slot));
+        written.iter().for_each(|&slot| _ = self.keep(slot));
+    }
+}
+
+impl Allocator<'_> {
+    pub(super) fn take(&mut self) -> Result<u32> {
+        let used = &self.slots.used;
+        let word = match self.word {
+            Some(word) if used.word(word) != u64::MAX => word,
+            full => {
+                let mut word = full.unwrap_or(self.slots.first_free);
+                // The last word goes on into the free slots past it, so it always qualifies.
+                let is_last = |word| word + 1 == used.words().len() && used.word(word) >> 63 == 0;
+                while used.word(word).count_zeros() < self.least_free && !is_last(word) {
+                    word += 1;
+                }
+                word
+            }
+        };
+        let slot = word as u64 * 64 + u64::from(used.word(word).trailing_ones());
+        if slot >= MOST_SLOTS {
+            return Err(Error::Full);
+        }
+        self.word = Some(word);
+        self.slots.keep_in_doubt(slot as u32);
+        Ok(slot as u32)
     }
 }
 
@@ -150,9 +201,9 @@ mod tests {
 
     #[test]
     fn a_checkpoint_may_not_write_a_live_slot_or_free_a_slot_twice() {
-        let mut slots = Slots::new();
+        let mut slots = Slots::new(Bitmap::default());
         slots.keep(1);
-        let new = slots.take().unwrap();
+        let new = slots.allocator(1, FOR_PAGES, 0).take().unwrap();
         assert!(slots.can_settle(&[new], &[1]));
         for (written, freed) in [(1, &[][..]), (new, &[new]), (new, &[1, 1]), (new, &[9])] {
             assert!(!slots.can_settle(&[written], freed), "{written} {freed:?}");
@@ -160,17 +211,22 @@ mod tests {
     }
 
     #[test]
-    fn short_gaps_are_passed_over_for_runs_and_stay_free() {
-        let mut slots = Slots::new();
-        let is_free = |slot: &u32| [3, 20, 21].contains(slot) || (56..66).contains(slot);
-        (1..70).filter(|slot| !is_free(slot)).for_each(|slot| _ = slots.keep(slot));
-        let mut previous = 0;
-        let take = |_| {
-            previous = slots.take_after(previous).unwrap();
-            previous
+    fn short_gaps_are_passed_over_until_they_take_too_much_room() {
+        let take = |count, most_gaps| {
+            let mut slots = Slots::new(Bitmap::default());
+            let is_free = |slot: &u32| [3, 20].contains(slot) || (70..90).contains(slot);
+            (1..128).filter(|slot| !is_free(slot)).for_each(|slot| _ = slots.keep(slot));
+            let mut allocator = slots.allocator(count, FOR_PAGES, most_gaps);
+            (0..count).map(|_| allocator.take().unwrap()).collect::<Vec<_>>()
         };
-        let taken: Vec<u32> = (0..12).map(take).collect();
-        assert_eq!(taken, (56..66).chain([72, 73]).collect::<Vec<_>>());
-        assert_eq!([(); 6].map(|()| slots.take().unwrap()), [3, 20, 21, 70, 71, 74]);
+        assert_eq!(take(22, 100), (70..90).chain([128, 129]).collect::<Vec<_>>());
+        assert_eq!(take(20, 0), (70..90).collect::<Vec<_>>());
+        assert_eq!(take(22, 0), [3, 20].into_iter().chain(70..90).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn a_step_is_many_neighbours_or_a_few_seeks() {
+        assert_eq!(step_len(1..10_000, 2000), 2000);
+        assert!((20..30).contains(&step_len((1..10_000).map(|slot| slot * 1000), 2000)));
     }
 }

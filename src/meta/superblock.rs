@@ -20,7 +20,8 @@ const MOST_KEPT: usize = 256;
 
 /// The features that this release knows. The first writable open turns them all on.
 /// `docs/format.md` says what each one means.
-pub(super) const FEATURES: [&str; 2] = ["address_map", "inode_flags"];
+pub(super) const FEATURES: [&str; 3] = ["address_map", "inode_flags", JOURNAL];
+const JOURNAL: &str = "journal";
 
 /// Names one writable open of the pool. The high half is a count, and the low half is random, to
 /// tell apart two opens that chose the same count.
@@ -74,12 +75,23 @@ pub(crate) struct Superblock {
     /// The last point known to have been acknowledged when this superblock was written.
     pub(super) acknowledged: Position,
     pub(super) root: Root,
+    /// It follows the other fields if the pool has the feature `journal`.
+    #[serde(skip)]
+    pub(super) annex: Annex,
 }
 
-/// Where the database's pages are.
+/// What the slots hold beside the database.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Annex {
+    pub slot_table: Root,
+    /// The index of each batch, oldest first.
+    pub journal: Vec<PageRef>,
+}
+
+/// Where the pages of a page map are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Root {
-    /// The database's length in bytes.
+    /// The length in bytes of what it maps.
     pub len: u64,
     pub top: PageRef,
 }
@@ -93,6 +105,9 @@ impl Framed for Superblock {
     fn to_body(&self) -> (u32, Vec<u8>) {
         match self.features.is_empty() {
             true => (1, frame::serialize(self)),
+            false if self.has_journal() => {
+                (2, frame::serialize(&(&self.features, self, &self.annex)))
+            }
             false => (2, frame::serialize(&(&self.features, self))),
         }
     }
@@ -105,7 +120,12 @@ impl Framed for Superblock {
         if let Some(unknown) = features.iter().find(|name| !FEATURES.contains(&name.as_str())) {
             return Err(BadFrame::Newer(Unsupported::Feature(unknown.chars().take(64).collect())));
         }
-        Ok(Superblock { features, ..frame::parse(rest).ok_or(BadFrame::Damaged)? })
+        let parsed = match features.iter().any(|name| name == JOURNAL) {
+            true => frame::parse(rest),
+            false => frame::parse(rest).map(|superblock| (superblock, Annex::default())),
+        };
+        let (superblock, annex) = parsed.ok_or(BadFrame::Damaged)?;
+        Ok(Superblock { features, annex, ..superblock })
     }
 }
 
@@ -123,7 +143,12 @@ impl Superblock {
             lineage: Vec::new(),
             acknowledged: Position::default(),
             root: Root::default(),
+            annex: Annex::default(),
         }
+    }
+
+    pub(super) fn has_journal(&self) -> bool {
+        self.features.iter().any(|name| name == JOURNAL)
     }
 
     /// Whether `disks` may commit without a quorum override.

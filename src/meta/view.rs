@@ -1,7 +1,7 @@
-//! Reading and changing rows: a checkpoint, under an overlay of the changes since.
+//! Reading and changing rows: the database, under an overlay of the changes that it lacks.
 
 use std::cmp::Ordering;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::iter::from_fn;
 use std::ops::{Bound, Deref, Range};
 use std::sync::Arc;
@@ -19,6 +19,15 @@ pub(super) type Overlay = imbl::OrdMap<Arc<[u8]>, Option<Bytes>>;
 /// As an [`Overlay`], for a single owner, who changes it without copying any node.
 pub(super) type Changed = BTreeMap<Arc<[u8]>, Option<Bytes>>;
 
+/// One changed row.
+pub(super) type Change = (Arc<[u8]>, Option<Bytes>);
+
+/// A scan looks whether to read ahead each time that it has passed this many bytes of rows, which
+/// is less than a leaf holds.
+const LOOK_AHEAD_EVERY: usize = 1024;
+/// The most pages that one `prefetch` asks for.
+const MOST_PREFETCHED: usize = 512;
+
 /// The rows at one moment. It takes no lock, and should be short-lived since it pins pages.
 #[derive(Clone)]
 pub(crate) struct View {
@@ -31,8 +40,6 @@ pub(crate) struct View {
 /// A view with changes that no one else sees yet. Dropping it undoes them.
 pub(crate) struct Txn {
     pub(super) view: View,
-    /// The keys given to `put_beside`.
-    pub(super) beside: BTreeSet<Arc<[u8]>>,
 }
 
 impl View {
@@ -52,6 +59,16 @@ impl View {
         }
         let Some(table) = &self.rows.table else { return Ok(None) };
         table.get(key).map_err(failed)?.map(|value| parse(value.value())).transpose()
+    }
+
+    /// Fetches the pages of rows that are about to be read, all disks at once.
+    pub(crate) fn prefetch(&self, mut keys: Vec<Key>) {
+        keys.retain(|key| !self.overlay.contains_key(&key[..]));
+        keys.sort_unstable();
+        let ranges: Vec<_> = keys.iter().map(|key| (&key[..], &key[..])).collect();
+        if ranges.len() > 1 {
+            self.rows.prefetch(&ranges, 1, MOST_PREFETCHED);
+        }
     }
 
     /// Reads a row that holds a number. It is zero if there is no row.
@@ -89,7 +106,7 @@ impl View {
         self.scan(&range.start[..]..&range.end[..], limit, Ordering::Greater, parse)
     }
 
-    /// Merges the changes with the checkpoint. `sooner` gives the direction: `Less` goes forwards,
+    /// Lays the changes over the database. `sooner` gives the direction: `Less` goes forwards,
     /// and `Greater` backwards.
     fn scan<T>(
         &self,
@@ -103,11 +120,12 @@ impl View {
             return Ok(found);
         }
         let mut changed = self.changed(range.clone(), sooner);
-        let stored = self.rows.table.as_ref().map(|table| table.range(range)).transpose();
+        let stored = self.rows.table.as_ref().map(|table| table.range(range.clone())).transpose();
         let mut stored = stored.map_err(failed)?;
         let mut next_stored =
             || stored.as_mut().and_then(|rows| step(rows, sooner)).transpose().map_err(failed);
         let (mut new, mut old) = (changed.next(), next_stored()?);
+        let mut passed = 0;
         while found.len() < limit {
             let order = match (new, &old) {
                 (None, None) => break,
@@ -124,6 +142,13 @@ impl View {
                 new = changed.next();
             }
             if order != sooner && found.len() < limit {
+                if let Some((key, value)) = old.as_ref().filter(|_| sooner == Ordering::Less) {
+                    passed += key.value().len() + value.value().len();
+                    if passed >= LOOK_AHEAD_EVERY {
+                        self.rows.read_ahead((key.value(), range.end));
+                        passed = 0;
+                    }
+                }
                 old = next_stored()?;
             }
         }
@@ -155,19 +180,11 @@ fn step<I: DoubleEndedIterator>(rows: &mut I, sooner: Ordering) -> Option<I::Ite
 
 impl Txn {
     pub(super) fn new(view: View) -> Txn {
-        Txn { view, beside: BTreeSet::new() }
+        Txn { view }
     }
 
     pub(crate) fn put(&mut self, key: &Key, value: impl Into<Bytes>) {
         self.view.own.insert(key[..].into(), Some(value.into()));
-    }
-
-    /// As `put`, for a row that goes right beside others that are new or changed. It costs a
-    /// checkpoint no page of its own, so more such rows may wait for one.
-    pub(crate) fn put_beside(&mut self, key: &Key, value: impl Into<Bytes>) {
-        let key = Arc::<[u8]>::from(&key[..]);
-        self.beside.insert(key.clone());
-        self.view.own.insert(key, Some(value.into()));
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {

@@ -123,6 +123,11 @@ impl Member {
         self.disk_workers.reads.stalled_for().min(self.disk_workers.monitor.silent_for())
     }
 
+    /// The read jobs that are queued or running.
+    pub(crate) fn reads_under_way(&self) -> usize {
+        self.disk_workers.reads.jobs()
+    }
+
     pub(crate) fn has_hung(&self) -> bool {
         self.disk_workers.monitor.has_hung(HUNG)
     }

@@ -54,8 +54,8 @@ pub(crate) struct Tuning {
     pub tail_bytes: usize,
     /// How much of the log is used.
     pub log_bytes: usize,
-    /// Changed rows that call for a checkpoint.
-    pub checkpoint_rows: usize,
+    /// Caps the metadata's share of `memory`, and so its caches, its journal and its merges.
+    pub most_metadata_memory: usize,
 }
 
 impl Default for Tuning {
@@ -68,7 +68,7 @@ impl Default for Tuning {
             pack_bytes: 32 << 20,
             tail_bytes: 2 << 20,
             log_bytes: 2 << 20,
-            checkpoint_rows: 16_384,
+            most_metadata_memory: usize::MAX,
         }
     }
 }

@@ -143,13 +143,14 @@ fn assemble(
     pool.attach(
         &enrolled.iter().chain(&retired).map(|probed| probed.member.clone()).collect::<Vec<_>>(),
     );
+    let on_damage =
+        if opening.access == Access::Salvage { OnDamage::Salvage } else { OnDamage::Fail };
     let meta = Meta::open(
         pool.clone(),
         superblock,
         enrolled.into_iter().map(|w| (w.member, w.header)).collect(),
+        on_damage,
     )?;
-    let on_damage =
-        if opening.access == Access::Salvage { OnDamage::Salvage } else { OnDamage::Fail };
     Ok((StoreAdmin::open(pool, meta, on_damage)?, is_new))
 }
 

@@ -117,7 +117,7 @@ impl Run {
             pack_bytes: BLOCK << rng.usize(1..5),
             tail_bytes: [0, 2000, 20_000][rng.usize(..3)],
             log_bytes: BLOCK << rng.usize(1..6),
-            checkpoint_rows: 32 << rng.usize(..4),
+            most_metadata_memory: (32 << 10) << rng.usize(..5),
             ..Tuning::default()
         };
         let (mut world, verbosity) = (World::new(rng.u64(..)), setting("SIM_LOG").unwrap_or(0));

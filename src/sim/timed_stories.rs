@@ -143,7 +143,7 @@ fn a_stream_is_not_cut_into_small_packs_by_its_pauses() {
     for (gap_ms, most_packs) in [(60, 21), (400, 40)] {
         let mut run = Run::begin(3, 2);
         run.crash(false);
-        (run.tuning.pack_bytes, run.tuning.checkpoint_rows) = (2 << 20, 1000);
+        (run.tuning.pack_bytes, run.tuning.most_metadata_memory) = (2 << 20, 8 << 20);
         run.mount(Access::Write).unwrap();
         let (fs, len) = (run.mounted().fs(), gap_ms * 170);
         let (ino, first) = (fs.lookup(Ino::ROOT, b"f0").unwrap().0, fs.admin().next_pack_key().0);
@@ -160,7 +160,7 @@ fn a_stream_is_not_cut_into_small_packs_by_its_pauses() {
 fn small_packs_of_many_files_are_merged_and_then_left_alone() {
     let mut run = Run::begin(3, 1);
     run.crash(false);
-    (run.tuning.pack_bytes, run.tuning.checkpoint_rows) = (64 << 10, 32);
+    (run.tuning.pack_bytes, run.tuning.most_metadata_memory) = (64 << 10, 32 << 10);
     run.mount(Access::Write).unwrap();
     run.scatter_small_files().unwrap();
     run.come_to_rest().unwrap();

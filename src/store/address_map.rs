@@ -206,11 +206,8 @@ impl Txn {
         };
         let key = |run: &Run| run_key(run.span.segment, run.span.offset);
         old.iter().filter(|run| twin(&new, run).is_none()).for_each(|run| self.remove(&key(run)));
-        for (count, run) in new.iter().filter(|&run| twin(old, run) != Some(*run)).enumerate() {
-            match count {
-                0 => self.put(&key(run), run.value()),
-                _ => self.put_beside(&key(run), run.value()),
-            }
+        for run in new.iter().filter(|&run| twin(old, run) != Some(*run)) {
+            self.put(&key(run), run.value());
         }
     }
 }

@@ -115,7 +115,12 @@ impl StoreAdmin {
         self.meta.unreadable_log()
     }
 
-    /// A mirror that has returned a bad page, for the caller to have checked.
+    /// Whether reads have found bad pages on a mirror, which have yet to be healed.
+    pub(crate) fn has_suspect_pages(&self) -> bool {
+        self.meta.has_suspect_pages()
+    }
+
+    /// A mirror that has returned many bad pages, for the caller to have checked.
     pub(crate) fn take_suspect_mirror(&self) -> Option<DiskId> {
         self.meta.take_suspect()
     }

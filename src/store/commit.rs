@@ -11,6 +11,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::buffer::Closed;
 use super::hosting::RunCursor;
@@ -21,6 +22,9 @@ use crate::pack::{Pack, PackKey};
 
 /// The most data that is put back into the rows: half of the room that each mirror keeps set aside.
 const MOST_REMNANTS: usize = 256 << 10;
+
+/// A close begins no merge after this long. What is left stays in the journal.
+const LAST_MERGES: Duration = Duration::from_secs(2);
 
 /// How much a commit does beyond making everything durable.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +56,7 @@ impl Store {
         first(&mut txn, (epoch.0 >> 32) as u32)?;
         writer.apply(txn);
         drop((writer, commit));
-        self.commit(CommitKind::Checkpoint)
+        self.commit(CommitKind::Superblock)
     }
 
     /// Below this, a commit keeps the open pack in the metadata, where padding would cost more.
@@ -132,18 +136,22 @@ impl Store {
 
     /// Makes every change so far durable, on enough disks to survive what the code survives.
     pub(crate) fn commit(&self, kind: CommitKind) -> Result<()> {
-        self.commit_if(kind, || true)
+        if kind <= CommitKind::Superblock {
+            return self.commit_rows(kind);
+        }
+        // The last merge ends with a checkpoint. If there is none, one follows.
+        self.commit_rows(if kind == CommitKind::Checkpoint { CommitKind::Quick } else { kind })?;
+        if self.meta.is_writing() {
+            self.merge_all(Duration::MAX)?;
+        }
+        self.commit_rows(CommitKind::Superblock)
     }
 
-    /// Commits unless, once the commit before it has ended, there is no more need.
-    pub(super) fn commit_if(&self, kind: CommitKind, needed: impl FnOnce() -> bool) -> Result<()> {
+    fn commit_rows(&self, kind: CommitKind) -> Result<()> {
         let mut commit = self.meta.commit();
         if !commit.is_writing() {
             // Requests still arrive after a close, and what it could not save stays unsaved.
             return self.commit_failure().map_or(Ok(()), |why| Err(Error::Unavailable(why)));
-        }
-        if !needed() {
-            return Ok(());
         }
         let mut outcome = self.cut_and_write(&mut commit, kind);
         if matches!(outcome, Err(Error::Full)) && self.reopen_remnants().unwrap_or(false) {
@@ -164,7 +172,7 @@ impl Store {
 
     fn cut_and_write(&self, commit: &mut Commit<'_>, kind: CommitKind) -> Result<()> {
         // The old database may still serve a commit to the log.
-        let _ = commit.prepare();
+        let _ = commit.reopen_if(false);
         let (mut cut, closed) = {
             let mut writer = self.meta.writer();
             let mut txn = writer.begin();
@@ -193,7 +201,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        commit.write(cut, kind >= CommitKind::Superblock)
+        commit.write(cut, kind == CommitKind::Superblock)
     }
 
     /// Seals the open pack of a closed store, if all n shards can be had. With fewer, it would
@@ -221,10 +229,11 @@ impl StoreAdmin {
         let saved = self.commit(CommitKind::Quick);
         let tidied = saved.as_ref().map_or(Ok(()), |()| {
             let sealed = self.seal_tail();
-            self.commit(CommitKind::Checkpoint).and(sealed)
+            let merged = self.commit(CommitKind::Quick).and_then(|()| self.merge_all(LAST_MERGES));
+            self.commit(CommitKind::Superblock).and(sealed).and(merged)
         });
         if let Err(error) = tidied {
-            log::warn!("the last pack stays in the metadata until the next mount: {error}");
+            log::warn!("all is saved, but the last pack or the journal is left as it is: {error}");
         }
         let mut commit = self.meta.commit();
         *self.failure.lock() = saved.as_ref().err().map(Error::to_string);

@@ -121,10 +121,9 @@ impl View {
 }
 
 impl Txn {
-    /// Notes that `span` has been copied to `place`. A pack is filled in order, so the row is
-    /// beside the last one.
+    /// Notes that `span` has been copied to `place`.
     pub(super) fn put_hosted(&mut self, place: Place, span: Span) {
-        self.put_beside(&hosted_key(place.pack, place.offset), encode(&span));
+        self.put(&hosted_key(place.pack, place.offset), encode(&span));
     }
 
     /// Removes up to `limit` of the rows of spans that `pack` hosts, stopping at one that is still

@@ -9,7 +9,7 @@
 //! for upkeep and the service. There is no way from the first to the second.
 //!
 //! Readers work on a view and take no lock that a commit or a writer holds for long. Writers take
-//! turns. Locks are taken in this order: maintenance, the commit, a closed pack, the writer, the
+//! turns. Locks are taken in this order: maintenance, the merge, the commit, a closed pack, the writer, the
 //! write buffer.
 
 mod address;
@@ -24,6 +24,7 @@ mod evacuate;
 mod hosting;
 mod liveness;
 mod losses;
+mod merge;
 mod read;
 mod readahead;
 mod retire;
@@ -53,8 +54,8 @@ pub(crate) use tables::Total;
 use crate::error::Result;
 use crate::meta::Meta;
 pub(crate) use crate::meta::{
-    Key, Majority, Row, Table, Txn, View, decode, decode_as, encode, encode_as, number_in_table,
-    numbers,
+    Key, Majority, OnDamage, Row, Table, Txn, View, decode, decode_as, encode, encode_as,
+    number_in_table, numbers,
 };
 use crate::pack::Packs;
 use crate::pool::DiskPool;
@@ -78,18 +79,9 @@ pub(crate) struct Store {
     failure: Mutex<Option<String>>,
     /// Set when shards that no row names were left on the disks.
     has_strays: AtomicBool,
-    checkpoint_due: AtomicBool,
     sealing: WorkerPool,
-    committing: WorkerPool,
+    merging: WorkerPool,
     me: Weak<Store>,
-}
-
-/// What to do about rows that cannot be read when the store is opened.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnDamage {
-    Fail,
-    /// Go on without them. Such a store must never be written.
-    Salvage,
 }
 
 impl Store {
@@ -107,9 +99,8 @@ impl Store {
             closed: AtomicBool::new(false),
             failure: Mutex::default(),
             has_strays: AtomicBool::new(false),
-            checkpoint_due: AtomicBool::new(false),
             sealing: pool.env.background_workers("seal", 2),
-            committing: pool.env.background_workers("checkpoint", 1),
+            merging: pool.env.background_workers("merge", 1),
             me: me.clone(),
             pool,
         }))

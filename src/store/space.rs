@@ -78,7 +78,7 @@ impl Store {
         let is_bloated = self.meta.is_bloated(least_rows);
         if is_bloated {
             self.commit(CommitKind::Checkpoint)?;
-            self.meta.commit().shrink()?;
+            self.meta.shrink()?;
         }
         if is_bloated || is_tight {
             self.meta.commit().discard_free_slots();

@@ -22,8 +22,8 @@ impl StoreAdmin {
 
     /// Makes a checkpoint with a superblock of format 1.
     pub(crate) fn commit_as_format_1(&self) -> Result<()> {
-        self.meta.commit().drop_features();
-        self.commit(CommitKind::Checkpoint)
+        self.commit(CommitKind::Checkpoint)?;
+        self.meta.commit().drop_features()
     }
 }
 

@@ -1,11 +1,10 @@
-//! Transactions, and the sealing and checkpoints that they set off or have to wait for.
+//! Transactions, and the sealing and merges that they set off or have to wait for.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::io::Errno;
 
-use super::{CommitKind, Segment, Span, Store};
-use crate::disk::BLOCK;
+use super::{Segment, Span, Store};
 use crate::error::Result;
 use crate::meta::Txn;
 use crate::worker_pool::WorkerPool;
@@ -51,29 +50,26 @@ impl Store {
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         self.meta.check_quorum()?;
-        if self.meta.pending_rows() >= 2 * self.row_limit() {
-            self.commit_if(CommitKind::Checkpoint, || {
-                self.meta.pending_rows() >= self.row_limit()
-            })?;
-        }
+        self.make_room_for_rows()?;
         let mut writer = self.meta.writer();
         if self.closed.load(SeqCst) {
             return Err(Errno::ROFS.into());
         }
         let mut txn = writer.begin();
         let outcome = change(&mut txn)?;
+        let before = self.meta.pressure();
         writer.apply(txn);
+        let after = self.meta.pressure();
         drop(writer);
-        if self.meta.pending_rows() >= self.row_limit() && !self.checkpoint_due.swap(true, SeqCst) {
-            self.in_background(&self.committing, |store| {
-                let outcome = store.commit_if(CommitKind::Checkpoint, || {
-                    store.meta.pending_rows() >= store.row_limit()
-                });
-                store.checkpoint_due.store(false, SeqCst);
-                outcome
-            });
-        }
+        self.merge_soon();
+        self.pool.env.clock.sleep(self.meta.delay(before, after));
         Ok(outcome)
+    }
+
+    /// Fetches the pages that `change` will need, if they are likely to take seeks, by running it on
+    /// a transaction that is thrown away. So it must change nothing but that transaction.
+    pub(crate) fn rehearse<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) {
+        self.meta.rehearse(change);
     }
 
     /// As `change`, for one that calls `append`.
@@ -113,7 +109,7 @@ impl Store {
     }
 
     /// What fails here is tried again by the next commit, which reports it.
-    fn in_background(
+    pub(super) fn in_background(
         &self,
         workers: &WorkerPool,
         job: impl FnOnce(&Store) -> Result<()> + Send + 'static,
@@ -124,12 +120,5 @@ impl Store {
                 log::debug!("left to the next commit: {error}");
             }
         });
-    }
-
-    /// Changed rows that call for a checkpoint. Each may cost a page twice over, out of the
-    /// reserve.
-    fn row_limit(&self) -> usize {
-        let fit = usize::try_from(self.pool.least_reserve()).unwrap_or(usize::MAX) / (4 * BLOCK);
-        self.pool.env.tuning.checkpoint_rows.min(fit.max(64))
     }
 }

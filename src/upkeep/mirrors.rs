@@ -7,20 +7,19 @@ use super::job::{Context, RETRY};
 use super::{Report, ScrubRecord};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::meta::CopySize;
+use crate::meta::{Check, Checked, Commit, CopySize};
 use crate::store::{CommitKind, StoreAdmin};
 use crate::time::Instant;
 
 #[derive(Default)]
 pub(super) struct MirrorHealer {
-    /// The mirror being checked, and its next part.
-    healing: Option<(DiskId, usize)>,
+    checking: Option<MirrorCheck>,
     /// When it last met a page that no disk has right, and the disks that worked then.
     stuck: Option<(Instant, BTreeSet<DiskId>)>,
 }
 
 impl MirrorHealer {
-    /// Checks a part of a mirror that has returned a bad page. False if none has.
+    /// Heals bad pages that reads have met, or checks a mirror that has had many. False if none has.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         // Each read of a page that is bad everywhere names suspects again.
@@ -28,20 +27,27 @@ impl MirrorHealer {
         if stuck.is_some_and(|(at, then)| store.now() - *at < RETRY && *then == store.working()) {
             return Ok(false);
         }
-        let next = self.healing.take().or_else(|| Some((store.take_suspect_mirror()?, 0)));
-        let Some((disk, part)) = next else { return Ok(false) };
-        match check_part(context, disk, part) {
-            Ok(Some(next)) => self.healing = Some((disk, next)),
-            Ok(None) => store.commit(CommitKind::Quick)?,
-            Err(_) => {
-                self.stuck = Some((store.now(), store.working()));
-                // A disk that is away may have the page.
-                if store.pool().is_complete() {
-                    note_damage(context, true)?;
-                }
+        let begin = || Some(MirrorCheck::new(vec![store.take_suspect_mirror()?]));
+        let met_lost_page = if store.has_suspect_pages() {
+            !check(context, |mirrors, checked| mirrors.heal_suspect_pages(checked))
+        } else if let Some(mut checking) = self.checking.take().or_else(begin) {
+            checking.step(context);
+            if !checking.is_done() {
+                self.checking = Some(checking);
+                return Ok(true);
+            }
+            checking.met_lost_page
+        } else {
+            return Ok(false);
+        };
+        if met_lost_page {
+            self.stuck = Some((store.now(), store.working()));
+            // A disk that is away may have the page.
+            if store.pool().is_complete() {
+                note_damage(context, true)?;
             }
         }
-        Ok(true)
+        store.commit(CommitKind::Quick).map(|()| true)
     }
 
     pub(super) fn retry_now(&mut self) {
@@ -72,47 +78,42 @@ pub(super) fn catch_up(
 
 /// A check of every page of some mirrors, which heals what it finds.
 pub(super) struct MirrorCheck {
-    disks: Vec<DiskId>,
-    part: usize,
+    check: Check,
     /// Whether it met a page that no disk has right.
     pub met_lost_page: bool,
 }
 
 impl MirrorCheck {
     pub(super) fn new(disks: Vec<DiskId>) -> MirrorCheck {
-        MirrorCheck { disks, part: 0, met_lost_page: false }
+        MirrorCheck { check: Check::new(disks), met_lost_page: false }
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.disks.is_empty()
+        self.check.is_done()
     }
 
     pub(super) fn step(&mut self, context: &mut Context<'_>) {
-        let Some(&disk) = self.disks.last() else { return };
-        let next = check_part(context, disk, self.part);
-        self.met_lost_page |= next.is_err();
-        self.part = next.unwrap_or_default().unwrap_or(0);
-        if self.part == 0 {
-            self.disks.pop();
-        }
+        self.met_lost_page |=
+            !check(context, |mirrors, checked| mirrors.check_step(&mut self.check, checked));
     }
 }
 
-/// Checks a part of a mirror, and returns the next.
-fn check_part(
+/// Runs a step of checking, and reports what it found. False if no disk has some page right.
+fn check(
     Context { store, report, .. }: &mut Context<'_>,
-    disk: DiskId,
-    part: usize,
-) -> Result<Option<usize>> {
-    let checked = store.lock_mirrors().check_step(disk, part);
-    let checked = checked.inspect_err(|error| report.note_problem(error.to_string()))?;
-    if checked.is_unanswered {
-        ScrubRecord::Incomplete.write(store, 1)?;
-    }
+    step: impl FnOnce(&mut Commit<'_>, &mut Checked) -> Result<()>,
+) -> bool {
+    let mut checked = Checked::default();
+    let outcome = step(&mut store.lock_mirrors(), &mut checked);
     report.tally.checked += checked.bytes;
     report.tally.bad_others += checked.bad;
     report.tally.healed_others += checked.healed;
-    Ok(checked.next)
+    if checked.is_unanswered
+        && let Err(error) = ScrubRecord::Incomplete.write(store, 1)
+    {
+        report.note_problem(error.to_string());
+    }
+    outcome.inspect_err(|error| report.note_problem(error.to_string())).is_ok()
 }
 
 /// Records whether a page is bad on every disk. The row outlasts a restart, and the flag serves if

@@ -3,25 +3,9 @@
 use std::fs;
 
 use super::Rig;
-use crate::fs::{Expect, Settings};
+use crate::fs::Expect;
 use crate::meta::CopySize;
 use crate::store::CommitKind;
-
-#[test]
-fn new_files_weigh_less_than_scattered_changes_and_nothing_once_stored() {
-    let rig = Rig::new(false);
-    let files: Vec<_> = (0..100).map(|name| rig.file(&name.to_string(), b"data")).collect();
-    // Each has four rows, of which only the name can fall anywhere.
-    assert!((175..195).contains(&rig.fs.admin().meta().pending_rows()));
-    rig.fs.sync().unwrap();
-    assert!(rig.fs.admin().meta().pending_rows() >= 175, "the log spares a checkpoint no page");
-    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
-    assert_eq!(rig.fs.admin().meta().pending_rows(), 0);
-    for &ino in files.iter().chain(&files) {
-        rig.fs.set(ino, Settings { mode: Some(0o600), ..Settings::default() }).unwrap();
-    }
-    assert_eq!(rig.fs.admin().meta().pending_rows(), 100);
-}
 
 #[test]
 fn a_new_disk_gets_every_page_in_steps_of_either_size() {

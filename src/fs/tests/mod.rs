@@ -42,7 +42,7 @@ impl Rig {
             pack_bytes: PACK,
             tail_bytes: 32 << 10,
             log_bytes: 128 << 10,
-            checkpoint_rows: 500,
+            most_metadata_memory: 1 << 20,
             ..Tuning::default()
         };
         let mut env = Env::default();

@@ -1,0 +1,39 @@
+//! Verified pages, kept by their references. A reference has the checksum, so none is ever stale.
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::map::PageRef;
+use crate::disk::BLOCK;
+
+pub(super) struct PageCache {
+    pages: Mutex<LruCache<PageRef, Bytes>>,
+    pub capacity: usize,
+}
+
+impl PageCache {
+    pub(super) fn new(capacity: usize) -> PageCache {
+        PageCache { pages: Mutex::new(LruCache::unbounded()), capacity }
+    }
+
+    pub(super) fn get(&self, page: PageRef) -> Option<Bytes> {
+        match page.is_hole() {
+            true => Some(Bytes::from_static(&[0; BLOCK])),
+            false => self.pages.lock().get(&page).cloned(),
+        }
+    }
+
+    /// `bytes` must not be part of a larger buffer, which they would keep alive.
+    pub(super) fn insert(&self, page: PageRef, bytes: Bytes) {
+        let mut pages = self.pages.lock();
+        pages.put(page, bytes);
+        if pages.len() > self.capacity {
+            pages.pop_lru();
+        }
+    }
+
+    pub(super) fn remove(&self, gone: &[PageRef]) {
+        gone.iter().for_each(|page| drop(self.pages.lock().pop(page)));
+    }
+}

@@ -1,0 +1,242 @@
+//! Checks and heals the mirrors that should have every page.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::bitmap::Bitmap;
+use super::commit::Committer;
+use super::limits::Limits;
+use super::map::PageRef;
+use super::mirror::{MirrorHeader, log_at, log_bytes, slot_at};
+use super::pages::{HEADROOM, bad_of, read_pages, write_to};
+use super::sweep::Sweep;
+use crate::disk::{BLOCK, Buffer, DiskId};
+use crate::error::Result;
+use crate::pool::{Batch, Cause, Deadline, Member};
+
+/// A check of every page of some mirrors, side by side.
+pub(crate) struct Check {
+    disks: Vec<DiskId>,
+    /// Absent until the first step. The committer has it too, to tell it which slots are freed.
+    sweep: Option<Arc<Mutex<Sweep>>>,
+}
+
+/// What one step of checking found.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Checked {
+    pub bytes: u64,
+    pub bad: u64,
+    pub healed: u64,
+    /// Whether a disk gave no answer, which ends its check and shows no damage.
+    pub is_unanswered: bool,
+}
+
+impl Check {
+    pub(crate) fn new(disks: Vec<DiskId>) -> Check {
+        Check { disks, sweep: None }
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.disks.is_empty()
+    }
+}
+
+impl Committer {
+    fn caught_up_of(&mut self, disks: &[DiskId]) -> Vec<Arc<Member>> {
+        let mut members = self.caught_up();
+        members.retain(|member| disks.contains(&member.id()));
+        members
+    }
+
+    /// Checks the next pages, and rewrites the bad ones. An error says that no disk has one right.
+    /// The check can go on past it, unless it is a page of the map.
+    pub(super) fn check_step(&mut self, check: &mut Check, checked: &mut Checked) -> Result<()> {
+        let members = self.caught_up_of(&check.disks);
+        let (Some((_, slots)), false) = (&self.writing, members.is_empty()) else {
+            check.disks.clear();
+            return Ok(());
+        };
+        let end = slots.end();
+        let sweep = check.sweep.get_or_insert_with(|| self.begin_check(&members, end, checked));
+        let (mut sweep, limits) = (sweep.lock(), Limits::of(&self.pages.pool));
+        let refs = sweep.peek(&self.pages, &self.stored, &limits);
+        let refs = refs.inspect_err(|_| check.disks.clear())?;
+        sweep.pass(&refs);
+        check.disks.retain(|_| !sweep.is_done());
+        self.check_slot_table(&refs, checked);
+        self.check_pages(&members, refs, checked, |silent| check.disks.retain(|it| *it != silent))
+    }
+
+    fn begin_check(
+        &mut self,
+        members: &[Arc<Member>],
+        end: u32,
+        checked: &mut Checked,
+    ) -> Arc<Mutex<Sweep>> {
+        for member in self.with_bad_headers(members) {
+            // The next checkpoint rewrites the header, and leaves the log behind.
+            self.pages.pool.checksum_failed(&member, "the superblock or log of the metadata");
+            self.log_is_whole = false;
+            (checked.bad, checked.healed) = (checked.bad + 1, checked.healed + 1);
+        }
+        let sweep = Sweep::new(Bitmap::filled_to(end), self.stored.map.leaves.iter().map(|_| true));
+        let sweep = Arc::new(Mutex::new(sweep));
+        self.checks.push(Arc::downgrade(&sweep));
+        sweep
+    }
+
+    /// A live slot that the saved table has as free would sooner or later be overwritten.
+    fn check_slot_table(&mut self, refs: &[PageRef], checked: &mut Checked) {
+        let Some((_, slots)) = &mut self.writing else { return };
+        for page in refs.iter().filter(|page| slots.keep(page.slot)) {
+            log::error!("slot {} of the metadata was taken for free; it is kept", page.slot);
+            self.stored.slot_table.bits.insert(page.slot);
+            (self.stored.slot_table.is_unsaved, self.log_is_whole) = (true, false);
+            (checked.bad, checked.healed) = (checked.bad + 1, checked.healed + 1);
+        }
+    }
+
+    /// Heals the pages that reads have found bad on one mirror.
+    pub(super) fn heal_suspect_pages(&mut self, checked: &mut Checked) -> Result<()> {
+        let Some((disk, refs)) = self.pages.suspects.lock().take_pages() else { return Ok(()) };
+        let members = self.caught_up_of(&[disk]);
+        self.check_pages(&members, refs, checked, |_| {})
+    }
+
+    fn check_pages(
+        &self,
+        members: &[Arc<Member>],
+        refs: Vec<PageRef>,
+        checked: &mut Checked,
+        mut on_silence: impl FnMut(DiskId),
+    ) -> Result<()> {
+        let (refs, mut batch, mut outcome) = (Arc::new(refs), Batch::new(), Ok(()));
+        for member in members {
+            let refs = refs.clone();
+            batch.read(member, move |member| Ok(bad_of(&refs, &read_pages(member, &refs)?)));
+        }
+        for (member, bad) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
+            let bad = match bad {
+                Ok(bad) => bad,
+                Err(error) if Cause::of(&error) == Cause::Disk => refs.to_vec(),
+                Err(_) => {
+                    on_silence(member.id());
+                    checked.is_unanswered = true;
+                    continue;
+                }
+            };
+            checked.bytes += (refs.len() * BLOCK) as u64;
+            if !bad.is_empty() {
+                outcome = self.heal(member, bad, checked).and(outcome);
+            }
+        }
+        outcome
+    }
+
+    fn heal(
+        &self,
+        member: &Arc<Member>,
+        mut bad: Vec<PageRef>,
+        checked: &mut Checked,
+    ) -> Result<()> {
+        self.pages.pool.checksum_failed(member, &format!("{} pages of metadata", bad.len()));
+        bad.sort_by_key(|page| page.slot);
+        let good = self.pages.read(&bad, &|| false)?;
+        let pages = Arc::new(bad.iter().map(|page| page.slot).zip(good).collect::<Vec<_>>());
+        let done = self.on_each(std::slice::from_ref(member), |_| {
+            let pages = pages.clone();
+            move |member: &Member| rewrite(member, &pages)
+        });
+        checked.bad += pages.len() as u64;
+        checked.healed += (pages.len() * done.len()) as u64;
+        Ok(())
+    }
+
+    /// Reads the part of one mirror's log that holds no entry yet, and zeroes it if that fails. A bad
+    /// sector there would hide where the log ends, on a day when this is the only disk to ask.
+    pub(super) fn check_free_log(&mut self, disk: DiskId) -> Checked {
+        let Some(member) = self.caught_up_of(&[disk]).pop() else { return Checked::default() };
+        let all = log_bytes(&self.pages.pool) / BLOCK;
+        let (at, blocks) = (log_at(self.log_blocks), all.saturating_sub(self.log_blocks as usize));
+        let mut batch = Batch::new();
+        batch.read(&member, move |member| {
+            member.mirror()?.read(at, &mut Buffer::new(blocks * BLOCK))
+        });
+        let outcome = batch.wait_one(Deadline::UNTIL_HUNG);
+        if !outcome.is_err_and(|error| self.pages.pool.read_failed(&member, "the log", &error)) {
+            return Checked::default();
+        }
+        let done = self.on_each(&[member], |_| {
+            move |member: &Member| {
+                member.write_mirror(at, &vec![Bytes::from_static(&[0; BLOCK]); blocks])?;
+                member.mirror()?.sync()
+            }
+        });
+        Checked { bad: 1, healed: done.len() as u64, ..Checked::default() }
+    }
+
+    /// A mirror that counts as in sync, can be read and lacks a page, if there is one. It fails if
+    /// the saved table of slots differs from the map.
+    #[cfg(test)]
+    pub(super) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {
+        use super::{map::refs_in, pages::read_from, slot_table::SlotTable};
+        let (pages, map) = (&self.pages, &self.stored.map);
+        let (leaves, mut refs) = (pages.read(&map.leaves, &|| false)?, Vec::new());
+        refs.extend(leaves.iter().flat_map(|leaf| refs_in(leaf)).filter(|page| !page.is_hole()));
+        refs.extend(map.own_pages());
+        refs.sort_by_key(|page| page.slot);
+        if self.superblock.has_journal() && self.superblock.root == map.root {
+            let table = SlotTable::read(pages, self.superblock.annex.slot_table, &|| false)?;
+            if !table.bits.iter().eq(refs.iter().map(|page| page.slot)) {
+                return Err(crate::error::Error::malformed("table of slots"));
+            }
+            refs.extend(table.pages);
+        }
+        refs.extend(self.stored.journal.pages());
+        let lacks =
+            |it: &Arc<Member>| read_from(it, refs.clone()).is_ok_and(|it| it.contains(&None));
+        Ok(pages.in_sync().into_iter().find(lacks))
+    }
+
+    /// Reads the headers from the medium, and notes which copy of the superblock can be spared.
+    fn with_bad_headers(&mut self, members: &[Arc<Member>]) -> Vec<Arc<Member>> {
+        let (mut batch, mut bad) = (Batch::new(), Vec::new());
+        for member in members {
+            batch.read(member, |member| {
+                member.mirror()?.uncache();
+                MirrorHeader::read(member)
+            });
+        }
+        let ours = Some((self.superblock.checkpoint_id, self.log_blocks));
+        for (member, header) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
+            let is_good = match (header, self.mirrors.get_mut(&member.id())) {
+                (Ok(header), Some(mirror)) => {
+                    mirror.header.spare_superblock = header.spare_superblock;
+                    header.superblocks_agree && header.position() == ours
+                }
+                (header, _) => !header.is_err_and(|error| Cause::of(&error) == Cause::Disk),
+            };
+            bad.extend((!is_good).then(|| member.clone()));
+        }
+        bad
+    }
+}
+
+/// Writes pages and reads them back from the medium. A mirror that cannot be healed has to fail, or
+/// each read would have it healed again.
+fn rewrite(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
+    write_to(member, pages, HEADROOM)?;
+    let (file, mut read) = (member.mirror()?, [0; BLOCK]);
+    file.sync()?;
+    file.uncache();
+    pages.iter().try_for_each(|(slot, page)| {
+        file.read(slot_at(*slot), &mut read)?;
+        match read == page[..] {
+            true => Ok(()),
+            false => Err(io::Error::other("it does not keep what is written to it")),
+        }
+    })
+}

@@ -1,0 +1,66 @@
+//! The pages that mirrors in sync have failed to give, until upkeep heals them.
+//!
+//! Healing writes a page to its slot, so the list must never hold one whose slot has been freed: the
+//! slot may have another page by then. Checkpoints take those off the list, and a read that a
+//! checkpoint has overtaken has the whole mirror checked instead.
+
+use std::collections::BTreeMap;
+
+use super::map::PageRef;
+use crate::disk::DiskId;
+
+/// A mirror with more bad pages than this probably has others that no one has read.
+const MOST_HEALED_SINGLY: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Suspects {
+    disks: BTreeMap<DiskId, Suspect>,
+    /// Counts the checkpoints that have freed slots.
+    generation: u64,
+}
+
+#[derive(Default)]
+struct Suspect {
+    pages: Vec<PageRef>,
+    /// The bad pages since its last full check.
+    count: usize,
+}
+
+impl Suspects {
+    pub(super) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Notes pages that were live in `generation`.
+    pub(super) fn add(&mut self, disk: DiskId, pages: &[PageRef], generation: u64) {
+        let suspect = self.disks.entry(disk).or_default();
+        for page in pages {
+            if generation != self.generation || suspect.count > MOST_HEALED_SINGLY {
+                suspect.count = usize::MAX;
+            } else if !suspect.pages.contains(page) {
+                suspect.pages.push(*page);
+                suspect.count += 1;
+            }
+        }
+    }
+
+    pub(super) fn forget(&mut self, freed: &[PageRef]) {
+        self.generation += u64::from(!freed.is_empty());
+        self.disks.values_mut().for_each(|suspect| suspect.pages.retain(|it| !freed.contains(it)));
+    }
+
+    /// A mirror that is due to be checked in full.
+    pub(super) fn take_disk(&mut self) -> Option<DiskId> {
+        let is_due = |_: &DiskId, suspect: &mut Suspect| suspect.count > MOST_HEALED_SINGLY;
+        self.disks.extract_if(.., is_due).next().map(|(disk, _)| disk)
+    }
+
+    pub(super) fn has_pages(&self) -> bool {
+        self.disks.values().any(|suspect| !suspect.pages.is_empty())
+    }
+
+    pub(super) fn take_pages(&mut self) -> Option<(DiskId, Vec<PageRef>)> {
+        let (disk, suspect) = self.disks.iter_mut().find(|(_, it)| !it.pages.is_empty())?;
+        Some((*disk, std::mem::take(&mut suspect.pages)))
+    }
+}

@@ -1,0 +1,66 @@
+//! Decides when rows are merged into the database, and has writers keep pace with that.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::{CommitKind, Store};
+use crate::error::Result;
+use crate::meta::Merged;
+
+impl Store {
+    /// Only committed rows are merged, so it commits first if many are not.
+    fn merge_step(&self) -> Result<Merged> {
+        let committed = match self.meta.wants_commit_to_merge() {
+            true => self.commit(CommitKind::Quick),
+            false => Ok(()),
+        };
+        match self.meta.merge_step()? {
+            Merged::Nothing => committed.and_then(|()| self.commit(CommitKind::Quick))?,
+            Merged::Partly => return Ok(Merged::Partly),
+            merged => {
+                self.pool.refresh_space();
+                return Ok(merged);
+            }
+        }
+        Ok(Merged::Nothing)
+    }
+
+    /// Merges every row that is committed by now, or as many as `limit` leaves time for.
+    pub(super) fn merge_all(&self, limit: Duration) -> Result<()> {
+        let (clock, began) = (&self.pool.env.clock, self.pool.env.clock.now());
+        self.meta.rewind_merges()?;
+        loop {
+            match self.meta.merge_step()? {
+                Merged::Partly => {}
+                Merged::Some if clock.since(began) < limit => {}
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Merges on the caller's thread while the rows are at their limit. Delays keep them from it,
+    /// unless merges fail or the limit has just fallen.
+    pub(super) fn make_room_for_rows(&self) -> Result<()> {
+        while self.meta.pressure() >= 1.0 && !self.closed.load(SeqCst) {
+            self.merge_step()?;
+        }
+        Ok(())
+    }
+
+    /// Has the background merge, if that is due. With no thread for it, this takes one step.
+    pub(super) fn merge_soon(&self) {
+        if !self.meta.is_merge_due() || self.merging.jobs() > 0 {
+            return;
+        }
+        self.in_background(&self.merging, |store| {
+            let has_thread = store.merging.jobs() > 0;
+            while !store.closed.load(SeqCst) {
+                let has_merged = store.merge_step()? != Merged::Nothing;
+                if !(has_thread && has_merged && store.meta.is_merge_due()) {
+                    break;
+                }
+            }
+            Ok(())
+        });
+    }
+}
