@@ -4,9 +4,10 @@
 use std::sync::mpsc;
 use std::time::Duration;
 
-use super::{SAMPLE, Target, edit, sample};
+use super::{SAMPLE, Target, sample};
 use crate::disk::{BLOCK, Host, Open, frame};
 use crate::fs::{Ino, Inode, Kind, NewInode, RenameMode};
+use crate::meta::Superblock;
 use crate::pack::shard::{PACKS_PER_FOLDER, file_name, folder_name};
 use crate::pack::{PackId, PackKey, ShardIndex};
 use crate::service::Scope;
@@ -37,14 +38,9 @@ fn a_superblock_that_cuts_the_database_short_is_refused() {
     must_end(|| Target::Head.run(&[0, 217, 247, 253, 126, 112, 97, 99, 107, 115]));
 
     let superblocks = SAMPLE.frames(&[b"CSCDHEAD"]);
-    // A superblock ends with three varints, of which the first is the length of the database.
     let shorten = |superblock: &[u8]| {
-        let mut superblock = superblock[..superblock.len() - frame::SUM].to_vec();
-        let at =
-            1 + (0..superblock.len()).rev().filter(|&at| superblock[at] < 0x80).nth(3).unwrap();
-        let (cut, new) = edit::varint(&superblock[at..], 4 * BLOCK as u64);
-        superblock.splice(at..at + cut, new);
-        super::seal(superblock)
+        let superblock = frame::decode::<Superblock>(superblock).unwrap();
+        frame::encode(&superblock.with_database_len(4 * BLOCK as u64))
     };
     let edits: Vec<_> =
         superblocks.into_iter().map(|superblock| (superblock, shorten(superblock))).collect();

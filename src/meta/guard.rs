@@ -185,6 +185,16 @@ impl Commit<'_> {
         self.committer.falsely_in_sync()
     }
 
+    /// Has the next checkpoint save a table of slots that lacks a live one.
+    #[cfg(test)]
+    pub(crate) fn spoil_slot_table(&mut self) {
+        let stored = &mut self.committer.stored;
+        let is_page = |slot: &u32| stored.map.own_pages().all(|page| page.slot != *slot);
+        let last = stored.slot_table.bits.iter().filter(is_page).last().unwrap();
+        stored.slot_table.bits.remove(last);
+        (stored.slot_table.is_unsaved, self.committer.log_is_whole) = (true, false);
+    }
+
     /// Writes a superblock of format 1. Every row must have been merged.
     #[cfg(test)]
     pub(crate) fn drop_features(&mut self) -> Result<()> {

@@ -42,8 +42,8 @@ impl Limits {
         let room = usize::try_from(room.unwrap_or(0)).unwrap_or(usize::MAX);
         Limits {
             database_cache,
-            cached_pages: (cached / 4 * 3).max(4),
-            cached_leaves: (cached / 4).max(2),
+            cached_pages: (cached / 4 * 3).max(16),
+            cached_leaves: (cached / 4).max(4),
             sweep_window: (merge / 32).max(16),
             pending_memory,
             pending_bytes: (room / 6).clamp(128 << 10, 16 * MIB),

@@ -147,6 +147,11 @@ impl Superblock {
         }
     }
 
+    #[cfg(test)]
+    pub(crate) fn with_database_len(self, len: u64) -> Superblock {
+        Superblock { root: Root { len, ..self.root }, ..self }
+    }
+
     pub(super) fn has_journal(&self) -> bool {
         self.features.iter().any(|name| name == JOURNAL)
     }

@@ -183,6 +183,12 @@ struct SimFile {
     how: Open,
 }
 
+impl SimFile {
+    fn is_slot(&self, offset: u64) -> bool {
+        self.name == MIRROR && offset >= 3 << 20
+    }
+}
+
 impl File for SimFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         // The promises are read around every write, and so stay in the cache.
@@ -193,20 +199,24 @@ impl File for SimFile {
         if self.name.starts_with(PACKS) {
             world.shard_bytes_read += buffer.len() as u64;
         }
-        world.ports[self.disk.place.0].drive.file(self.file).read(offset, buffer)
+        let port = &mut world.ports[self.disk.place.0];
+        port.slots_read += if self.is_slot(offset) { buffer.len() / BLOCK } else { 0 };
+        port.drive.file(self.file).read(offset, buffer)
     }
 
     fn write(&self, offset: u64, parts: &[Bytes]) -> io::Result<()> {
         if self.how == Open::Read {
             return Err(Errno::BADF.into());
         }
-        let is_page = |_: &mut Duration| self.name == MIRROR && offset >= 3 << 20;
+        let is_page = |_: &mut Duration| self.is_slot(offset);
         let delay = self.disk.host.world().ports[self.disk.place.0].page_delay.take_if(is_page);
         self.disk.host.clock.sleep(delay.unwrap_or_default());
         let len = parts.iter().map(Bytes::len).sum();
         let world = &mut *self.disk.take_time(Io::Write, len);
         let trouble = world.admit(self.disk.place, Io::Write, &self.name, offset)?;
         world.note(len);
+        world.ports[self.disk.place.0].slots_written +=
+            if self.is_slot(offset) { len / BLOCK } else { 0 };
         let (drive, rng) = (&mut world.ports[self.disk.place.0].drive, &mut world.rng);
         let content = drive.file_mut(self.file);
         let mut parts = parts.to_vec();

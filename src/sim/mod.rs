@@ -8,6 +8,7 @@ mod clock;
 mod drills;
 mod drive;
 mod host;
+mod metadata;
 mod migration;
 mod mishaps;
 mod model;

@@ -21,6 +21,7 @@ impl Run {
     fn begin_on(disks: usize, n: usize, k: usize) -> Run {
         let mut run = Run::with(Rng::with_seed(0), disks, Params::new(n, k, k, 1).unwrap());
         (run.tuning.tail_bytes, run.tuning.log_bytes) = (0, 1 << 16);
+        run.tuning.most_metadata_memory = 1 << 20;
         run.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         run.mount(Access::Write).unwrap();
         run.save(CommitKind::Checkpoint);

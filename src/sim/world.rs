@@ -96,6 +96,9 @@ pub(super) struct Port {
     pub was_emptied_in_use: bool,
     /// How long the next write to a slot of the mirror is held up on its way, while others pass it.
     pub page_delay: Option<Duration>,
+    /// The blocks that have been read from the slots of the mirror, and written to them.
+    pub slots_read: usize,
+    pub slots_written: usize,
 }
 
 #[derive(Clone)]

@@ -47,20 +47,22 @@ impl Store {
         Ok(())
     }
 
-    /// Has the background merge, if that is due. With no thread for it, this takes one step.
-    pub(super) fn merge_soon(&self) {
-        if !self.meta.is_merge_due() || self.merging.jobs() > 0 {
+    /// Follows a change that has taken the pressure from `before` to `after`. With no thread for
+    /// merges, the writer takes a step of one itself in the place of its delay.
+    pub(super) fn keep_pace(&self, before: f64, after: f64) {
+        if !self.meta.is_merge_due() {
             return;
         }
-        self.in_background(&self.merging, |store| {
-            let has_thread = store.merging.jobs() > 0;
-            while !store.closed.load(SeqCst) {
-                let has_merged = store.merge_step()? != Merged::Nothing;
-                if !(has_thread && has_merged && store.meta.is_merge_due()) {
-                    break;
-                }
-            }
-            Ok(())
-        });
+        if !self.pool.env.tuning.background_threads {
+            return self.in_background(&self.merging, |store| store.merge_step().map(drop));
+        }
+        if self.merging.is_idle() {
+            self.in_background(&self.merging, |store| {
+                let goes_on = || store.meta.is_merge_due() && !store.closed.load(SeqCst);
+                while goes_on() && store.merge_step()? != Merged::Nothing {}
+                Ok(())
+            });
+        }
+        self.pool.env.clock.sleep(self.meta.delay(before, after));
     }
 }

@@ -61,8 +61,7 @@ impl Store {
         writer.apply(txn);
         let after = self.meta.pressure();
         drop(writer);
-        self.merge_soon();
-        self.pool.env.clock.sleep(self.meta.delay(before, after));
+        self.keep_pace(before, after);
         Ok(outcome)
     }
 

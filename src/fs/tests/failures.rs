@@ -89,8 +89,9 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     drop((service, fs));
     for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {
         let mut bytes = fs::read(&mirror).unwrap();
-        let at = bytes.windows(MARKER.len()).position(|found| found == MARKER).unwrap();
-        bytes[at] ^= 1;
+        while let Some(at) = bytes.windows(MARKER.len()).position(|found| found == MARKER) {
+            bytes[at] ^= 1;
+        }
         fs::write(mirror, bytes).unwrap();
     }
 
