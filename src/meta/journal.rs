@@ -51,6 +51,15 @@ impl Journal {
         Ok(Journal(indexes.iter().zip(pages.read(indexes, live)?).map(batch).collect()))
     }
 
+    /// Lays the rows of those batches over `overlay` that can still be read.
+    pub(super) fn salvage(pages: &Pages, indexes: &[PageRef], overlay: &mut Overlay) {
+        overlay.clear();
+        for &index in indexes.iter().take(MOST_BATCHES) {
+            let _ =
+                Journal::load(pages, &[index], &|| false).and_then(|it| it.replay(pages, overlay));
+        }
+    }
+
     /// Lays its rows over `overlay`.
     pub(super) fn replay(&self, pages: &Pages, overlay: &mut Overlay) -> Result<()> {
         let mut rest = &self.0[..];

@@ -50,7 +50,7 @@ pub(crate) use superblock::{Epoch, Superblock};
 pub(crate) use view::{Txn, View};
 
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pool::{DiskPool, Member};
 use crate::time::Instant;
 use catch_up::Progress;
@@ -93,6 +93,8 @@ pub(crate) struct Meta {
     /// How many rows have been changed since the pool was opened.
     changes: AtomicUsize,
     log_doubt: Option<String>,
+    /// Whether it was opened for salvage without a part of the journal.
+    pub lacks_journal: bool,
 }
 
 /// The right to change rows, held by one thread at a time.
@@ -136,12 +138,18 @@ impl Meta {
         let mut overlay = Overlay::new();
         let journal = Journal::load(&pages, &superblock.annex.journal, &|| true)
             .and_then(|journal| journal.replay(&pages, &mut overlay).map(|()| journal));
+        let lacks_journal = journal.is_err();
         let journal = match journal {
-            Err(error) if on_damage == OnDamage::Salvage => {
-                log::error!("some recent changes cannot be read, and are left out: {error}");
+            Err(_) if on_damage == OnDamage::Salvage => {
+                Journal::salvage(&pages, &superblock.annex.journal, &mut overlay);
                 Journal::default()
             }
-            journal => journal?,
+            Err(error) => {
+                return Err(Error::Unreadable(format!(
+                    "cannot read the pool's recent changes: {error}; reconnect any disk that is away, or copy the files out with `cascadefs extract`"
+                )));
+            }
+            Ok(journal) => journal,
         };
         overlay.extend(logged.clone());
         let pending_bytes = overlay.iter().map(|(key, it)| row_bytes(key, it.as_ref())).sum();
@@ -177,6 +185,7 @@ impl Meta {
             pending_bytes: AtomicUsize::new(pending_bytes),
             changes: AtomicUsize::new(0),
             log_doubt: doubt,
+            lacks_journal,
         })
     }
 

@@ -46,6 +46,11 @@ impl Meta {
         })
     }
 
+    /// Whether some disk has so little room that the mirror's free slots matter.
+    pub(crate) fn is_short_of_room(&self) -> bool {
+        !self.refresh_limits().is_roomy
+    }
+
     /// Stores the database's rows anew. It does nothing while a merge is under way.
     pub(crate) fn shrink(&self) -> Result<()> {
         let (mut merger, mut commit) = (self.merger.lock(), self.commit());

@@ -244,6 +244,7 @@ fn a_journal_that_no_disk_can_give_is_not_passed_over_but_by_extract() {
     }
     let fs = run.reopen(Access::Salvage);
     assert_eq!(fs.read_link(link(&fs, 3)).unwrap(), target(3));
+    assert!(fs.admin().lacks_journal());
 }
 
 #[test]

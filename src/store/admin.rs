@@ -115,6 +115,11 @@ impl StoreAdmin {
         self.meta.unreadable_log()
     }
 
+    /// Whether it was opened for salvage without some of the committed changes.
+    pub(crate) fn lacks_journal(&self) -> bool {
+        self.meta.lacks_journal
+    }
+
     /// Whether reads have found bad pages on a mirror, which have yet to be healed.
     pub(crate) fn has_suspect_pages(&self) -> bool {
         self.meta.has_suspect_pages()

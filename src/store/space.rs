@@ -80,7 +80,7 @@ impl Store {
             self.commit(CommitKind::Checkpoint)?;
             self.meta.shrink()?;
         }
-        if is_bloated || is_tight {
+        if is_bloated || (is_tight && self.meta.is_short_of_room()) {
             self.meta.commit().discard_free_slots();
             self.pool.refresh_space();
         }

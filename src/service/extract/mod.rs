@@ -146,6 +146,11 @@ impl Service {
             watcher,
             report: Extracted::default(),
         };
+        if self.store.lacks_journal() {
+            let why = "some recent changes cannot be read from any disk, so any file may be absent or older than it should be";
+            extraction.report.warnings.push(why.into());
+            extraction.report.unreadable.push("/".into());
+        }
         extraction.make_links_folder();
         let walked = self.fs.walk(|path, visit| extraction.visit(path, visit));
         extraction.remove_links_folder();
