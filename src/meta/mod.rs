@@ -5,6 +5,7 @@
 //! merges carry the rows into the database, where each belongs in a page of its own, and take them
 //! out of the overlay.
 
+mod balance;
 mod bitmap;
 mod cache;
 mod catch_up;

@@ -1,8 +1,7 @@
 //! Reads pages from the mirrors. Each is checked against the checksum that its parent expects, so a
 //! lost write or a stale mirror shows as damage, and any disk may safely be asked.
 //!
-//! Every mirror has every page, so reads are spread over them all. Each stripe of slots has a home
-//! disk, so that the kernel caches it once, and goes to another only when that one is busier.
+//! Every mirror has every page, so reads are spread over them all, as `balance` decides.
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,6 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
+use super::balance::{AROUND, Balance, STRIPE};
 use super::cache::PageCache;
 use super::limits::Limits;
 use super::map::PageRef;
@@ -28,11 +28,7 @@ pub(super) const HEADROOM: u32 = 128;
 
 /// Pages up to this many slots apart are read together, which costs less than a seek.
 const NEAR: u32 = 16;
-/// A page read alone brings in this many slots, since what was written together is soon wanted too.
-const AROUND: u32 = 32;
 
-/// The slots that share a home disk: a mebibyte, which takes about as long to read as to reach.
-const STRIPE: u32 = 256;
 /// A read that takes this long has had to seek. The next `COLD_CHANGES` are expected to as well.
 const SEEK: Duration = Duration::from_millis(2);
 const COLD_CHANGES: u32 = 64;
@@ -56,6 +52,7 @@ pub(super) struct Pages {
     pub page_cache: PageCache,
     /// For how many more changes pages are expected to come from a disk that seeks.
     cold_for: AtomicU32,
+    balance: Balance,
 }
 
 /// Pages as read. One that is wrong or unreadable is `None`.
@@ -76,6 +73,7 @@ impl Pages {
             leaf_cache: PageCache::new(limits.cached_leaves),
             page_cache: PageCache::new(limits.cached_pages),
             cold_for: AtomicU32::new(0),
+            balance: Balance::new(limits.cached_pages),
         }
     }
 
@@ -166,17 +164,18 @@ impl Pages {
             _ => self.read_spread(pages, live, Impatient::No),
         };
         found.iter_mut().zip(pages).for_each(|(found, page)| *found = hole(page).or(found.take()));
-        let Some(first) = found.iter().position(Option::is_none) else {
+        if !found.contains(&None) {
             return Ok(found.into_iter().flatten().collect());
-        };
+        }
         let (mut members, best) = self.ranked();
-        let loads: Vec<_> = members[..best].iter().map(|member| member.reads_under_way()).collect();
-        members[..best].rotate_left(least_busy(&loads, pages[first].slot));
+        let is_alone = pages.len() == 1;
+        let chosen =
+            if is_alone { self.balance.choose(&members[..best], pages[0].slot) } else { 0 };
+        members[..best].rotate_left(chosen);
         // Only mounting and upkeep read many pages at once, and they gain nothing by going around a
         // slow disk. For one page, a late disk goes to the back of the queue, and is waited for
         // once the others have been asked.
-        let mut queue: VecDeque<_> =
-            members.into_iter().map(|member| (member, pages.len() == 1)).collect();
+        let mut queue: VecDeque<_> = members.into_iter().map(|member| (member, is_alone)).collect();
         let (clock, mut passed) = (&self.pool.env.clock, Vec::new());
         while found.contains(&None) {
             let Some((member, may_pass)) = queue.pop_front() else {
@@ -200,7 +199,7 @@ impl Pages {
             match outcome {
                 Ok(read) => {
                     // The pages of a longer list have been counted against their first disk.
-                    if pages.len() == 1 {
+                    if is_alone {
                         self.blame(&member, &read, live);
                     }
                     // A disk was slow only if asking another proved quicker.
@@ -224,22 +223,12 @@ impl Pages {
     fn read_spread(&self, pages: &[PageRef], live: StillLive<'_>, impatient: Impatient) -> Found {
         let (mut members, best) = self.ranked();
         members.truncate(best);
-        let mut order: Vec<usize> = (0..pages.len()).filter(|&at| !pages[at].is_hole()).collect();
-        order.sort_by_key(|&at| pages[at].slot);
-        let mut loads: Vec<_> = members.iter().map(|member| member.reads_under_way()).collect();
-        let mut shares = vec![Vec::new(); members.len()];
-        let stripes = order.chunk_by(|&a, &b| pages[a].slot / STRIPE == pages[b].slot / STRIPE);
-        for stripe in stripes.filter(|_| best > 0) {
-            let disk = least_busy(&loads, pages[stripe[0]].slot);
-            loads[disk] += 1;
-            shares[disk].extend_from_slice(stripe);
-        }
+        let (shares, seeks) = self.balance.divide(&members, pages);
         let (mut batch, mut found) = (Batch::new(), vec![None; pages.len()]);
         let asked = || members.iter().zip(&shares).filter(|(_, share)| !share.is_empty());
         for (member, share) in asked() {
             self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), live);
         }
-        let seeks = loads.iter().max().copied().unwrap_or(0) as u32;
         let expected = || self.pool.time_to_read(BLOCK).max(SEEK * 10) * seeks;
         let outcomes = match impatient {
             Impatient::Yes => {
@@ -308,13 +297,6 @@ impl Pages {
 enum Impatient {
     Yes,
     No,
-}
-
-/// Which of the disks with these `loads` to ask for `slot`: its home, unless another has less to do.
-fn least_busy(loads: &[usize], slot: u32) -> usize {
-    let home = (slot / STRIPE) as usize;
-    let from_home = (home..home + loads.len()).map(|disk| disk % loads.len());
-    from_home.min_by_key(|&disk| loads[disk]).unwrap_or(0)
 }
 
 pub(super) fn bad_of(pages: &[PageRef], found: &[Option<Bytes>]) -> Vec<PageRef> {
