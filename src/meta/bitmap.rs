@@ -1,13 +1,40 @@
 //! A set of slots, as one bit for each.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::disk::BLOCK;
 
 const WORDS_PER_PAGE: usize = BLOCK / 8;
 
+/// The most regions that an outline tells apart.
+const REGIONS: usize = 3072;
+
 #[derive(Clone, Default)]
 pub(super) struct Bitmap(Vec<u64>);
+
+/// A set of slots in under 400 bytes, made larger as far as that takes.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Outline {
+    /// It has no slot below this one.
+    from: u32,
+    /// A region is this many times 64 slots, and has one bit.
+    words_per_region: u32,
+    regions: Vec<u8>,
+}
+
+impl Outline {
+    pub(super) fn is_empty(&self) -> bool {
+        self.words_per_region > 0 && self.regions.iter().all(|&bits| bits == 0)
+    }
+
+    /// The default outline, like a malformed one, has every slot.
+    fn has_word(&self, at: usize) -> bool {
+        at.checked_div(self.words_per_region as usize).is_none_or(|region| {
+            self.regions.get(region / 8).is_some_and(|bits| bits >> (region % 8) & 1 == 1)
+        })
+    }
+}
 
 impl Bitmap {
     /// Every slot below `end`, and the rest of its word.
@@ -50,6 +77,26 @@ impl Bitmap {
         let whole = self.0.len().min(end as usize / 64);
         self.0[..whole].fill(0);
         (end / 64 * 64..end).for_each(|slot| _ = self.remove(slot));
+    }
+
+    /// The outline of its slots from `from` on.
+    pub(super) fn outline(&self, from: u32) -> Outline {
+        let words_per_region = self.0.len().div_ceil(REGIONS).max(1);
+        let mut regions = vec![0; self.0.len().div_ceil(words_per_region).div_ceil(8)];
+        let rest = self.0.iter().enumerate().skip(from as usize / 64);
+        for region in rest.filter(|(_, word)| **word != 0).map(|(at, _)| at / words_per_region) {
+            regions[region / 8] |= 1 << (region % 8);
+        }
+        Outline { from, words_per_region: words_per_region as u32, regions }
+    }
+
+    /// Those of its slots that lie in `outline`.
+    pub(super) fn within(&self, outline: &Outline) -> Bitmap {
+        let words = self.0.iter().enumerate();
+        let mut within =
+            Bitmap(words.map(|(at, &it)| if outline.has_word(at) { it } else { 0 }).collect());
+        within.remove_below(outline.from);
+        within
     }
 
     pub(super) fn len(&self) -> u64 {

@@ -6,24 +6,25 @@
 //! those write is noted as missing.
 //!
 //! Then the missing pages are copied in the order of their slots, and it gets each checkpoint's
-//! pages too. Before the first of these writes, a bookmark takes the place of its old superblock as
-//! the word on what it has. The bookmark moves on with the copy and with each checkpoint, so the
-//! copy goes on from there after a restart.
+//! pages too. Before the first of these writes it gets a bookmark, which from then on says what it
+//! has, since its old superblock no longer does. The bookmark is renewed as the copy goes on and with
+//! each checkpoint, so that the copy resumes after a restart.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::bitmap::Bitmap;
-use super::checkpoint::Stored;
+use super::bitmap::{Bitmap, Outline};
+use super::checkpoint::CheckpointState;
 use super::commit::{Committer, Mirror, write_durably};
-use super::limits::Limits;
+use super::limits::{Limits, Room};
 use super::map::{PageMap, PageRef, refs_in};
 use super::mirror::{BOOKMARK_AT, Baseline, Bookmark, MirrorHeader, blocks_of, log_at, log_bytes};
 use super::pages::{Pages, read_from, write_to};
 use super::slot_table::SlotTable;
-use super::superblock::Annex;
+use super::superblock::JournalRoots;
 use super::sweep::Sweep;
 use crate::disk::BLOCK;
 use crate::error::Result;
@@ -31,8 +32,9 @@ use crate::pool::Member;
 
 /// The old leaves that one step reads, each perhaps with a seek on the one disk.
 const LEAVES_AT_ONCE: usize = 32;
-/// The copy is synced, and its bookmark moved, after this many full steps' worth of pages.
-const STEPS_PER_BOOKMARK: usize = 8;
+/// The copy is synced, and its bookmark moved, after this many steps. A commit may have to wait
+/// for as many.
+const STEPS_PER_BOOKMARK: usize = 4;
 /// On a new disk, gaps of up to this many free slots are filled, so that its writes are long ones.
 const LONGEST_FILL: u32 = 64;
 const ZEROS: Bytes = Bytes::from_static(&[0; BLOCK]);
@@ -44,25 +46,25 @@ pub(crate) enum CopySize {
     Large,
 }
 
-pub(super) enum Progress {
+pub(super) enum CatchUp {
     Joined,
     Comparing(Comparison),
-    /// With the pages that have been copied since the bookmark.
+    /// With the steps that have copied pages since the bookmark.
     Copying(Sweep, usize),
     CaughtUp,
 }
 
 pub(super) struct Comparison {
-    /// The mirror has the pages of this map that lie below `below`.
     old: PageMap,
-    below: u32,
+    /// Whether the mirror has every page of the old map. Those that it lacks are `missing`.
+    is_old_whole: bool,
     next_leaf: usize,
     missing: Bitmap,
 }
 
 /// What one step writes to one mirror.
 #[derive(Clone, Default)]
-struct Delivery {
+struct CopyBatch {
     /// The bytes of log to make, if the mirror is new.
     new_log: Option<usize>,
     first_bookmark: Option<Bookmark>,
@@ -73,47 +75,54 @@ struct Delivery {
     is_planned: bool,
 }
 
-impl Progress {
+impl CatchUp {
     pub(super) fn takes_pages(&self) -> bool {
-        matches!(self, Progress::Copying(..) | Progress::CaughtUp)
+        matches!(self, CatchUp::Copying(..) | CatchUp::CaughtUp)
     }
 
     pub(super) fn is_caught_up(&self) -> bool {
-        matches!(self, Progress::CaughtUp)
+        matches!(self, CatchUp::CaughtUp)
     }
 
-    /// The slot below which it has every page, while it is being copied to.
-    pub(super) fn position(&self) -> Option<u32> {
-        if let Progress::Copying(sweep, _) = self { Some(sweep.position()) } else { None }
+    /// The slots in which it may lack a page, while it is being copied to.
+    pub(super) fn lacking(&self) -> Option<Outline> {
+        if let CatchUp::Copying(sweep, _) = self { Some(sweep.outline()) } else { None }
     }
 
     pub(super) fn note_checkpoint(&mut self, written: &[u32], freed: &[u32]) {
         match self {
-            Progress::Comparing(it) => written.iter().for_each(|&slot| _ = it.missing.insert(slot)),
-            Progress::Copying(sweep, _) => sweep.forget(freed),
-            Progress::Joined | Progress::CaughtUp => {}
+            CatchUp::Comparing(it) => written.iter().for_each(|&slot| _ = it.missing.insert(slot)),
+            CatchUp::Copying(sweep, _) => sweep.forget(freed),
+            CatchUp::Joined | CatchUp::CaughtUp => {}
         }
     }
 }
 
 impl Comparison {
-    fn begin(pages: &Pages, stored: &Stored, header: &MirrorHeader, used: &Bitmap) -> Comparison {
-        let (root, below, annex) = match (&header.baseline, &header.superblock) {
-            (Baseline::Bookmark(it), _) => (it.root, it.below, Annex::default()),
-            (Baseline::Superblock, Some(own)) => (own.root, u32::MAX, own.annex.clone()),
+    fn begin(
+        pages: &Pages,
+        stored: &CheckpointState,
+        header: &MirrorHeader,
+        used: &Bitmap,
+    ) -> Comparison {
+        let (root, lacking, journal_roots) = match (&header.baseline, &header.superblock) {
+            (Baseline::Bookmark(it), _) => (it.root, it.lacking.clone(), JournalRoots::default()),
+            (Baseline::Superblock, Some(it)) => {
+                (it.root, Bitmap::default().outline(0), it.journal_roots.clone())
+            }
             _ => Default::default(),
         };
-        let old = PageMap::load(pages, root, &|| false);
-        let (old, below) = old.map_or((PageMap::default(), 0), |old| (old, below));
-        let mut missing = used.clone();
-        missing.remove_below(below.min(used.words().len() as u32 * 64));
-        let old_table = SlotTable::read(pages, annex.slot_table, &|| false).unwrap_or_default();
+        let old = PageMap::load(pages, root, &|| false).unwrap_or_default();
+        let has_nothing = old.leaves.is_empty();
+        let mut missing = if has_nothing { used.clone() } else { used.within(&lacking) };
+        let old_table =
+            SlotTable::read(pages, journal_roots.slot_table, &|| false).unwrap_or_default();
         let is_new = |page: &&PageRef| !old.upper.contains(page) && !old_table.pages.contains(page);
         let others = stored.map.upper.iter().chain(&stored.slot_table.pages).filter(is_new);
-        for page in others.copied().chain(stored.journal.pages_beside(&annex.journal)) {
+        for page in others.copied().chain(stored.journal.pages_beside(&journal_roots.journal)) {
             missing.insert(page.slot);
         }
-        Comparison { old, below, next_leaf: 0, missing }
+        Comparison { old, is_old_whole: lacking.is_empty(), next_leaf: 0, missing }
     }
 
     fn differs(&self, map: &PageMap, leaf: usize) -> bool {
@@ -123,7 +132,7 @@ impl Comparison {
     /// Compares some leaves. Returns the sweep of what is missing, once it has compared them all.
     fn step(&mut self, pages: &Pages, map: &PageMap, disk: &Arc<Member>) -> Result<Option<Sweep>> {
         // With nothing to build on, every slot in use is missing already.
-        let rest = (self.next_leaf..map.leaves.len()).filter(|_| self.below > 0);
+        let rest = (self.next_leaf..map.leaves.len()).filter(|_| !self.old.leaves.is_empty());
         let leaves: Vec<_> =
             rest.filter(|&it| self.differs(map, it)).take(LEAVES_AT_ONCE).collect();
         let new = map.read_leaves(pages, &leaves, &|| false)?;
@@ -144,14 +153,14 @@ impl Comparison {
             return Ok(None);
         }
         self.missing.remove(0);
-        let has_missing = |leaf| self.below < u32::MAX || self.differs(map, leaf);
+        let has_missing = |leaf| !self.is_old_whole || self.differs(map, leaf);
         let has_missing: Vec<_> = (0..map.leaves.len()).map(has_missing).collect();
         Ok(Some(Sweep::new(std::mem::take(&mut self.missing), has_missing.into_iter())))
     }
 }
 
-impl Delivery {
-    fn write(&self, member: &Member, headroom: u32) -> io::Result<()> {
+impl CopyBatch {
+    fn write(&self, member: &Member, headroom: Range<u32>) -> io::Result<()> {
         if let Some(bytes) = self.new_log {
             // Reserve the header's room, so that the pool still opens for writing when something
             // else has filled the disk.
@@ -170,113 +179,113 @@ impl Delivery {
 }
 
 impl Committer {
-    pub(super) fn join(&mut self, member: Arc<Member>, header: MirrorHeader) {
-        self.mirrors.insert(member.id(), Mirror { member, header, progress: Progress::Joined });
+    pub(super) fn join(&mut self, member: Arc<Member>, mut header: MirrorHeader) {
+        if self.distrusted.remove(&member.id()) {
+            header.baseline = Baseline::Nothing;
+        }
+        self.mirrors.insert(member.id(), Mirror { member, header, catch_up: CatchUp::Joined });
     }
 
     /// Brings each mirror that is behind a step nearer. False if none is.
     pub(super) fn copy_step(&mut self, size: CopySize) -> Result<bool> {
         self.pages.check_not_halted()?;
         let mut members = self.working();
-        members.retain(|member| !self.mirrors[&member.id()].progress.is_caught_up());
+        members.retain(|member| !self.mirrors[&member.id()].catch_up.is_caught_up());
         if members.is_empty() {
             return Ok(false);
         }
         let mut limits = Limits::of(&self.pages.pool);
-        let bookmark_every = limits.step_pages * STEPS_PER_BOOKMARK;
         let shares = members.len() * if matches!(size, CopySize::Small) { 4 } else { 1 };
         limits.step_pages = limits.step_pages.div_ceil(shares);
-        let (mut deliveries, mut failure) = (Vec::new(), Ok(true));
+        let (mut batches, mut failure) = (Vec::new(), Ok(true));
         for member in members {
-            let mut delivery = Delivery::default();
-            if let Err(error) = self.plan_delivery(&member, &limits, bookmark_every, &mut delivery)
-            {
+            let mut batch = CopyBatch::default();
+            if let Err(error) = self.plan_batch(&member, &limits, &mut batch) {
                 failure = Err(error);
             }
             // Even after a failure, a first bookmark must be written: the mirror now takes pages.
-            if self.mirrors[&member.id()].progress.takes_pages() {
-                deliveries.push((member, delivery));
+            if self.mirrors[&member.id()].catch_up.takes_pages() {
+                batches.push((member, batch));
             }
         }
-        let members: Vec<_> = deliveries.iter().map(|(member, _)| member.clone()).collect();
+        let members: Vec<_> = batches.iter().map(|(member, _)| member.clone()).collect();
         let of = |member: &Member| {
-            let found = deliveries.iter().find(|(other, _)| other.id() == member.id());
-            found.map(|(_, delivery)| delivery.clone()).unwrap_or_default()
+            let found = batches.iter().find(|(other, _)| other.id() == member.id());
+            found.map(|(_, batch)| batch.clone()).unwrap_or_default()
         };
-        let headroom = self.headroom();
         let mut done = self.on_each(&members, |mirror| {
-            let delivery = of(&mirror.member);
-            move |member: &Member| delivery.write(member, headroom)
+            let (batch, headroom) = (of(&mirror.member), self.headroom());
+            move |member: &Member| batch.write(member, headroom)
         });
-        done.iter().for_each(|member| self.note_delivery(member, &of(member)));
+        done.iter().for_each(|member| self.note_batch(member, &of(member)));
         done.retain(|member| of(member).wants_bookmark);
         self.on_each(&done, |mirror| {
-            let bookmark = mirror.progress.position().map(|below| self.bookmark(below));
+            let bookmark = mirror.catch_up.lacking().map(|lacking| self.bookmark(lacking));
             let bookmark = bookmark.as_ref().map(blocks_of);
             move |member: &Member| member.write_mirror(BOOKMARK_AT, bookmark.as_slice())
         });
         failure
     }
 
-    pub(super) fn bookmark(&self, below: u32) -> Bookmark {
+    fn bookmark(&self, lacking: Outline) -> Bookmark {
         let at = self.writing.as_ref().map_or(self.superblock.checkpoint_id, |(tried, _)| *tried);
-        Bookmark { at, root: self.stored.map.root, below }
+        Bookmark { at, root: self.stored.map.root, lacking }
     }
 
-    fn plan_delivery(
+    fn plan_batch(
         &mut self,
         member: &Arc<Member>,
         limits: &Limits,
-        bookmark_every: usize,
-        delivery: &mut Delivery,
+        batch: &mut CopyBatch,
     ) -> Result<()> {
-        let (bookmark, pages, stored) = (self.bookmark(0), &*self.pages, &self.stored);
+        let (bookmark, pages, stored) =
+            (self.bookmark(Outline::default()), &*self.pages, &self.stored);
         let used = self.writing.as_ref().ok_or(rustix::io::Errno::ROFS)?.1.used();
-        let Some(Mirror { header, progress, .. }) = self.mirrors.get_mut(&member.id()) else {
+        let Some(Mirror { header, catch_up, .. }) = self.mirrors.get_mut(&member.id()) else {
             return Ok(());
         };
-        if let Progress::Joined = progress {
-            *progress = Progress::Comparing(Comparison::begin(pages, stored, header, used));
+        if let CatchUp::Joined = catch_up {
+            *catch_up = CatchUp::Comparing(Comparison::begin(pages, stored, header, used));
         }
-        if let Progress::Comparing(comparison) = progress
+        if let CatchUp::Comparing(comparison) = catch_up
             && let Some(sweep) = comparison.step(pages, &stored.map, member)?
         {
             let is_new =
                 header.superblock.is_none() && matches!(header.baseline, Baseline::Nothing);
-            delivery.new_log = is_new.then(|| log_bytes(&pages.pool));
-            delivery.first_bookmark = Some(Bookmark { below: sweep.position(), ..bookmark });
-            *progress = Progress::Copying(sweep, 0);
+            batch.new_log = is_new.then(|| log_bytes(&pages.pool));
+            batch.first_bookmark = Some(Bookmark { lacking: sweep.outline(), ..bookmark });
+            *catch_up = CatchUp::Copying(sweep, 0);
         }
-        let Progress::Copying(sweep, unsynced) = progress else { return Ok(()) };
+        let CatchUp::Copying(sweep, unsynced) = catch_up else { return Ok(()) };
         let refs = sweep.peek(pages, stored, limits)?;
         // Even a page that reads right is written: after a failed sync, only the cache may have it.
         let mut copies = Vec::<(u32, Bytes)>::new();
         for (page, bytes) in refs.iter().zip(pages.read(&refs, &|| false)?) {
             let gap = copies.last().map_or(page.slot, |(last, _)| last + 1)..page.slot;
-            let fills = limits.is_roomy && header.superblock.is_none();
+            let fills = limits.room == Room::Plenty && header.superblock.is_none();
             if fills && gap.len() as u32 <= LONGEST_FILL && !gap.clone().any(|it| used.contains(it))
             {
                 copies.extend(gap.map(|slot| (slot, ZEROS)));
             }
             copies.push((page.slot, bytes));
         }
-        delivery.wants_bookmark = *unsynced + copies.len() >= bookmark_every;
-        (delivery.refs, delivery.pages) = (refs, Arc::new(copies));
-        delivery.is_planned = true;
+        batch.wants_bookmark = *unsynced + 1 >= STEPS_PER_BOOKMARK && !copies.is_empty();
+        (batch.refs, batch.pages) = (refs, Arc::new(copies));
+        batch.is_planned = true;
         Ok(())
     }
 
-    fn note_delivery(&mut self, member: &Member, delivery: &Delivery) {
-        let Some(Mirror { progress, .. }) = self.mirrors.get_mut(&member.id()) else { return };
-        let Progress::Copying(sweep, unsynced) = progress else { return };
-        if !delivery.is_planned {
+    fn note_batch(&mut self, member: &Member, batch: &CopyBatch) {
+        let Some(Mirror { catch_up, .. }) = self.mirrors.get_mut(&member.id()) else { return };
+        let CatchUp::Copying(sweep, unsynced) = catch_up else { return };
+        if !batch.is_planned {
             return;
         }
-        sweep.pass(&delivery.refs);
-        *unsynced = if delivery.wants_bookmark { 0 } else { *unsynced + delivery.pages.len() };
+        sweep.pass(&batch.refs);
+        *unsynced = if batch.wants_bookmark { 0 } else { *unsynced + batch.pages.len().min(1) };
         if sweep.is_done() {
             // It lacks the log, so the next commit must be a checkpoint to bring it into sync.
-            (*progress, self.log_is_whole) = (Progress::CaughtUp, false);
+            (*catch_up, self.log_is_whole) = (CatchUp::CaughtUp, false);
         }
     }
 }

@@ -7,11 +7,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::bitmap::Bitmap;
+use super::checkpoint::CheckpointState;
 use super::commit::Committer;
 use super::limits::Limits;
 use super::map::PageRef;
 use super::mirror::{MirrorHeader, log_at, log_bytes, slot_at};
-use super::pages::{HEADROOM, bad_of, read_pages, write_to};
+use super::pages::{bad_of, read_pages, write_to};
+use super::suspects::MOST_HEALED_SINGLY;
 use super::sweep::Sweep;
 use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::Result;
@@ -65,9 +67,15 @@ impl Committer {
         let refs = sweep.peek(&self.pages, &self.stored, &limits);
         let refs = refs.inspect_err(|_| check.disks.clear())?;
         sweep.pass(&refs);
-        check.disks.retain(|_| !sweep.is_done());
         self.check_slot_table(&refs, checked);
-        self.check_pages(&members, refs, checked, |silent| check.disks.retain(|it| *it != silent))
+        let on_silence = |silent| check.disks.retain(|it| *it != silent);
+        let outcome = self.check_pages(&members, refs, checked, on_silence);
+        if sweep.is_done() {
+            for member in self.caught_up_of(&std::mem::take(&mut check.disks)) {
+                self.distrusted.remove(&member.id());
+            }
+        }
+        outcome
     }
 
     fn begin_check(
@@ -107,7 +115,7 @@ impl Committer {
     }
 
     fn check_pages(
-        &self,
+        &mut self,
         members: &[Arc<Member>],
         refs: Vec<PageRef>,
         checked: &mut Checked,
@@ -137,22 +145,41 @@ impl Committer {
     }
 
     fn heal(
-        &self,
+        &mut self,
         member: &Arc<Member>,
         mut bad: Vec<PageRef>,
         checked: &mut Checked,
     ) -> Result<()> {
         self.pages.pool.checksum_failed(member, &format!("{} pages of metadata", bad.len()));
         bad.sort_by_key(|page| page.slot);
-        let good = self.pages.read(&bad, &|| false)?;
+        let good = self.pages.read(&bad, &|| false).or_else(|_| {
+            self.replace_from_memory(&mut bad, checked);
+            self.pages.read(&bad, &|| false)
+        })?;
         let pages = Arc::new(bad.iter().map(|page| page.slot).zip(good).collect::<Vec<_>>());
         let done = self.on_each(std::slice::from_ref(member), |_| {
             let pages = pages.clone();
             move |member: &Member| rewrite(member, &pages)
         });
+        if done.is_empty() || pages.len() > MOST_HEALED_SINGLY {
+            self.distrusted.insert(member.id());
+        }
         checked.bad += pages.len() as u64;
         checked.healed += (pages.len() * done.len()) as u64;
         Ok(())
+    }
+
+    /// All that the journal and the slot table hold is in memory too. So if they have some of the
+    /// `bad` pages, the next commit writes them anew, and those are taken off the list.
+    fn replace_from_memory(&mut self, bad: &mut Vec<PageRef>, checked: &mut Checked) {
+        let CheckpointState { journal, slot_table, .. } = &mut self.stored;
+        let in_journal = bad.extract_if(.., |page| journal.pages().any(|it| it == *page)).count();
+        let in_table = bad.extract_if(.., |page| slot_table.pages.contains(page)).count();
+        journal.is_damaged |= in_journal > 0;
+        slot_table.is_unsaved |= in_table > 0;
+        self.log_is_whole &= in_journal + in_table == 0;
+        checked.bad += (in_journal + in_table) as u64;
+        checked.healed += (in_journal + in_table) as u64;
     }
 
     /// Reads the part of one mirror's log that holds no entry yet, and zeroes it if that fails. A bad
@@ -189,7 +216,8 @@ impl Committer {
         refs.extend(map.own_pages());
         refs.sort_by_key(|page| page.slot);
         if self.superblock.has_journal() && self.superblock.root == map.root {
-            let table = SlotTable::read(pages, self.superblock.annex.slot_table, &|| false)?;
+            let table =
+                SlotTable::read(pages, self.superblock.journal_roots.slot_table, &|| false)?;
             if !table.bits.iter().eq(refs.iter().map(|page| page.slot)) {
                 return Err(crate::error::Error::malformed("table of slots"));
             }
@@ -228,7 +256,7 @@ impl Committer {
 /// Writes pages and reads them back from the medium. A mirror that cannot be healed has to fail, or
 /// each read would have it healed again.
 fn rewrite(member: &Member, pages: &[(u32, Bytes)]) -> io::Result<()> {
-    write_to(member, pages, HEADROOM)?;
+    write_to(member, pages, 0..0)?;
     let (file, mut read) = (member.mirror()?, [0; BLOCK]);
     file.sync()?;
     file.uncache();

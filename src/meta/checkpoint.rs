@@ -9,6 +9,7 @@
 //! database's new pages. Those may be thousands, so they are staged beforehand, a few at a time,
 //! with commits in between.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,25 +17,28 @@ use rustix::io::Errno;
 
 use super::commit::{Committer, Mirror, ids, write_durably};
 use super::fence::Fence;
-use super::journal::{Journal, Row};
-use super::limits::Limits;
+use super::journal::{Journal, JournalRow};
+use super::limits::{Limits, Room};
 use super::map::{Changes, Draft, NewPages, PageMap, PageRef, Touched};
 use super::mirror::{
     BOOKMARK_AT, Bookmark, STAMP_AT, SUPERBLOCK_AT, SUPERBLOCK_BYTES, Stamp, blocks_of,
 };
 use super::pages::{HEADROOM, write_to};
 use super::slot_table::SlotTable;
-use super::slots::{FOR_JOURNAL, FOR_PAGES, Slots, step_len};
-use super::superblock::{Annex, CheckpointId, Root, Superblock};
+use super::slots::step_len;
+use super::superblock::{CheckpointId, JournalRoots, Root, Superblock};
 use super::view::Overlay;
 use crate::disk::{BLOCK, frame};
 use crate::error::Result;
 use crate::pool::Member;
 
+/// A merge passes over 64 slots of which fewer than this are free, while there is room to.
+const WORTH_A_SEEK: usize = 16;
+
 type Writes = Arc<Vec<(u32, Bytes)>>;
 
 /// What the last checkpoint that succeeded keeps in the slots.
-pub(super) struct Stored {
+pub(super) struct CheckpointState {
     pub map: Arc<PageMap>,
     pub journal: Journal,
     /// Empty until an epoch has begun.
@@ -52,13 +56,13 @@ pub(super) struct Staged {
 
 /// What a checkpoint does with the journal.
 #[derive(Clone, Copy)]
-pub(super) enum Journalling<'a> {
+pub(super) enum JournalUpdate<'a> {
     Append,
     /// Puts these rows, which are all that the database lacks, in its place.
     Rewrite(&'a Overlay),
 }
 
-impl Stored {
+impl CheckpointState {
     /// The pages that no leaf of the database's map names.
     pub(super) fn other_pages(&self) -> impl Iterator<Item = PageRef> {
         self.map.own_pages().chain(self.journal.pages()).chain(self.slot_table.pages.clone())
@@ -82,34 +86,31 @@ impl Staged {
 }
 
 impl Committer {
-    /// Room stays set aside for merging the journal, in case something else fills the disk.
-    pub(super) fn headroom(&self) -> u32 {
-        HEADROOM + 2 * self.stored.journal.page_count() as u32
+    /// The slots past the last that keep their room on the disks, so that the journal can be merged
+    /// and deletions recorded even if something else fills them.
+    pub(super) fn headroom(&self) -> Range<u32> {
+        let last = self.writing.as_ref().map_or(0, |(_, slots)| slots.last());
+        last..last.saturating_add(HEADROOM + 2 * self.stored.journal.page_count() as u32)
     }
 
-    /// Filling each gap between used slots costs a seek, and skipping them costs room. So they are
-    /// skipped, but only while room is plentiful.
-    fn most_gaps(&self, slots: &Slots) -> u64 {
-        let reserve = self.pages.pool.least_reserve() / BLOCK as u64;
-        if Limits::of(&self.pages.pool).is_roomy { reserve.max(slots.in_use()) / 4 } else { 0 }
-    }
-
-    fn takers_of_pages(&mut self) -> Vec<Arc<Member>> {
+    fn page_targets(&mut self) -> Vec<Arc<Member>> {
         let mut members = self.working();
-        members.retain(|member| self.mirrors[&member.id()].progress.takes_pages());
+        members.retain(|member| self.mirrors[&member.id()].catch_up.takes_pages());
         members
     }
 
     /// Gives slots to the database's `changes`. They are kept until `checkpoint` or `abandon`.
     pub(super) fn stage(&mut self, changes: &Changes, touched: Touched) -> Result<Staged> {
-        let most_gaps = self.most_gaps(&self.writing.as_ref().ok_or(Errno::ROFS)?.1);
-        let slots = &mut self.writing.as_mut().ok_or(Errno::ROFS)?.1;
-        let count = changes.pages.len() + touched.len() + self.stored.map.upper.len();
-        let mut new = NewPages::new(slots.allocator(count, FOR_PAGES, most_gaps));
+        let (pool, slots) = (&self.pages.pool, &mut self.writing.as_mut().ok_or(Errno::ROFS)?.1);
+        // Filling each gap between used slots costs a seek, and passing over them costs room.
+        let most_gaps = (pool.least_reserve() / BLOCK as u64).max(slots.in_use()) / 4;
+        let skips_gaps = Limits::of(pool).room == Room::Plenty && slots.gaps() < most_gaps;
+        let least_free = if skips_gaps { changes.pages.len().min(WORTH_A_SEEK) } else { 1 };
+        let mut new = NewPages::new(slots.allocator(least_free as u32));
         let draft = self.stored.map.draft(&self.pages, changes, touched, &mut new)?;
         let writes = Arc::new(new.writes);
-        slots.set_aside(writes.len());
-        Ok(Staged { draft, writes, done: 0, holders: self.takers_of_pages() })
+        slots.hold(writes.len());
+        Ok(Staged { draft, writes, done: 0, holders: self.page_targets() })
     }
 
     /// Writes a step's worth of the staged pages, and syncs them so that no commit has to.
@@ -118,10 +119,10 @@ impl Committer {
         let (tried, _) = self.writing.as_ref().ok_or(Errno::ROFS)?;
         let next = CheckpointId { serial: tried.serial + 1, ..*tried };
         let some = Arc::new(staged.writes[staged.done..][..staged.next_step(limits)].to_vec());
-        let mut members = self.takers_of_pages();
+        let mut members = self.page_targets();
         members.retain(|member| is_among(&staged.holders, member));
-        let headroom = self.headroom();
         staged.holders = self.on_each(&members, |mirror| {
+            let headroom = self.headroom();
             let (some, fence) = (some.clone(), Fence::new(self.epoch, &mirror.header));
             move |member: &Member| {
                 write_pages(member, fence, next, &some, headroom)?;
@@ -141,12 +142,11 @@ impl Committer {
     pub(super) fn checkpoint(
         &mut self,
         staged: Option<Staged>,
-        journalling: Journalling<'_>,
+        update: JournalUpdate<'_>,
         on_stored: impl FnOnce(&Arc<PageMap>),
     ) -> Result<()> {
         // If this fails the superblocks may differ, so the next commit must be a checkpoint too.
         self.log_is_whole = false;
-        let most_gaps = self.most_gaps(&self.writing.as_ref().ok_or(Errno::ROFS)?.1);
         let has_quorum = self.check_quorum();
         let slots = &mut self.writing.as_mut().ok_or(Errno::ROFS)?.1;
         staged.iter().for_each(|staged| slots.put_in_doubt(staged.slots()));
@@ -154,26 +154,22 @@ impl Committer {
 
         let (pages, stored) = (&self.pages, &self.stored);
         let (mut journal, mut freed) = (stored.journal.clone(), Vec::new());
-        let rows: Vec<Row<'_>> = match journalling {
-            Journalling::Append => self.logged.iter().map(as_row).collect(),
-            Journalling::Rewrite(rows) => {
+        let rows: Vec<JournalRow<'_>> = match update {
+            JournalUpdate::Append => self.logged.iter().map(as_row).collect(),
+            JournalUpdate::Rewrite(rows) => {
                 freed.extend(std::mem::take(&mut journal).pages());
                 rows.iter().map(as_row).collect()
             }
         };
         let draft = staged.as_ref().map(|staged| &staged.draft);
         let (taken, given_up) = draft.map_or((&[][..], &[][..]), |it| (&it.written, &it.freed));
-        let bits = stored.slot_table.changes(taken, given_up);
+        // Commits wait for these pages, so they go into whole runs of slots if at all possible.
         let bytes: usize = rows.iter().map(|(key, it)| key.len() + it.map_or(0, <[u8]>::len)).sum();
-        let count = bytes / BLOCK + bits.pages.len() + 3;
-        let mut new = NewPages::new(slots.allocator(count, FOR_JOURNAL, most_gaps));
+        let is_exhausted = Limits::of(&pages.pool).room == Room::Exhausted;
+        let least_free = if is_exhausted { 1 } else { (bytes / BLOCK + 3).min(64) };
+        let mut new = NewPages::new(slots.allocator(least_free as u32));
         journal.append(&rows, &mut new)?;
-        let (table, touched) =
-            (&stored.slot_table.map, stored.slot_table.map.touched_by(pages, &bits)?);
-        let table = match bits.pages.is_empty() {
-            true => Draft { map: table.clone(), written: Vec::new(), freed: Vec::new() },
-            false => table.draft(pages, &bits, touched, &mut new)?,
-        };
+        let (bits, table) = stored.slot_table.draft(pages, (taken, given_up), &mut new)?;
         freed.extend(given_up.iter().chain(&table.freed));
         let own = Arc::new(new.writes);
         let staged_slots = staged.iter().flat_map(Staged::slots);
@@ -183,11 +179,13 @@ impl Committer {
         pages.ensure(is_sound, || "a checkpoint would free or overwrite a live slot".into())?;
 
         let root = draft.map_or(stored.map.root, |draft| draft.map.root);
-        let annex = Annex { slot_table: table.map.root, journal: journal.indexes() };
-        let headroom = HEADROOM + 2 * journal.page_count() as u32;
+        let journal_roots = JournalRoots { slot_table: table.map.root, journal: journal.indexes() };
+        let mut headroom = self.headroom();
+        headroom.end = headroom.end.saturating_add(2 * own.len() as u32);
         let mut round = Round { staged: staged.as_ref(), own, headroom };
         loop {
-            let superblock = self.write_round(std::mem::take(&mut round), root, annex.clone())?;
+            let superblock =
+                self.write_round(std::mem::take(&mut round), root, journal_roots.clone())?;
             self.acknowledged = (superblock.checkpoint_id, 0);
             (self.superblock, self.log_blocks) = (superblock, 0);
             // Another round is needed if a mirror missed the superblock, or if a change of members
@@ -216,7 +214,7 @@ impl Committer {
     /// Frees slots, and tells all who keep track of them.
     fn settle(&mut self, written: &[u32], freed: &[u32]) {
         self.writing.iter_mut().for_each(|(_, slots)| slots.settle(written, freed));
-        self.mirrors.values_mut().for_each(|it| it.progress.note_checkpoint(written, freed));
+        self.mirrors.values_mut().for_each(|it| it.catch_up.note_checkpoint(written, freed));
         self.checks.retain(|sweep| sweep.upgrade().inspect(|it| it.lock().forget(freed)).is_some());
     }
 
@@ -239,28 +237,33 @@ impl Committer {
     /// The old bookmarks vouch for slots that this checkpoint frees, so they must not outlast it.
     fn move_bookmarks(&self, members: &[Arc<Member>], at: CheckpointId, root: Root) {
         self.on_each(members, |mirror| {
-            let below = mirror.progress.position().unwrap_or(0);
-            let bookmark = blocks_of(&Bookmark { at, root, below });
+            let lacking = mirror.catch_up.lacking().unwrap_or_default();
+            let bookmark = blocks_of(&Bookmark { at, root, lacking });
             move |member: &Member| write_durably(member, BOOKMARK_AT, bookmark)
         });
     }
 
-    fn write_round(&mut self, round: Round<'_>, root: Root, annex: Annex) -> Result<Superblock> {
+    fn write_round(
+        &mut self,
+        round: Round<'_>,
+        root: Root,
+        journal_roots: JournalRoots,
+    ) -> Result<Superblock> {
         let roster = self.pages.pool.roster();
         let (checkpoint_id, _) = self.writing.as_mut().ok_or(Errno::ROFS)?;
         checkpoint_id.serial += 1;
-        let (checkpoint_id, members) = (*checkpoint_id, self.takers_of_pages());
+        let (checkpoint_id, members) = (*checkpoint_id, self.page_targets());
         // This sync orders the pages before any superblock that names them.
         let written = self.on_each(&members, |mirror| {
             let (writes, fence) = (round.owed_to(mirror), Fence::new(self.epoch, &mirror.header));
-            let headroom = round.headroom;
+            let headroom = round.headroom.clone();
             move |member: &Member| {
                 write_pages(member, fence, checkpoint_id, &writes, headroom)?;
                 write_durably(member, STAMP_AT, blocks_of(&Stamp(checkpoint_id)))
             }
         });
         let (holders, copying): (Vec<_>, Vec<_>) =
-            written.into_iter().partition(|it| self.mirrors[&it.id()].progress.is_caught_up());
+            written.into_iter().partition(|it| self.mirrors[&it.id()].catch_up.is_caught_up());
         self.require(&roster, &holders)?;
         let in_sync = ids(&holders);
         if let Some(overridden) = &mut self.rule.overridden {
@@ -273,7 +276,7 @@ impl Committer {
             in_sync,
             acknowledged: self.acknowledged,
             root,
-            annex,
+            journal_roots,
             ..self.superblock.clone()
         };
         let bytes = blocks_of(&superblock);
@@ -313,7 +316,7 @@ impl Committer {
 struct Round<'a> {
     staged: Option<&'a Staged>,
     own: Writes,
-    headroom: u32,
+    headroom: Range<u32>,
 }
 
 impl Round<'_> {
@@ -331,7 +334,7 @@ fn is_among(members: &[Arc<Member>], member: &Arc<Member>) -> bool {
     members.iter().any(|other| Arc::ptr_eq(other, member))
 }
 
-fn as_row<'a>((key, value): (&'a Arc<[u8]>, &'a Option<Bytes>)) -> Row<'a> {
+fn as_row<'a>((key, value): (&'a Arc<[u8]>, &'a Option<Bytes>)) -> JournalRow<'a> {
     (key, value.as_deref())
 }
 
@@ -340,7 +343,7 @@ fn write_pages(
     fence: Fence,
     checkpoint_id: CheckpointId,
     pages: &[(u32, Bytes)],
-    headroom: u32,
+    headroom: Range<u32>,
 ) -> std::io::Result<()> {
     if let Some(last_slot) = pages.iter().map(|(slot, _)| *slot).max() {
         fence.declare(member, checkpoint_id, last_slot)?;

@@ -7,7 +7,7 @@
 //! Each writable open first promises a new epoch, higher than any seen, on a quorum. Otherwise a
 //! superblock that reached one disk before a crash could outrank commits acknowledged after it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, Weak};
 
@@ -15,8 +15,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Majority;
-use super::catch_up::Progress;
-use super::checkpoint::Stored;
+use super::catch_up::CatchUp;
+use super::checkpoint::CheckpointState;
 use super::fence::Fence;
 use super::journal::Journal;
 use super::map::PageMap;
@@ -38,7 +38,7 @@ use crate::pool::{Batch, Cause, Deadline, Member, Roster};
 pub(super) struct Mirror {
     pub member: Arc<Member>,
     pub header: MirrorHeader,
-    pub progress: Progress,
+    pub catch_up: CatchUp,
 }
 
 /// Who must have a commit before it is acknowledged.
@@ -67,14 +67,17 @@ pub(super) struct Committer {
     pub log_blocks: u32,
     /// The last point known to have reached a quorum.
     pub acknowledged: Position,
-    pub stored: Stored,
-    /// The rows of the cuts that have yet to be written, and of those written since the last
-    /// checkpoint. The second are a whole state, even if writing them failed.
+    pub stored: CheckpointState,
+    /// The rows of cuts whose shards may not be durable yet. They go with the next commit.
     pub unwritten: Changed,
+    /// The rows of the commits since the last checkpoint. Those of one that failed are among them,
+    /// since its shards were durable, and the next checkpoint saves them.
     pub logged: Changed,
     /// Counts the cuts that have added to `logged`.
     pub cuts: u64,
     pub checks: Vec<Weak<Mutex<Sweep>>>,
+    /// Mirrors that are known or likely to have bad pages. If one returns, it is sent everything.
+    pub distrusted: BTreeSet<DiskId>,
     pub mirrors: BTreeMap<DiskId, Mirror>,
     pub rule: QuorumRule,
     /// The epoch that we last promised.
@@ -103,7 +106,7 @@ impl Committer {
     /// The mirrors that still work, and have every page.
     pub(super) fn caught_up(&mut self) -> Vec<Arc<Member>> {
         let mut members = self.working();
-        members.retain(|member| self.mirrors[&member.id()].progress.is_caught_up());
+        members.retain(|member| self.mirrors[&member.id()].catch_up.is_caught_up());
         members
     }
 
@@ -228,7 +231,7 @@ impl Committer {
     /// `contested`, so they are not used until the pool is next opened.
     fn find_free_slots(&mut self, contested: u32) -> Result<Slots> {
         let (pages, stored) = (&self.pages, &mut self.stored);
-        let root = self.superblock.annex.slot_table;
+        let root = self.superblock.journal_roots.slot_table;
         stored.slot_table = SlotTable::load(pages, root, &stored.map, &|| true)?;
         let mut slots = Slots::new(stored.slot_table.bits.clone());
         stored.other_pages().for_each(|page| _ = slots.keep(page.slot));
@@ -301,8 +304,8 @@ impl Committer {
 /// Calls `visit` with every slot that `superblock` uses.
 fn slots_of(pages: &Pages, superblock: &Superblock, mut visit: impl FnMut(u32)) -> Result<()> {
     let map = PageMap::load(pages, superblock.root, &|| false)?;
-    let journal = Journal::load(pages, &superblock.annex.journal, &|| false)?;
-    let table = SlotTable::load(pages, superblock.annex.slot_table, &map, &|| false)?;
+    let journal = Journal::load(pages, &superblock.journal_roots.journal, &|| false)?;
+    let table = SlotTable::load(pages, superblock.journal_roots.slot_table, &map, &|| false)?;
     journal.pages().chain(table.pages).for_each(|page| visit(page.slot));
     table.bits.iter().for_each(visit);
     Ok(())

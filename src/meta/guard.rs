@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::MutexGuard;
 
-use super::checkpoint::{Journalling, Staged};
+use super::checkpoint::{JournalUpdate, Staged};
 use super::commit::{Committer, ids};
 use super::map::PageMap;
 use super::view::Changed;
@@ -64,8 +64,11 @@ impl Commit<'_> {
         drop(rows);
         let mut rows = std::mem::take(&mut committer.unwritten);
         rows.extend(own.clone());
-        let can_log = committer.log_is_whole;
-        if can_log && rows.is_empty() && (!empties_log || committer.logged.is_empty()) {
+        let (can_log, limits) = (committer.log_is_whole, *self.meta.limits.read());
+        let (pending, logged) =
+            (limits.load(overlay.len(), cut.pending_bytes), committer.logged.len());
+        let must_rewrite = committer.stored.journal.wants_rewrite(logged, pending, &limits);
+        if can_log && rows.is_empty() && !(empties_log && (logged > 0 || must_rewrite)) {
             // No row has changed, so a checkpoint would only record a lost disk or its error
             // counts. If there is no quorum for that, the commit still succeeds.
             if committer.superblock_is_current()
@@ -74,10 +77,6 @@ impl Commit<'_> {
                 return Ok(());
             }
         }
-        let (limits, journal) = (*self.meta.limits.read(), &committer.stored.journal);
-        let slack = limits.pending_bytes.min(limits.pending_memory) / 4;
-        let must_rewrite =
-            journal.has_too_many_batches() || journal.is_wasteful(cut.pending_bytes, slack);
         committer.cuts += u64::from(!rows.is_empty());
         // A mirror that misses the entry is still listed, until a checkpoint has struck it off.
         committer.log_is_whole = false;
@@ -90,19 +89,19 @@ impl Commit<'_> {
         self.meta.refresh_limits();
         if !must_rewrite {
             drop(overlay);
-            return self.checkpoint(None, Journalling::Append, |_| {});
+            return self.checkpoint(None, JournalUpdate::Append, |_| {});
         }
         overlay.extend(own);
-        self.checkpoint(None, Journalling::Rewrite(&overlay), |_| {})
+        self.checkpoint(None, JournalUpdate::Rewrite(&overlay), |_| {})
     }
 
     pub(super) fn checkpoint(
         &mut self,
         staged: Option<Staged>,
-        journalling: Journalling<'_>,
+        update: JournalUpdate<'_>,
         on_stored: impl FnOnce(&Arc<PageMap>),
     ) -> Result<()> {
-        let outcome = self.committer.checkpoint(staged, journalling, on_stored);
+        let outcome = self.committer.checkpoint(staged, update, on_stored);
         self.publish_rule();
         outcome
     }
@@ -148,7 +147,8 @@ impl Commit<'_> {
         self.committer.join(member, header);
     }
 
-    /// Changes the roster. Until a checkpoint confirms it, commits need the former members too.
+    /// Changes the roster. Until a checkpoint confirms it, commits need the former members too. That
+    /// checkpoint may be a merge's, so rows that the change relies on must be committed first.
     pub(crate) fn edit_roster(&mut self, edit: impl FnOnce(&mut Roster)) {
         let pool = &self.meta.pages.pool;
         let before = pool.roster().voters();
@@ -201,7 +201,7 @@ impl Commit<'_> {
         assert!(self.meta.view.read().overlay.is_empty());
         self.committer.superblock.features.clear();
         self.committer.stored.slot_table = Default::default();
-        self.checkpoint(None, Journalling::Rewrite(&Default::default()), |_| {})
+        self.checkpoint(None, JournalUpdate::Rewrite(&Default::default()), |_| {})
     }
 
     /// Whether an epoch has been begun and not finished.

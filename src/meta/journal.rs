@@ -8,6 +8,7 @@
 
 use bytes::Bytes;
 
+use super::limits::Limits;
 use super::map::{FANOUT, NewPages, PageRef, page_of, refs_in};
 use super::pages::{Pages, StillLive};
 use super::view::Overlay;
@@ -21,17 +22,23 @@ const AT_ONCE: usize = 2048;
 
 /// Rows in up to [`FANOUT`] pages, and the page that lists those.
 #[derive(Clone)]
-struct Batch {
+struct JournalBatch {
     index: PageRef,
     pages: Vec<PageRef>,
 }
 
-/// Oldest first.
 #[derive(Clone, Default)]
-pub(super) struct Journal(Vec<Batch>);
+pub(super) struct Journal {
+    /// Oldest first.
+    batches: Vec<JournalBatch>,
+    /// How many rows a replay goes through.
+    rows: usize,
+    /// Set when no disk has one of its pages, so that it is written anew from memory.
+    pub is_damaged: bool,
+}
 
 /// A row as the journal and the log have it: with no value, it is removed.
-pub(super) type Row<'a> = (&'a [u8], Option<&'a [u8]>);
+pub(super) type JournalRow<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// The most that a row takes in the journal.
 pub(super) fn row_bytes(key: &[u8], value: Option<&Bytes>) -> usize {
@@ -44,28 +51,29 @@ impl Journal {
         if indexes.len() > MOST_BATCHES || indexes.iter().any(|index| index.is_hole()) {
             return Err(Error::malformed("superblock"));
         }
-        let batch = |(&index, page): (&PageRef, Bytes)| Batch {
+        let batch = |(&index, page): (&PageRef, Bytes)| JournalBatch {
             index,
             pages: refs_in(&page).take_while(|page| !page.is_hole()).collect(),
         };
-        Ok(Journal(indexes.iter().zip(pages.read(indexes, live)?).map(batch).collect()))
+        let batches = indexes.iter().zip(pages.read(indexes, live)?).map(batch).collect();
+        Ok(Journal { batches, ..Journal::default() })
     }
 
     /// Lays the rows of those batches over `overlay` that can still be read.
     pub(super) fn salvage(pages: &Pages, indexes: &[PageRef], overlay: &mut Overlay) {
         overlay.clear();
         for &index in indexes.iter().take(MOST_BATCHES) {
-            let _ =
-                Journal::load(pages, &[index], &|| false).and_then(|it| it.replay(pages, overlay));
+            let _ = Journal::load(pages, &[index], &|| false)
+                .and_then(|mut it| it.replay(pages, overlay));
         }
     }
 
     /// Lays its rows over `overlay`.
-    pub(super) fn replay(&self, pages: &Pages, overlay: &mut Overlay) -> Result<()> {
-        let mut rest = &self.0[..];
+    pub(super) fn replay(&mut self, pages: &Pages, overlay: &mut Overlay) -> Result<()> {
+        let mut rest = &self.batches[..];
         while !rest.is_empty() {
             let mut count = 0;
-            let fits = |batch: &&Batch| {
+            let fits = |batch: &&JournalBatch| {
                 count += batch.pages.len();
                 count <= AT_ONCE
             };
@@ -75,8 +83,9 @@ impl Journal {
             let mut read = pages.read(&refs, &|| true)?.into_iter();
             for batch in some {
                 let bytes = read.by_ref().take(batch.pages.len()).collect::<Vec<_>>().concat();
-                let (rows, _): (Vec<Row<'_>>, _) =
+                let (rows, _): (Vec<JournalRow<'_>>, _) =
                     postcard::take_from_bytes(&bytes).map_err(|_| Error::malformed("journal"))?;
+                self.rows += rows.len();
                 for (key, value) in rows {
                     overlay.insert(key.into(), value.map(Bytes::copy_from_slice));
                 }
@@ -85,11 +94,12 @@ impl Journal {
         Ok(())
     }
 
-    pub(super) fn append(&mut self, rows: &[Row<'_>], new: &mut NewPages<'_>) -> Result<()> {
+    pub(super) fn append(&mut self, rows: &[JournalRow<'_>], new: &mut NewPages<'_>) -> Result<()> {
         let mut rest = rows;
+        self.rows += rows.len();
         while !rest.is_empty() {
             let mut len = 8;
-            let fits = |(key, value): &&Row<'_>| {
+            let fits = |(key, value): &&JournalRow<'_>| {
                 len += key.len() + value.map_or(0, <[u8]>::len) + 8;
                 len <= FANOUT * BLOCK
             };
@@ -102,13 +112,13 @@ impl Journal {
             bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
             let pages = bytes.chunks(BLOCK).map(|page| new.add(Bytes::copy_from_slice(page)));
             let pages = pages.collect::<Result<Vec<_>>>()?;
-            self.0.push(Batch { index: new.add(page_of(&pages))?, pages });
+            self.batches.push(JournalBatch { index: new.add(page_of(&pages))?, pages });
         }
         Ok(())
     }
 
     pub(super) fn indexes(&self) -> Vec<PageRef> {
-        self.0.iter().map(|batch| batch.index).collect()
+        self.batches.iter().map(|batch| batch.index).collect()
     }
 
     pub(super) fn pages(&self) -> impl Iterator<Item = PageRef> {
@@ -117,22 +127,21 @@ impl Journal {
 
     /// Its pages, less those of the batches that `indexes` name.
     pub(super) fn pages_beside(&self, indexes: &[PageRef]) -> impl Iterator<Item = PageRef> {
-        let others = self.0.iter().filter(|batch| !indexes.contains(&batch.index));
+        let others = self.batches.iter().filter(|batch| !indexes.contains(&batch.index));
         others.flat_map(|batch| batch.pages.iter().copied().chain([batch.index]))
     }
 
     pub(super) fn page_count(&self) -> usize {
-        self.0.iter().map(|batch| batch.pages.len() + 1).sum()
+        self.batches.iter().map(|batch| batch.pages.len() + 1).sum()
     }
 
-    /// Whether it is mostly rows that have been merged or changed again, and more than `slack`
-    /// bytes of them, if the others take `pending`.
-    pub(super) fn is_wasteful(&self, pending: usize, slack: usize) -> bool {
-        let slack = if pending == 0 { 0 } else { slack };
-        self.page_count() * BLOCK > 2 * pending + slack
-    }
-
-    pub(super) fn has_too_many_batches(&self) -> bool {
-        self.0.len() >= MOST_BATCHES / 4
+    /// Whether it should be written anew, given the rows in the log, and the load of those that the
+    /// database lacks. The others have been merged or changed again, and only burden the next mount.
+    pub(super) fn wants_rewrite(&self, logged: usize, pending: f64, limits: &Limits) -> bool {
+        let load = limits.load(self.rows + logged, self.page_count() * BLOCK);
+        self.is_damaged
+            || self.batches.len() >= MOST_BATCHES / 4
+            || (pending == 0.0 && !self.batches.is_empty())
+            || load > pending + pending.max(1.0) / 3.0
     }
 }

@@ -4,6 +4,8 @@ use crate::disk::BLOCK;
 use crate::pool::DiskPool;
 
 const MIB: usize = 1 << 20;
+/// About what the overlay and the list of uncommitted rows take for a row, beside its bytes.
+const OVERLAY_OVERHEAD: usize = 192;
 
 /// The first four follow from the memory alone. The others also shrink with the room on the disks,
 /// since the journal and a merge take slots before they free any.
@@ -16,16 +18,26 @@ pub(super) struct Limits {
     pub cached_leaves: usize,
     /// The references that a sweep sorts at a time.
     pub sweep_window: usize,
-    /// What the rows that await a merge may take in memory, and in the journal. The next mount has
-    /// to hold them too, whatever its budget, so these stop growing early.
-    pub pending_memory: usize,
-    pub pending_bytes: usize,
+    /// What the rows that await a merge may take in memory, and in the journal. Both have a low cap,
+    /// because the next mount has to hold those rows too, and may be given less memory.
+    pending_memory: usize,
+    journal_bytes: usize,
     /// About how many pages one merge changes.
     pub merge_pages: usize,
     /// The most pages that are read or written while commits wait.
     pub step_pages: usize,
-    /// Whether the disks can spare room, to save seeks.
-    pub is_roomy: bool,
+    pub room: Room,
+}
+
+/// How much room the disks have for metadata.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Room {
+    /// Enough to leave gaps between slots, which saves seeks.
+    Plenty,
+    /// The pool is nearly full.
+    Short,
+    /// Something else has filled a disk, so only slots that have their room already will do.
+    Exhausted,
 }
 
 impl Limits {
@@ -35,21 +47,37 @@ impl Limits {
         let (merge, database_cache) = ((memory / 8).min(16 * MIB), (memory / 8).min(64 * MIB));
         let pending_memory = (memory / 16 * 5).min(64 * MIB);
         let cached = (memory - pending_memory - merge * 2 - database_cache) / BLOCK;
+        // The cleaner may leave a quarter of the reserve, but no less. One disk that other files
+        // have filled must not slow the whole pool, so the sizes go by what a quorum has.
         let rooms = pool.rooms(&|_| 0);
-        // The cleaner may leave only a quarter of the reserve. With less, something else has filled
-        // the disk.
-        let room = rooms.iter().map(|room| room.reserve.min(room.free.saturating_mul(4))).min();
-        let room = usize::try_from(room.unwrap_or(0)).unwrap_or(usize::MAX);
+        let mut usable: Vec<_> = rooms.iter().map(|it| it.free.saturating_mul(4)).collect();
+        usable.sort_unstable_by_key(|&bytes| std::cmp::Reverse(bytes));
+        let usable = usable.get(pool.with_roster(|roster| roster.quorum()) - 1).copied();
+        let usable = usable.unwrap_or(0).min(pool.least_reserve()) as usize;
         Limits {
             database_cache,
             cached_pages: (cached / 4 * 3).max(16),
             cached_leaves: (cached / 4).max(4),
-            sweep_window: (merge / 32).max(16),
+            sweep_window: (memory / 128).clamp(16, 8 << 20),
             pending_memory,
-            pending_bytes: (room / 6).clamp(128 << 10, 16 * MIB),
-            merge_pages: (merge.min((room / 16).max(64 << 10)) / BLOCK).max(2),
+            journal_bytes: (usable / 6).clamp(128 << 10, 16 * MIB),
+            merge_pages: (merge.min((usable / 16).max(64 << 10)) / BLOCK).max(2),
             step_pages: (merge / 2 / BLOCK).max(4),
-            is_roomy: rooms.iter().all(|room| room.available() >= room.reserve),
+            room: match rooms.iter() {
+                all if all.clone().any(|it| it.free < it.reserve / 4) => Room::Exhausted,
+                all if all.clone().any(|it| it.available() < it.reserve) => Room::Short,
+                _ => Room::Plenty,
+            },
         }
+    }
+
+    /// The share of their limit in memory that `rows` take, which have `bytes` in the journal.
+    pub(super) fn memory_load(&self, rows: usize, bytes: usize) -> f64 {
+        (rows * OVERLAY_OVERHEAD + bytes) as f64 / self.pending_memory as f64
+    }
+
+    /// The share that they take of the nearer of their two limits.
+    pub(super) fn load(&self, rows: usize, bytes: usize) -> f64 {
+        self.memory_load(rows, bytes).max(bytes as f64 / self.journal_bytes as f64)
     }
 }

@@ -1,6 +1,6 @@
 //! Carries committed rows from the journal into the database, without holding up commits.
 //!
-//! Merges go round the keys like a lift, so that each finds many rows for the pages that it changes.
+//! Merges sweep the keys in elevator order, so that each finds many rows for the pages that it changes.
 //! One takes the next rows, up to a bounded number of pages, and has three stages. It fetches those
 //! pages and changes them in memory, under no lock that a commit needs. It writes the new pages in
 //! short steps, with commits in between. A checkpoint then moves on to them, and the rows leave the
@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
-use super::checkpoint::{Journalling, Staged};
+use super::checkpoint::{JournalUpdate, Staged};
 use super::database::Database;
 use super::journal::row_bytes;
 use super::limits::Limits;
@@ -46,16 +46,16 @@ pub(super) struct Merge {
     changes: Changes,
     staged: Staged,
     /// If it has every row that the database lacks: the count of cuts at which it did.
-    is_all_at: Option<u64>,
+    complete_at_cut: Option<u64>,
 }
 
 /// What a step of merging did.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Merged {
     /// A merge is under way.
-    Partly,
+    InProgress,
     /// One has ended, and there are rows with later keys.
-    Some,
+    Finished,
     /// One has ended, and the next will begin at the first key.
     ToTheEnd,
     /// No committed row awaits one.
@@ -94,12 +94,12 @@ impl Meta {
         let mut commit = self.commit();
         if !Arc::ptr_eq(&merge.database, &self.view.read().rows.database) {
             commit.committer.abandon(merge.staged);
-            return Ok(Merged::Partly);
+            return Ok(Merged::InProgress);
         }
         if merge.staged.is_ready(&limits) {
             self.end_merge(commit, merge)?;
             merger.is_tainted = false;
-            return Ok(if merger.cursor.is_some() { Merged::Some } else { Merged::ToTheEnd });
+            return Ok(if merger.cursor.is_some() { Merged::Finished } else { Merged::ToTheEnd });
         }
         if let Err(error) = commit.committer.write_staged(&mut merge.staged, &limits) {
             commit.committer.abandon(merge.staged);
@@ -107,11 +107,11 @@ impl Meta {
         }
         merger.under_way = Some(merge);
         MutexGuard::unlock_fair(commit.committer);
-        Ok(Merged::Partly)
+        Ok(Merged::InProgress)
     }
 
     fn begin_merge(&self, merger: &mut Merger, limits: &Limits) -> Result<Option<Merge>> {
-        self.throttle.lock().note_merge(Some(Merged::Partly), self.now());
+        self.throttle.lock().note_merge(Some(Merged::InProgress), self.now());
         let mut commit = self.commit();
         commit.committer.writing.as_ref().ok_or(Errno::ROFS)?;
         commit.committer.check_quorum()?;
@@ -149,22 +149,24 @@ impl Meta {
         }
         let (changes, touched) = absorbed?;
         let staged = self.commit().committer.stage(&changes, touched)?;
-        let is_all_at = (rows.len() == pending).then_some(cuts);
-        Ok(Some(Merge { database, rows, changes, staged, is_all_at }))
+        let complete_at_cut = (rows.len() == pending).then_some(cuts);
+        Ok(Some(Merge { database, rows, changes, staged, complete_at_cut }))
     }
 
     fn end_merge(&self, mut commit: Commit<'_>, merge: Merge) -> Result<()> {
-        let Merge { database, rows, changes, staged, is_all_at } = merge;
+        let Merge { database, rows, changes, staged, complete_at_cut } = merge;
         let none = Overlay::new();
-        let journalling = match is_all_at == Some(commit.committer.cuts) {
-            true => Journalling::Rewrite(&none),
-            false => Journalling::Append,
+        let update = match complete_at_cut == Some(commit.committer.cuts) {
+            true => JournalUpdate::Rewrite(&none),
+            false => JournalUpdate::Append,
         };
         let advance = |map: &Arc<_>| database.advance(Arc::clone(map), &changes);
-        commit.checkpoint(Some(staged), journalling, advance)?;
+        commit.checkpoint(Some(staged), update, advance)?;
         let snapshot = database.rows()?;
         let old = std::mem::replace(&mut self.view.write().rows, snapshot);
         drop((commit, old, changes));
+        let bytes = rows.iter().map(|(key, value)| row_bytes(key, value.as_ref())).sum();
+        self.work_off_excess(rows.len(), bytes);
         for rows in rows.chunks(DROPPED_AT_ONCE) {
             let overlay = &mut self.view.write().overlay;
             for (key, value) in rows {

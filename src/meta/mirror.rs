@@ -16,6 +16,7 @@ use std::io;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::bitmap::Outline;
 use super::superblock::{CheckpointId, Epoch, Position, Root, Superblock};
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{BLOCK, Buffer, File, PoolId};
@@ -63,13 +64,14 @@ pub(super) struct Intent {
     pub is_remote: bool,
 }
 
-/// How far a mirror has caught up: it has the pages of the map at `root` that lie below slot
-/// `below`. A superblock later than `at` makes it void. It fits one sector, so it cannot tear.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+/// How far a mirror has caught up: it has the pages of the map at `root`, except perhaps in the slots
+/// that are `lacking`. A superblock later than `at` makes it void. It fits one sector, so it cannot
+/// tear.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Bookmark {
     pub at: CheckpointId,
     pub root: Root,
-    pub below: u32,
+    pub lacking: Outline,
 }
 
 /// What a mirror that is not in sync is known to have.

@@ -54,8 +54,8 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pool::{DiskPool, Member};
 use crate::time::Instant;
-use catch_up::Progress;
-use checkpoint::Stored;
+use catch_up::CatchUp;
+use checkpoint::CheckpointState;
 use commit::{Committer, Mirror, QuorumRule, ids, no_quorum};
 use database::Database;
 use journal::{Journal, row_bytes};
@@ -121,15 +121,15 @@ impl Meta {
                 rivals
                     .iter()
                     .chain([&superblock])
-                    .all(|it| (it.root, &it.annex) != (own.root, &own.annex))
+                    .all(|it| (it.root, &it.journal_roots) != (own.root, &own.journal_roots))
             };
             rivals.extend(header.superblock.clone().filter(is_new));
             // An older release may have written to it since its bookmark.
             if !superblock.has_journal() {
                 header.baseline = Baseline::Nothing;
             }
-            let progress = if holds { Progress::CaughtUp } else { Progress::Joined };
-            mirrors.insert(member.id(), Mirror { member, header, progress });
+            let catch_up = if holds { CatchUp::CaughtUp } else { CatchUp::Joined };
+            mirrors.insert(member.id(), Mirror { member, header, catch_up });
         }
         let Replayed { rows: logged, blocks: log_blocks, doubt } =
             replay(&pool, &superblock, &mirrors);
@@ -137,12 +137,12 @@ impl Meta {
         let map = Arc::new(PageMap::load(&pages, superblock.root, &|| true)?);
         let rows = Database::open(pages.clone(), map.clone())?.rows()?;
         let mut overlay = Overlay::new();
-        let journal = Journal::load(&pages, &superblock.annex.journal, &|| true)
-            .and_then(|journal| journal.replay(&pages, &mut overlay).map(|()| journal));
+        let journal = Journal::load(&pages, &superblock.journal_roots.journal, &|| true)
+            .and_then(|mut journal| journal.replay(&pages, &mut overlay).map(|()| journal));
         let lacks_journal = journal.is_err();
         let journal = match journal {
             Err(_) if on_damage == OnDamage::Salvage => {
-                Journal::salvage(&pages, &superblock.annex.journal, &mut overlay);
+                Journal::salvage(&pages, &superblock.journal_roots.journal, &mut overlay);
                 Journal::default()
             }
             Err(error) => {
@@ -160,11 +160,12 @@ impl Meta {
             acknowledged: superblock.acknowledged,
             superblock,
             log_blocks,
-            stored: Stored { map, journal, slot_table: Default::default() },
+            stored: CheckpointState { map, journal, slot_table: Default::default() },
             unwritten: Changed::new(),
             logged,
             cuts: 0,
             checks: Vec::new(),
+            distrusted: Default::default(),
             mirrors,
             rule,
             epoch: Epoch::default(),
@@ -173,7 +174,7 @@ impl Meta {
             log_is_whole: false,
             pinned_slots: 0,
         };
-        Ok(Meta {
+        let meta = Meta {
             merger: Mutex::default(),
             committer: Mutex::new(committer),
             fresh: Mutex::default(),
@@ -187,7 +188,9 @@ impl Meta {
             changes: AtomicUsize::new(0),
             log_doubt: doubt,
             lacks_journal,
-        })
+        };
+        meta.excuse_replayed_rows();
+        Ok(meta)
     }
 
     pub(crate) fn view(&self) -> View {
@@ -229,12 +232,6 @@ impl Meta {
 
     fn now(&self) -> Instant {
         self.pages.pool.env.clock.now()
-    }
-
-    fn refresh_limits(&self) -> Limits {
-        let limits = Limits::of(&self.pages.pool);
-        *self.limits.write() = limits;
-        limits
     }
 
     /// A number that moves whenever a row is changed.

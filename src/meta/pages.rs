@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -148,7 +149,7 @@ impl Pages {
         let missing: Vec<usize> = (0..pages.len()).filter(|&at| found[at].is_none()).collect();
         for some in missing.chunks(STRIPE as usize * 4).filter(|_| missing.len() > 1) {
             let refs: Vec<_> = some.iter().map(|&at| pages[at]).collect();
-            for (&at, read) in some.iter().zip(self.read_spread(&refs, live, Impatient::Yes)) {
+            for (&at, read) in some.iter().zip(self.read_spread(&refs, live, SkipSlowDisks::Yes)) {
                 found[at] = read.map(|bytes| Bytes::copy_from_slice(&bytes));
                 found[at].iter().for_each(|bytes| cache.insert(pages[at], bytes.clone()));
             }
@@ -161,7 +162,7 @@ impl Pages {
         let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
         let mut found: Found = match pages {
             [page] => vec![hole(page)],
-            _ => self.read_spread(pages, live, Impatient::No),
+            _ => self.read_spread(pages, live, SkipSlowDisks::No),
         };
         found.iter_mut().zip(pages).for_each(|(found, page)| *found = hole(page).or(found.take()));
         if !found.contains(&None) {
@@ -220,7 +221,7 @@ impl Pages {
     }
 
     /// Asks for each page once, in the order of the slots, with about as many seeks on each disk.
-    fn read_spread(&self, pages: &[PageRef], live: StillLive<'_>, impatient: Impatient) -> Found {
+    fn read_spread(&self, pages: &[PageRef], live: StillLive<'_>, skip: SkipSlowDisks) -> Found {
         let (mut members, best) = self.ranked();
         members.truncate(best);
         let (shares, seeks) = self.balance.divide(&members, pages);
@@ -230,11 +231,11 @@ impl Pages {
             self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), live);
         }
         let expected = || self.pool.time_to_read(BLOCK).max(SEEK * 10) * seeks;
-        let outcomes = match impatient {
-            Impatient::Yes => {
+        let outcomes = match skip {
+            SkipSlowDisks::Yes => {
                 batch.wait_or(&Detour { spare: best, bytes: usize::MAX, expected: &expected })
             }
-            Impatient::No => batch.wait(Deadline::UNTIL_HUNG),
+            SkipSlowDisks::No => batch.wait(Deadline::UNTIL_HUNG),
         };
         for ((member, share), read) in asked().zip(outcomes) {
             let read = read.unwrap_or_default();
@@ -294,7 +295,7 @@ impl Pages {
 
 /// Whether a read gives up on disks that are far behind the others.
 #[derive(Clone, Copy)]
-enum Impatient {
+enum SkipSlowDisks {
     Yes,
     No,
 }
@@ -345,11 +346,19 @@ pub(super) fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Found
     failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)
 }
 
-/// Writes pages into their slots, neighbours together, and sets room aside for `headroom` more.
-pub(super) fn write_to(member: &Member, pages: &[(u32, Bytes)], headroom: u32) -> io::Result<()> {
+/// Writes pages into their slots, neighbours together, and reserves the room of those that
+/// follow and of the `headroom`.
+pub(super) fn write_to(
+    member: &Member,
+    pages: &[(u32, Bytes)],
+    headroom: Range<u32>,
+) -> io::Result<()> {
     let file = member.mirror()?;
     if let Some(last) = pages.iter().map(|(slot, _)| *slot).max() {
-        file.reserve(slot_at(last)..slot_at(last.saturating_add(headroom)));
+        file.reserve(slot_at(last)..slot_at(last.saturating_add(HEADROOM)));
+        if headroom.end > last.saturating_add(HEADROOM) {
+            file.reserve(slot_at(headroom.start)..slot_at(headroom.end));
+        }
     }
     for (run, count) in pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)).zip(1..) {
         let parts: Vec<Bytes> = run.iter().map(|(_, page)| page.clone()).collect();

@@ -9,8 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::checkpoint::Journalling;
+use super::checkpoint::JournalUpdate;
 use super::database::Database;
+use super::limits::Room;
 use super::mirror::slot_at;
 use super::view::Overlay;
 use super::{Commit, Meta, View};
@@ -48,7 +49,7 @@ impl Meta {
 
     /// Whether some disk has so little room that the mirror's free slots matter.
     pub(crate) fn is_short_of_room(&self) -> bool {
-        !self.refresh_limits().is_roomy
+        self.refresh_limits().room != Room::Plenty
     }
 
     /// Stores the database's rows anew. It does nothing while a merge is under way.
@@ -71,7 +72,7 @@ impl Meta {
         let staged = commit.committer.stage(&changes, touched)?;
         let old = Arc::downgrade(&self.view.read().rows.database);
         let retire = |_: &Arc<_>| old.upgrade().iter().for_each(|old| old.retire());
-        commit.checkpoint(Some(staged), Journalling::Append, retire)?;
+        commit.checkpoint(Some(staged), JournalUpdate::Append, retire)?;
 
         // The old database must take no more changes, even if the new one fails to open.
         let opened = commit.reopen_if(true);
@@ -106,7 +107,7 @@ impl Commit<'_> {
     pub(crate) fn discard_free_slots(&mut self) {
         let members = self.committer.caught_up();
         let Some((_, slots)) = &self.committer.writing else { return };
-        let runs = Arc::new(slots.free_runs(self.committer.headroom()));
+        let runs = Arc::new(slots.free_runs(self.committer.headroom().len() as u32));
         self.committer.on_each(&members, |_| {
             let runs = runs.clone();
             move |member: &Member| {

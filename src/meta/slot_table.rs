@@ -4,10 +4,10 @@
 //! a small page map of its own, and leaves out its own slots and the journal's, which a superblock
 //! leads to at once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::bitmap::Bitmap;
-use super::map::{Changes, Draft, PageMap, PageRef};
+use super::map::{Changes, Draft, NewPages, PageMap, PageRef};
 use super::pages::{Pages, StillLive};
 use super::slots::MOST_SLOTS;
 use super::superblock::Root;
@@ -20,7 +20,7 @@ pub(super) struct SlotTable {
     pub map: PageMap,
     /// Every page that it takes.
     pub pages: Vec<PageRef>,
-    /// Whether `bits` have changed other than by a checkpoint, so that the next saves them all.
+    /// Set if what is saved is absent, wrong or unreadable, so that the next checkpoint replaces it.
     pub is_unsaved: bool,
 }
 
@@ -34,7 +34,8 @@ impl SlotTable {
         live: StillLive<'_>,
     ) -> Result<SlotTable> {
         let covers_map = |table: &SlotTable| database.own_pages().all(|page| table.has(page));
-        // Its pages are not taken for live, since their slots are reused if it cannot be read.
+        // A bad page of it must not be listed for healing: if the table is given up, its slots are
+        // reused.
         if let Some(table) = SlotTable::read(pages, root, &|| false).ok().filter(covers_map) {
             return Ok(table);
         }
@@ -54,6 +55,9 @@ impl SlotTable {
             .zip(map.find_all(pages, &numbers, live)?)
             .filter(|(_, page)| !page.is_hole())
             .unzip();
+        if refs.iter().map(|page| page.slot).collect::<BTreeSet<_>>().len() < refs.len() {
+            return Err(Error::malformed("table of slots"));
+        }
         let mut bits = Bitmap::default();
         for (number, bytes) in numbers.into_iter().zip(pages.read(&refs, live)?) {
             bits.set_page(number, &bytes);
@@ -66,9 +70,32 @@ impl SlotTable {
         self.bits.contains(page.slot)
     }
 
-    /// Its pages that change when the database takes the `written` slots and gives up the `freed`.
-    pub(super) fn changes(&self, written: &[PageRef], freed: &[PageRef]) -> Changes {
-        let all = (0..self.bits.page_count()).filter(|_| self.is_unsaved);
+    /// The table once the database has taken the `written` slots and given up the `freed`.
+    pub(super) fn draft(
+        &self,
+        pages: &Pages,
+        (written, freed): (&[PageRef], &[PageRef]),
+        new: &mut NewPages<'_>,
+    ) -> Result<(Changes, Draft)> {
+        if !self.is_unsaved {
+            let changes = self.changes(&self.map, written, freed);
+            if changes.pages.is_empty() {
+                let unchanged = Draft { map: self.map.clone(), written: vec![], freed: vec![] };
+                return Ok((changes, unchanged));
+            }
+            if let Ok(touched) = self.map.touched_by(pages, &changes) {
+                return self.map.draft(pages, &changes, touched, new).map(|it| (changes, it));
+            }
+        }
+        let empty = PageMap::default();
+        let changes = self.changes(&empty, written, freed);
+        let draft = empty.draft(pages, &changes, empty.touched_by(pages, &changes)?, new)?;
+        Ok((changes, Draft { freed: self.pages.clone(), ..draft }))
+    }
+
+    /// The pages that then differ from those of `saved`.
+    fn changes(&self, saved: &PageMap, written: &[PageRef], freed: &[PageRef]) -> Changes {
+        let all = (0..self.bits.page_count()).filter(|_| saved.root.len == 0);
         let mut pages: BTreeMap<_, _> = all.map(|page| (page, self.bits.page(page))).collect();
         for (refs, is_used) in [(written, true), (freed, false)] {
             for (page, byte, bit) in refs.iter().map(|page| Bitmap::place_of(page.slot)) {
@@ -76,7 +103,7 @@ impl SlotTable {
                 *byte = if is_used { *byte | bit } else { *byte & !bit };
             }
         }
-        let kept_pages = self.map.root.len.div_ceil(BLOCK as u64);
+        let kept_pages = saved.root.len.div_ceil(BLOCK as u64);
         let count = pages.last_key_value().map_or(0, |(last, _)| last + 1).max(kept_pages);
         let pages = pages.into_iter().map(|(page, bytes)| (page, bytes.into())).collect();
         Changes { len: count * BLOCK as u64, kept_pages, pages }

@@ -17,13 +17,8 @@ pub(super) const MOST_SLOTS: u64 = 2 * MOST_PAGES;
 /// Far more pages than a checkpoint can hold in memory.
 const MOST_AT_ONCE: u64 = 1 << 20;
 
-/// How many of 64 neighbouring slots must be free for pages to go there, since getting there costs
-/// a seek. Commits wait for the journal, so it is written in whole runs.
-pub(super) const FOR_JOURNAL: u32 = 64;
-pub(super) const FOR_PAGES: u32 = 16;
-
 /// A drive passes over this many slots in the time of a seek, and a call costs about `CALL` more.
-const SEEK: u32 = 150;
+const SLOTS_PER_SEEK: u32 = 150;
 const CALL: u32 = 4;
 /// A step ends once it has cost a drive as much as this many slots: about a tenth of a second.
 const STEP: u32 = 4096;
@@ -32,7 +27,7 @@ const STEP: u32 = 4096;
 pub(super) fn step_len(slots: impl Iterator<Item = u32>, most: usize) -> usize {
     let (mut cost, mut next) = (0, 0);
     let fits = |slot: &u32| {
-        cost += 1 + slot.checked_sub(next).map_or(SEEK, |gap| gap.min(SEEK));
+        cost += 1 + slot.checked_sub(next).map_or(SLOTS_PER_SEEK, |gap| gap.min(SLOTS_PER_SEEK));
         cost += if *slot == next { 0 } else { CALL };
         next = slot.saturating_add(1);
         cost <= STEP
@@ -93,30 +88,27 @@ impl Slots {
         }
     }
 
-    /// For about `count` pages, which go where `wanted` of 64 slots are free. Once more than
-    /// `most_gaps` slots lie unused, they go into smaller gaps before they make the mirrors grow.
-    pub(super) fn allocator(&mut self, count: usize, wanted: u32, most_gaps: u64) -> Allocator<'_> {
-        let words = self.used.words();
-        self.first_free +=
-            words[self.first_free..].iter().take_while(|&&it| it == u64::MAX).count();
-        let suffices = |least: &u32| {
-            let free = words[self.first_free..].iter().map(|word| word.count_zeros());
-            let mut found = 0;
-            free.filter(|free| free >= least).any(|free| {
-                found += free as usize;
-                found >= count
-            })
-        };
-        let wanted = wanted.min(u32::try_from(count).unwrap_or(u32::MAX)).max(1);
-        let least_free = match u64::from(self.end()) - self.in_use < most_gaps {
-            true => wanted,
-            false => [wanted, wanted.min(FOR_PAGES)].into_iter().find(suffices).unwrap_or(1),
-        };
-        Allocator { slots: self, least_free, word: None }
+    /// For pages that go only where `least_free` of 64 slots are free, or past the end.
+    pub(super) fn allocator(&mut self, least_free: u32) -> Allocator<'_> {
+        let rest = &self.used.words()[self.first_free..];
+        self.first_free += rest.iter().take_while(|&&word| word == u64::MAX).count();
+        Allocator { slots: self, least_free: least_free.clamp(1, 64), word: None }
     }
 
-    /// Keeps the last `count` slots that were taken through other checkpoints, until `put_in_doubt`.
-    pub(super) fn set_aside(&mut self, count: usize) {
+    /// The highest slot in use.
+    pub(super) fn last(&self) -> u32 {
+        let at = self.used.words().iter().rposition(|&word| word != 0).unwrap_or(0);
+        at as u32 * 64 + self.used.word(at).checked_ilog2().unwrap_or(0)
+    }
+
+    /// How many slots are free below the highest in use.
+    pub(super) fn gaps(&self) -> u64 {
+        u64::from(self.last()) + 1 - self.in_use
+    }
+
+    /// Holds the last `count` slots that were taken, whatever other checkpoints do, until
+    /// `put_in_doubt`.
+    pub(super) fn hold(&mut self, count: usize) {
         self.in_doubt.truncate(self.in_doubt.len().saturating_sub(count));
     }
 
@@ -203,7 +195,7 @@ mod tests {
     fn a_checkpoint_may_not_write_a_live_slot_or_free_a_slot_twice() {
         let mut slots = Slots::new(Bitmap::default());
         slots.keep(1);
-        let new = slots.allocator(1, FOR_PAGES, 0).take().unwrap();
+        let new = slots.allocator(1).take().unwrap();
         assert!(slots.can_settle(&[new], &[1]));
         for (written, freed) in [(1, &[][..]), (new, &[new]), (new, &[1, 1]), (new, &[9])] {
             assert!(!slots.can_settle(&[written], freed), "{written} {freed:?}");
@@ -211,17 +203,16 @@ mod tests {
     }
 
     #[test]
-    fn short_gaps_are_passed_over_until_they_take_too_much_room() {
-        let take = |count, most_gaps| {
+    fn short_gaps_are_passed_over_on_request() {
+        let take = |count, least_free| {
             let mut slots = Slots::new(Bitmap::default());
             let is_free = |slot: &u32| [3, 20].contains(slot) || (70..90).contains(slot);
             (1..128).filter(|slot| !is_free(slot)).for_each(|slot| _ = slots.keep(slot));
-            let mut allocator = slots.allocator(count, FOR_PAGES, most_gaps);
+            let mut allocator = slots.allocator(least_free);
             (0..count).map(|_| allocator.take().unwrap()).collect::<Vec<_>>()
         };
-        assert_eq!(take(22, 100), (70..90).chain([128, 129]).collect::<Vec<_>>());
-        assert_eq!(take(20, 0), (70..90).collect::<Vec<_>>());
-        assert_eq!(take(22, 0), [3, 20].into_iter().chain(70..90).collect::<Vec<_>>());
+        assert_eq!(take(22, 16), (70..90).chain([128, 129]).collect::<Vec<_>>());
+        assert_eq!(take(22, 1), [3, 20].into_iter().chain(70..90).collect::<Vec<_>>());
     }
 
     #[test]

@@ -77,12 +77,12 @@ pub(crate) struct Superblock {
     pub(super) root: Root,
     /// It follows the other fields if the pool has the feature `journal`.
     #[serde(skip)]
-    pub(super) annex: Annex,
+    pub(super) journal_roots: JournalRoots,
 }
 
 /// What the slots hold beside the database.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Annex {
+pub(super) struct JournalRoots {
     pub slot_table: Root,
     /// The index of each batch, oldest first.
     pub journal: Vec<PageRef>,
@@ -106,7 +106,7 @@ impl Framed for Superblock {
         match self.features.is_empty() {
             true => (1, frame::serialize(self)),
             false if self.has_journal() => {
-                (2, frame::serialize(&(&self.features, self, &self.annex)))
+                (2, frame::serialize(&(&self.features, self, &self.journal_roots)))
             }
             false => (2, frame::serialize(&(&self.features, self))),
         }
@@ -122,10 +122,10 @@ impl Framed for Superblock {
         }
         let parsed = match features.iter().any(|name| name == JOURNAL) {
             true => frame::parse(rest),
-            false => frame::parse(rest).map(|superblock| (superblock, Annex::default())),
+            false => frame::parse(rest).map(|superblock| (superblock, JournalRoots::default())),
         };
-        let (superblock, annex) = parsed.ok_or(BadFrame::Damaged)?;
-        Ok(Superblock { features, annex, ..superblock })
+        let (superblock, journal_roots) = parsed.ok_or(BadFrame::Damaged)?;
+        Ok(Superblock { features, journal_roots, ..superblock })
     }
 }
 
@@ -143,7 +143,7 @@ impl Superblock {
             lineage: Vec::new(),
             acknowledged: Position::default(),
             root: Root::default(),
-            annex: Annex::default(),
+            journal_roots: JournalRoots::default(),
         }
     }
 

@@ -10,7 +10,7 @@ use super::map::PageRef;
 use crate::disk::DiskId;
 
 /// A mirror with more bad pages than this probably has others that no one has read.
-const MOST_HEALED_SINGLY: usize = 16;
+pub(super) const MOST_HEALED_SINGLY: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Suspects {

@@ -6,8 +6,8 @@
 //! which slots it has freed, so a page that is handed out is always live. A page that is written
 //! after the sweep began may be left out.
 
-use super::bitmap::Bitmap;
-use super::checkpoint::Stored;
+use super::bitmap::{Bitmap, Outline};
+use super::checkpoint::CheckpointState;
 use super::limits::Limits;
 use super::map::{PageRef, refs_in};
 use super::pages::Pages;
@@ -20,7 +20,7 @@ const DONE: u32 = u32::MAX;
 
 pub(super) struct Sweep {
     wanted: Bitmap,
-    /// For each leaf, a slot that no wanted page under it lies below.
+    /// For each leaf, the lowest slot of a wanted page under it, or 0 until it has been read.
     lowest: Vec<u32>,
     /// Where the window ends, unless the next has yet to begin.
     end: Option<u32>,
@@ -42,8 +42,13 @@ impl Sweep {
         freed.iter().for_each(|&slot| _ = self.wanted.remove(slot));
     }
 
+    /// Has all the wanted pages that have yet to be passed.
+    pub(super) fn outline(&self) -> Outline {
+        self.wanted.outline(self.position())
+    }
+
     /// Every wanted page below this slot has been passed.
-    pub(super) fn position(&self) -> u32 {
+    fn position(&self) -> u32 {
         match self.queue.last().filter(|_| self.gathering.is_none()) {
             Some(next) => next.slot,
             None => self.wanted.iter().next().unwrap_or(DONE),
@@ -54,11 +59,12 @@ impl Sweep {
         self.end.is_none() && self.position() == DONE
     }
 
-    /// The pages of the next step, which stay the next until `pass`. None, while it is gathering.
+    /// The pages of the next step, which stay the next until `pass`. The list is empty while the
+    /// window is being gathered.
     pub(super) fn peek(
         &mut self,
         pages: &Pages,
-        stored: &Stored,
+        stored: &CheckpointState,
         limits: &Limits,
     ) -> Result<Vec<PageRef>> {
         if self.end.is_none() {
@@ -74,11 +80,17 @@ impl Sweep {
         Ok(queue.take(len).copied().collect())
     }
 
-    fn gather(&mut self, pages: &Pages, stored: &Stored, from: usize, end: u32) -> Result<()> {
+    fn gather(
+        &mut self,
+        pages: &Pages,
+        stored: &CheckpointState,
+        from: usize,
+        end: u32,
+    ) -> Result<()> {
         let due = (from..self.lowest.len()).filter(|&leaf| self.lowest[leaf] < end);
         let leaves: Vec<usize> = due.take(LEAVES_AT_ONCE).collect();
-        // They are not taken for live, so that a bad one does not list its mirror as a suspect.
-        // Otherwise a mirror that cannot be healed would be checked without end.
+        // A bad leaf must not list its mirror as a suspect, or a mirror that cannot be healed would
+        // be checked without end.
         for (&leaf, bytes) in leaves.iter().zip(stored.map.read_leaves(pages, &leaves, &|| false)?)
         {
             self.lowest[leaf] = self.take_in(refs_in(&bytes), end);

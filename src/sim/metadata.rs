@@ -11,7 +11,7 @@ use super::run::{RESERVE, Run};
 use super::stories::at_each_cut;
 use crate::code::Params;
 use crate::disk::BLOCK;
-use crate::fs::{Fs, Ino, Kind, NewInode, Settings};
+use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, Settings};
 use crate::meta::{CopySize, Merged};
 use crate::pool::MIRROR;
 use crate::service::{Access, Health, Scope};
@@ -176,11 +176,11 @@ fn commits_go_on_in_the_midst_of_a_merge_and_outlast_it() {
         let fs = run.mounted().fs();
         (0..100).for_each(|at| set_owner(&fs, at * 5, 7));
         fs.sync().unwrap();
-        assert!(fs.admin().meta().merge_step().unwrap() == Merged::Partly);
+        assert!(fs.admin().meta().merge_step().unwrap() == Merged::InProgress);
         set_owner(&fs, 0, 8);
         let (_, written) = run.slots_for(|_| fs.admin().commit(CommitKind::Superblock).unwrap());
         assert!(written < 10, "a commit wrote {written} pages");
-        while !is_cut_short && fs.admin().meta().merge_step().unwrap() == Merged::Partly {}
+        while !is_cut_short && fs.admin().meta().merge_step().unwrap() == Merged::InProgress {}
         let fs = run.reopen(Access::Write);
         assert_eq!([0, 495].map(|at| fs.inode(link(&fs, at)).unwrap().uid), [8, 7]);
         run.assert_whole();
@@ -269,4 +269,69 @@ fn a_scrub_mends_a_table_that_has_a_live_slot_as_free() {
     assert!(audit::mirrors(&run.reopen(Access::Write)).is_err());
     assert_eq!(run.mounted().scrub(&mut stop_after(100_000)).unwrap().errors_healed, 1);
     audit::mirrors(&run.reopen(Access::Write)).unwrap();
+}
+
+#[test]
+fn a_scrub_writes_a_journal_anew_that_no_disk_can_give() {
+    let mut run = Run::aged(10, 4 << 20);
+    let new = NewInode { target: &target(99), ..NewInode::plain(Kind::Symlink, 0, 0, 0) };
+    run.mounted().fs().create(Ino::ROOT, Some(b"99"), new).unwrap();
+    run.mounted().fs().admin().commit(CommitKind::Superblock).unwrap();
+    assert_eq!(ALL.map(|port| run.spoil_blocks_with(port, &target(99)[..60])), [1; 3]);
+    let scrubbed = run.mounted().scrub(&mut stop_after(100_000)).unwrap();
+    assert_eq!(scrubbed.status.health, Health::Healthy);
+    let fs = run.reopen(Access::Write);
+    assert_eq!(fs.read_link(link(&fs, 99)).unwrap(), target(99));
+}
+
+#[test]
+fn a_catch_up_that_is_cut_short_does_not_become_a_full_copy() {
+    let mut run = Run::aged(2000, 256 << 10);
+    run.without_first_disk(|fs| (0..40).for_each(|at| set_owner(fs, at * 19, 7)));
+    run.mounted().watch_now();
+    run.slots_for(|run| {
+        while run.host.world().ports[0].slots_written == 0 {
+            run.mounted().fs().admin().lock_mirrors().copy_step(CopySize::Small).unwrap();
+        }
+    });
+    let (_, sent) = run.slots_for(|run| {
+        run.reopen(Access::Write);
+        run.run_upkeep_out();
+    });
+    assert!((40..700).contains(&sent), "{sent} pages");
+    run.assert_whole();
+}
+
+#[test]
+fn a_write_after_a_mount_with_less_memory_does_not_wait_for_the_journal_to_be_merged() {
+    let mut run = Run::aged(1000, 4 << 20);
+    let fs = run.mounted().fs();
+    (0..1000).for_each(|at| set_owner(&fs, at, 7));
+    fs.sync().unwrap();
+    run.tuning.most_metadata_memory = 128 << 10;
+    let fs = run.reopen(Access::Write);
+    let (_, written) = run.slots_for(|_| set_owner(&fs, 0, 8));
+    assert!(written < 50, "{written} pages");
+}
+
+#[test]
+fn a_file_can_be_deleted_while_rows_that_cannot_be_committed_are_over_their_limit() {
+    let run = Run::aged(10, 64 << 20);
+    let fs = run.mounted().fs();
+    let (big, _) =
+        fs.create(Ino::ROOT, Some(b"big"), NewInode::plain(Kind::File, 0, 0, 0)).unwrap();
+    run.host.world().refuses_shards = true;
+    fs.write(big, 0, &vec![1; fs.admin().pool().pack_capacity()]).unwrap();
+    assert!(fs.sync().is_err());
+    fs.admin().meta().merge_step().unwrap();
+    // The disks that refused have no room, which makes the limit on the journal its smallest.
+    (0..800).for_each(|number| {
+        let name = format!("{number:0200}");
+        let before = if number == 0 { "0".into() } else { format!("{:0200}", number - 1) };
+        let (from, to) = ((Ino::ROOT, before.as_bytes()), (Ino::ROOT, name.as_bytes()));
+        fs.rename(from, to, RenameMode::Refuse).unwrap();
+    });
+    assert!(fs.admin().meta().pressure() > 1.0);
+    fs.unlink(Ino::ROOT, b"big").unwrap();
+    fs.sync().unwrap();
 }

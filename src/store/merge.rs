@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::{CommitKind, Store};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::Merged;
 
 impl Store {
@@ -16,7 +16,7 @@ impl Store {
         };
         match self.meta.merge_step()? {
             Merged::Nothing => committed.and_then(|()| self.commit(CommitKind::Quick))?,
-            Merged::Partly => return Ok(Merged::Partly),
+            Merged::InProgress => return Ok(Merged::InProgress),
             merged => {
                 self.pool.refresh_space();
                 return Ok(merged);
@@ -31,18 +31,22 @@ impl Store {
         self.meta.rewind_merges()?;
         loop {
             match self.meta.merge_step()? {
-                Merged::Partly => {}
-                Merged::Some if clock.since(began) < limit => {}
+                Merged::InProgress => {}
+                Merged::Finished if clock.since(began) < limit => {}
                 _ => return Ok(()),
             }
         }
     }
 
     /// Merges on the caller's thread while the rows are at their limit. Delays keep them from it,
-    /// unless merges fail or the limit has just fallen.
+    /// unless merges fail.
     pub(super) fn make_room_for_rows(&self) -> Result<()> {
         while self.meta.pressure() >= 1.0 && !self.closed.load(SeqCst) {
-            self.merge_step()?;
+            match self.merge_step() {
+                // This change may be the deletion that lets a commit succeed.
+                Err(Error::Full) if self.meta.can_hold_more_rows() => break,
+                merged => merged?,
+            };
         }
         Ok(())
     }

@@ -66,7 +66,7 @@ impl Store {
     }
 
     /// Fetches the pages that `change` will need, if they are likely to take seeks, by running it on
-    /// a transaction that is thrown away. So it must change nothing but that transaction.
+    /// a transaction that is thrown away. So whatever else it does must be harmless.
     pub(crate) fn rehearse<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) {
         self.meta.rehearse(change);
     }
