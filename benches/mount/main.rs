@@ -5,14 +5,19 @@
 //! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory`, `scale`,
 //! `copy` and `baseline`; the default is the first two. The disks are folders under `TMPDIR`.
 
+mod aged;
 mod copy;
 mod drive;
 mod floor;
+mod interrupt;
+mod overlay;
 mod parallel;
 mod rebuild;
+mod rig;
 mod scale;
 mod slow_disk;
 mod targets;
+mod tree;
 mod workloads;
 
 use std::process::ExitCode;
@@ -21,7 +26,7 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 11] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
@@ -31,6 +36,8 @@ const PARTS: [(&str, fn()); 9] = [
     ("scale", scale::files),
     ("copy", copy::measure),
     ("baseline", workloads::compare_with_baseline),
+    ("age", aged::build_all),
+    ("tree", tree::compare),
 ];
 
 fn main() -> ExitCode {
@@ -46,11 +53,18 @@ fn main() -> ExitCode {
         eprintln!("this benchmark drops the kernel's caches, so it needs root");
         return ExitCode::FAILURE;
     }
+    interrupt::catch();
     for (name, run) in PARTS.iter().filter(|(name, _)| wanted.iter().any(|want| want == name)) {
         println!("\n{name}");
         run();
     }
     ExitCode::SUCCESS
+}
+
+/// The number in the environment variable `name`.
+fn setting(name: &str, by_default: usize) -> usize {
+    let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} must be a number"));
+    std::env::var(name).map_or(by_default, parse)
 }
 
 fn median(values: impl IntoIterator<Item = f64>) -> f64 {
@@ -76,5 +90,6 @@ fn report<const N: usize>(names: [&str; N], mut run: impl FnMut() -> [f64; N]) {
 fn seconds(job: impl FnOnce()) -> f64 {
     let began = std::time::Instant::now();
     job();
+    interrupt::check();
     began.elapsed().as_secs_f64()
 }

@@ -1,8 +1,7 @@
-//! A slow disk: ext4 on a loop device, whose image is served with the timing of a spinning drive.
+//! A slow disk: a loop device whose image is served with the timing of a spinning drive.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -14,65 +13,129 @@ use fuser::{
 };
 use tempfile::TempDir;
 
-use crate::drive::Drive;
+use crate::drive::{Counts, Drive};
+use crate::interrupt;
+use crate::overlay::{Overlay, SECTOR};
 use crate::targets::run;
 
 /// mergerfs writes nothing to a disk with less than 4 GiB free.
-const SIZE: u64 = 8 << 30;
+pub const SIZE: u64 = 8 << 30;
 /// How many requests the drive accepts at once.
 const QUEUE_DEPTH: usize = 8;
 
+/// A loop device, which goes away once it is dropped and nothing is mounted from it.
+pub struct LoopDevice {
+    pub path: PathBuf,
+    _handle: File,
+}
+
+impl LoopDevice {
+    pub fn attach(image: &Path) -> LoopDevice {
+        let mut attach = Command::new("losetup");
+        // Without direct I/O, the loop device would pass on one request at a time.
+        attach.args(["--direct-io=on", "--find", "--show", "--sector-size", &SECTOR.to_string()]);
+        let path = PathBuf::from(run(attach.arg(image)).trim());
+        let handle = File::open(&path).unwrap();
+        // A device that is open is only marked, and is detached at its last close.
+        run(Command::new("losetup").arg("--detach").arg(&path));
+        LoopDevice { path, _handle: handle }
+    }
+}
+
+pub fn create_image(image: &Path, size: u64) {
+    File::create(image).and_then(|file| file.set_len(size)).unwrap();
+}
+
+/// Makes an ext4 that has no work left to do in the background.
+pub fn make_ext4(image: &Path) {
+    let options = ["-q", "-b4096", "-m0", "-E", "lazy_itable_init=0,lazy_journal_init=0"];
+    run(Command::new("mkfs.ext4").args(options).arg(image));
+}
+
 pub struct SlowDisk {
+    /// Where its ext4 is mounted, if it has one.
     pub root: PathBuf,
+    pub device: LoopDevice,
     drive: Arc<Mutex<Drive>>,
     _session: BackgroundSession,
     _folder: TempDir,
 }
 
 impl SlowDisk {
+    /// A disk with an empty ext4, mounted.
     pub fn new(megabytes_a_second: u64) -> SlowDisk {
+        SlowDisk::of_size(megabytes_a_second, SIZE)
+    }
+
+    pub fn of_size(megabytes_a_second: u64, size: u64) -> SlowDisk {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        create_image(image.path(), size);
+        make_ext4(image.path());
+        let disk = SlowDisk::from_image(megabytes_a_second, image.path());
+        disk.mount();
+        disk
+    }
+
+    /// A disk that starts out as `image`, and never changes that file. Nothing is mounted.
+    pub fn from_image(megabytes_a_second: u64, image: &Path) -> SlowDisk {
         let folder = tempfile::tempdir().unwrap();
-        let [image, served, root] =
-            ["image", "served", "root"].map(|name| folder.path().join(name));
-        let file = File::options().read(true).write(true).create_new(true).open(&image).unwrap();
-        file.set_len(SIZE).unwrap();
-        run(Command::new("mkfs.ext4")
-            .args(["-q", "-E", "lazy_itable_init=0,lazy_journal_init=0"])
-            .arg(image));
+        let [served, root] = ["served", "root"].map(|name| folder.path().join(name));
         File::create(&served).and_then(|_| fs::create_dir(&root)).unwrap();
         let drive = Arc::new(Mutex::new(Drive::new(megabytes_a_second)));
-        let (server, mut config) =
-            (Server { file, drive: drive.clone() }, fuser::Config::default());
+        let server = Server { medium: Overlay::over(image), drive: drive.clone() };
+        let mut config = fuser::Config::default();
         config.n_threads = Some(QUEUE_DEPTH);
         let session = fuser::spawn_mount(server, &served, &config).unwrap();
-        // Without direct I/O, the loop device would pass on one request at a time.
-        let mut attach = Command::new("losetup");
-        let device = run(attach.args(["--direct-io=on", "--find", "--show"]).arg(served));
-        run(Command::new("mount").args(["-o", "noatime", device.trim()]).arg(&root));
-        // A device that is in use goes away at the unmount.
-        run(Command::new("losetup").args(["--detach", device.trim()]));
-        SlowDisk { root, drive, _session: session, _folder: folder }
+        let device = LoopDevice::attach(&served);
+        SlowDisk { root, device, drive, _session: session, _folder: folder }
+    }
+
+    pub fn mount(&self) {
+        run(Command::new("mount").args(["-o", "noatime"]).arg(&self.device.path).arg(&self.root));
+    }
+
+    /// The kernel forgets all that it has cached of this disk.
+    pub fn unmount(&self) {
+        run(Command::new("umount").arg(&self.root));
+    }
+
+    pub fn set_speed(&self, speed: Speed) {
+        self.drive.lock().unwrap().is_timed = speed == Speed::Spinning;
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.drive.lock().unwrap().counts
     }
 
     /// The seconds that it has spent on requests.
     pub fn busy(&self) -> f64 {
-        self.drive.lock().unwrap().busy.as_secs_f64()
+        self.counts().busy
     }
 }
 
 impl Drop for SlowDisk {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg(&self.root).status();
+        self.set_speed(Speed::Full);
+        let _ = Command::new("umount").arg(&self.root).output();
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Speed {
+    /// As fast as the machine goes, to prepare a measurement.
+    Full,
+    Spinning,
+}
+
 struct Server {
-    file: File,
+    medium: Overlay,
     drive: Arc<Mutex<Drive>>,
 }
 
 fn sleep_until(time: Instant) {
-    std::thread::sleep(time.saturating_duration_since(Instant::now()));
+    if !interrupt::is_pending() {
+        std::thread::sleep(time.saturating_duration_since(Instant::now()));
+    }
 }
 
 #[rustfmt::skip]
@@ -83,7 +146,7 @@ impl Filesystem for Server {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let attr = FileAttr::try_from(&self.file.metadata().unwrap()).unwrap();
+        let attr = FileAttr::try_from(&self.medium.metadata()).unwrap();
         reply.attr(&Duration::from_secs(3600), &FileAttr { ino, ..attr });
     }
 
@@ -95,9 +158,9 @@ impl Filesystem for Server {
         &self, _: &Request, _: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let mut bytes = vec![0; SIZE.saturating_sub(offset).min(size.into()) as usize];
+        let mut bytes = vec![0; self.medium.size.saturating_sub(offset).min(size.into()) as usize];
         let done = self.drive.lock().unwrap().read(Instant::now(), offset, bytes.len());
-        self.file.read_exact_at(&mut bytes, offset).unwrap();
+        self.medium.read(offset, &mut bytes);
         sleep_until(done);
         reply.data(&bytes);
     }
@@ -107,7 +170,7 @@ impl Filesystem for Server {
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let done = self.drive.lock().unwrap().write(Instant::now(), offset, data.len());
-        self.file.write_all_at(data, offset).unwrap();
+        self.medium.write(offset, data);
         sleep_until(done);
         reply.written(data.len() as u32);
     }

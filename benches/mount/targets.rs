@@ -1,26 +1,33 @@
 //! The filesystems that are compared, each on six folders.
 
-use std::fs;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
+use crate::interrupt;
+
 pub const DISKS: usize = 6;
 const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");
+/// Only to catch a hang: a mount after a crash may have much to read.
+const LONGEST_MOUNT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Bare,
     Mergerfs,
+    /// Its disks are block devices.
+    Btrfs,
     /// The build of cascadefs that `CASCADEFS_BASELINE` names.
     Baseline,
+    /// This build, or the one that `CASCADEFS_BINARY` names.
     Cascadefs,
 }
 
 pub struct Target {
-    kind: Kind,
+    pub kind: Kind,
     pub disks: Vec<PathBuf>,
     pub root: PathBuf,
     daemon: Option<Child>,
@@ -39,6 +46,11 @@ fn baseline() -> PathBuf {
     fs::canonicalize(path).unwrap()
 }
 
+fn under_test() -> PathBuf {
+    let path = std::env::var_os("CASCADEFS_BINARY").unwrap_or(BINARY.into());
+    fs::canonicalize(path).expect("CASCADEFS_BINARY names no binary")
+}
+
 pub fn drop_caches() {
     rustix::fs::sync();
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
@@ -49,22 +61,50 @@ impl Target {
         Target::on(kind, |folder, disk| folder.join(format!("disk{disk}")))
     }
 
-    /// Mounts a new filesystem on the folders that `place` names.
+    /// Mounts the filesystem on the disks that `place` names. Blank folders become a new one.
     pub fn on(kind: Kind, place: impl Fn(&Path, usize) -> PathBuf) -> Target {
+        let mut target = Target::unmounted(kind, place);
+        target.mount();
+        target
+    }
+
+    pub fn unmounted(kind: Kind, place: impl Fn(&Path, usize) -> PathBuf) -> Target {
         let folder = tempfile::tempdir().unwrap();
         let disks: Vec<_> = (0..DISKS).map(|disk| place(folder.path(), disk)).collect();
         let root = folder.path().join("root");
-        disks.iter().chain([&root]).for_each(|dir| fs::create_dir(dir).unwrap());
-        fs::write(folder.path().join("cascadefs.toml"), format!("disks = {disks:?}\n")).unwrap();
-        let mut target = Target { kind, disks, root, daemon: None, folder };
-        target.mount();
+        let absent = disks.iter().chain([&root]).filter(|dir| !dir.exists());
+        absent.for_each(|dir| fs::create_dir(dir).unwrap());
+        let target = Target { kind, disks, root, daemon: None, folder };
+        target.configure("");
         target
+    }
+
+    /// Writes the config anew, with `tables` at its end.
+    pub fn configure(&self, tables: &str) {
+        let memory =
+            std::env::var("CASCADEFS_MEMORY").ok().filter(|_| self.kind == Kind::Cascadefs);
+        let memory = memory.map_or(String::new(), |size| format!("memory = {size:?}"));
+        // A pool that has been kept for a month would begin a scrub.
+        let config =
+            format!("disks = {:?}\n{memory}\nscrub.every = 'never'\n{tables}\n", self.disks);
+        fs::write(self.folder.path().join("cascadefs.toml"), config).unwrap();
+    }
+
+    /// What `status --json` says, whatever the pool's health.
+    pub fn status(&self) -> serde_json::Value {
+        let output = self.cascadefs(&["status", "--json"]).output().unwrap();
+        serde_json::from_slice(&output.stdout)
+            .unwrap_or_else(|_| panic!("status: {}", String::from_utf8_lossy(&output.stderr)))
+    }
+
+    fn log(&self) -> PathBuf {
+        self.folder.path().join("log")
     }
 
     pub fn cascadefs(&self, args: &[&str]) -> Command {
         let mut command = match self.kind {
             Kind::Baseline => Command::new(baseline()),
-            _ => Command::new(BINARY),
+            _ => Command::new(under_test()),
         };
         command.args(args).current_dir(self.folder.path());
         command
@@ -78,6 +118,14 @@ impl Target {
     pub fn mount(&mut self) {
         let mut command = match self.kind {
             Kind::Bare => return,
+            Kind::Btrfs => {
+                let devices = self.disks.iter().map(|disk| format!(",device={}", disk.display()));
+                let options = format!("noatime,nodiscard{}", devices.collect::<String>());
+                run(Command::new("mount")
+                    .args(["-o", &options])
+                    .args([&self.disks[0], &self.root]));
+                return;
+            }
             Kind::Baseline | Kind::Cascadefs => self.cascadefs(&["mount", "-f"]),
             Kind::Mergerfs => {
                 let mut command = Command::new("mergerfs");
@@ -86,18 +134,23 @@ impl Target {
                 command
             }
         };
-        let daemon = command.arg(&self.root).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        let log = File::options().create(true).append(true).open(self.log()).unwrap();
+        let daemon = command.arg(&self.root).stdout(Stdio::null()).stderr(log).spawn();
         self.daemon = Some(daemon.unwrap_or_else(|error| panic!("{command:?}: {error}")));
         let began = Instant::now();
         while !self.is_mounted() {
-            assert!(began.elapsed() < Duration::from_secs(60), "{command:?} did not mount");
+            interrupt::check();
+            let is_running = self.daemon.as_mut().unwrap().try_wait().unwrap().is_none();
+            assert!(is_running && began.elapsed() < LONGEST_MOUNT, "{command:?} did not mount");
             std::thread::sleep(Duration::from_millis(1));
         }
     }
 
     pub fn unmount(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
+        if self.is_mounted() {
             run(Command::new("umount").arg(&self.root));
+        }
+        if let Some(mut daemon) = self.daemon.take() {
             assert!(daemon.wait().unwrap().success());
         }
     }
@@ -130,5 +183,14 @@ impl Target {
 impl Drop for Target {
     fn drop(&mut self) {
         self.crash();
+        if self.kind == Kind::Btrfs {
+            let _ = Command::new("umount").arg(&self.root).output();
+            // Or the kernel would refuse the same images next time, as older than it remembers.
+            let forget = ["device", "scan", "--forget"];
+            let _ = Command::new("btrfs").args(forget).args(&self.disks).output();
+        }
+        if std::thread::panicking() {
+            eprint!("{}", fs::read_to_string(self.log()).unwrap_or_default());
+        }
     }
 }
