@@ -4,6 +4,7 @@
 //! them through an overlay, and so all start from the same state.
 
 use std::fs::{self, File, Permissions};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -70,15 +71,15 @@ impl Tree {
     }
 
     /// Changes the mode or the times of one file.
-    pub fn change_any(&self, root: &Path, rng: &mut Rng) {
+    pub fn change_any(&self, root: &Path, rng: &mut Rng) -> io::Result<()> {
         interrupt::check();
         let path = self.any_file(root, rng);
         if rng.bool() {
-            fs::set_permissions(path, Permissions::from_mode(0o600 | rng.u32(..0o100))).unwrap();
+            fs::set_permissions(path, Permissions::from_mode(0o600 | rng.u32(..0o100)))
         } else {
             let time = Timespec { tv_sec: rng.i64(1 << 30..1 << 31), tv_nsec: 0 };
             let times = Timestamps { last_access: time, last_modification: time };
-            rustix::fs::utimensat(CWD, path, &times, AtFlags::empty()).unwrap();
+            Ok(rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())?)
         }
     }
 
@@ -149,7 +150,8 @@ fn fill(mut target: Target, tree: &Tree) {
     for share in ROUNDS {
         target.unmount();
         target.mount();
-        (0..tree.files * share / 1000).for_each(|_| tree.change_any(&target.root, &mut rng));
+        (0..tree.files * share / 1000)
+            .for_each(|_| tree.change_any(&target.root, &mut rng).unwrap());
     }
     target.unmount();
 }

@@ -52,6 +52,15 @@ impl Sum for Counts {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Speed {
+    /// Requests are counted, and take no time.
+    Full,
+    /// Reads never reach the arm, as if the kernel had the whole disk cached.
+    Cached,
+    Spinning,
+}
+
 pub struct Drive {
     bytes_a_second: f64,
     /// Where the last transfer ends, and when.
@@ -59,8 +68,7 @@ pub struct Drive {
     idle_at: Instant,
     /// Whether a flush has stopped the stream of writes, so that the next has missed its sector.
     was_flushed: bool,
-    /// While this is false, requests are counted and take no time.
-    pub is_timed: bool,
+    pub speed: Speed,
     pub counts: Counts,
 }
 
@@ -71,13 +79,16 @@ impl Drive {
             position: 0,
             idle_at: Instant::now(),
             was_flushed: false,
-            is_timed: true,
+            speed: Speed::Spinning,
             counts: Counts::default(),
         }
     }
 
     /// Returns when the read ends.
     pub fn read(&mut self, now: Instant, offset: u64, len: usize) -> Instant {
+        if self.speed == Speed::Cached {
+            return now;
+        }
         self.counts.read += len as u64;
         let approach = self.approach(offset, SEEK + HALF_TURN);
         self.transfer(now, approach, offset, len)
@@ -110,7 +121,7 @@ impl Drive {
         let work = approach + self.time_for(len as u64);
         self.counts.busy += work.as_secs_f64();
         self.position = offset + len as u64;
-        self.idle_at = if self.is_timed { self.idle_at.max(now) + work } else { now };
+        self.idle_at = if self.speed == Speed::Full { now } else { self.idle_at.max(now) + work };
         self.idle_at
     }
 

@@ -4,13 +4,19 @@
 //!
 //! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory`, `scale`,
 //! `copy` and `baseline`; the default is the first two. The disks are folders under `TMPDIR`.
+//!
+//! `age`, `tree`, `fsync`, `catchup`, `upkeep` and `overwrite` measure aged and full pools on
+//! emulated drives. `docs/testing.md` describes them and their settings.
 
 mod aged;
+mod catchup;
 mod copy;
 mod drive;
 mod floor;
+mod fsync;
 mod interrupt;
 mod overlay;
+mod overwrite;
 mod parallel;
 mod rebuild;
 mod rig;
@@ -18,6 +24,7 @@ mod scale;
 mod slow_disk;
 mod targets;
 mod tree;
+mod upkeep;
 mod workloads;
 
 use std::process::ExitCode;
@@ -26,7 +33,7 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 15] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
@@ -38,6 +45,10 @@ const PARTS: [(&str, fn()); 11] = [
     ("baseline", workloads::compare_with_baseline),
     ("age", aged::build_all),
     ("tree", tree::compare),
+    ("fsync", fsync::measure),
+    ("catchup", catchup::measure),
+    ("upkeep", upkeep::measure),
+    ("overwrite", overwrite::measure),
 ];
 
 fn main() -> ExitCode {

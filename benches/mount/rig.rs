@@ -2,12 +2,14 @@
 
 use std::fmt;
 
-use crate::drive::Counts;
-use crate::slow_disk::{SlowDisk, Speed};
+use crate::drive::{Counts, Speed};
+use crate::slow_disk::SlowDisk;
 use crate::targets::{DISKS, Kind, Target};
-use crate::{MIB, aged, seconds};
+use crate::{MIB, aged, seconds, setting};
 
-pub const MEGABYTES_A_SECOND: u64 = 150;
+pub fn megabytes_a_second() -> u64 {
+    setting("DRIVE_MB_S", 150) as u64
+}
 
 pub struct Rig {
     pub target: Target,
@@ -18,7 +20,7 @@ impl Rig {
     /// The aged filesystem, unmounted and with nothing cached.
     pub fn aged(kind: Kind) -> Rig {
         let images = aged::images(kind);
-        let disks = images.iter().map(|image| SlowDisk::from_image(MEGABYTES_A_SECOND, image));
+        let disks = images.iter().map(|image| SlowDisk::from_image(megabytes_a_second(), image));
         let disks: Vec<_> = disks.collect();
         if kind == Kind::Btrfs {
             let target = Target::unmounted(kind, |_, disk| disks[disk].device.path.clone());
@@ -30,7 +32,7 @@ impl Rig {
 
     /// Blank disks of `size` bytes, which become a pool at the first mount.
     pub fn blank(size: u64) -> Rig {
-        Rig::on((0..DISKS).map(|_| SlowDisk::of_size(MEGABYTES_A_SECOND, size)).collect())
+        Rig::on((0..DISKS).map(|_| SlowDisk::of_size(megabytes_a_second(), size)).collect())
     }
 
     fn on(disks: Vec<SlowDisk>) -> Rig {

@@ -13,7 +13,7 @@ use fuser::{
 };
 use tempfile::TempDir;
 
-use crate::drive::{Counts, Drive};
+use crate::drive::{Counts, Drive, Speed};
 use crate::interrupt;
 use crate::overlay::{Overlay, SECTOR};
 use crate::targets::run;
@@ -96,11 +96,26 @@ impl SlowDisk {
 
     /// The kernel forgets all that it has cached of this disk.
     pub fn unmount(&self) {
-        run(Command::new("umount").arg(&self.root));
+        // Any program that looks at the machine's mounts can hold one for a moment.
+        let (mut unmount, began) = (Command::new("umount"), Instant::now());
+        unmount.arg(&self.root);
+        while !unmount.output().unwrap().status.success() {
+            assert!(began.elapsed() < Duration::from_secs(10), "{unmount:?} fails");
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+
+    /// Covers its mount point, so that the disk seems to have gone.
+    pub fn hide(&self) {
+        run(Command::new("mount").args(["-t", "tmpfs", "-o", "ro", "none"]).arg(&self.root));
+    }
+
+    pub fn reveal(&self) {
+        run(Command::new("umount").arg("--lazy").arg(&self.root));
     }
 
     pub fn set_speed(&self, speed: Speed) {
-        self.drive.lock().unwrap().is_timed = speed == Speed::Spinning;
+        self.drive.lock().unwrap().speed = speed;
     }
 
     pub fn counts(&self) -> Counts {
@@ -116,15 +131,10 @@ impl SlowDisk {
 impl Drop for SlowDisk {
     fn drop(&mut self) {
         self.set_speed(Speed::Full);
-        let _ = Command::new("umount").arg(&self.root).output();
+        // It may be hidden under a second mount.
+        let unmount = || Command::new("umount").arg(&self.root).output();
+        while unmount().is_ok_and(|output| output.status.success()) {}
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Speed {
-    /// As fast as the machine goes, to prepare a measurement.
-    Full,
-    Spinning,
 }
 
 struct Server {

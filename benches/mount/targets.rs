@@ -12,7 +12,7 @@ use crate::interrupt;
 pub const DISKS: usize = 6;
 const BINARY: &str = env!("CARGO_BIN_EXE_cascadefs");
 /// Only to catch a hang: a mount after a crash may have much to read.
-const LONGEST_MOUNT: Duration = Duration::from_secs(600);
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -39,6 +39,26 @@ pub fn run(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// A command that is killed if it is dropped.
+pub struct Running(pub Child);
+
+impl Running {
+    pub fn start(command: &mut Command) -> Running {
+        Running(command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}")))
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        interrupt::check();
+        self.0.try_wait().unwrap().is_some()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
 }
 
 fn baseline() -> PathBuf {
@@ -90,11 +110,30 @@ impl Target {
         fs::write(self.folder.path().join("cascadefs.toml"), config).unwrap();
     }
 
-    /// What `status --json` says, whatever the pool's health.
+    /// What `status --json` says, whatever the pool's health, unless it takes longer than `limit`.
+    pub fn status_within(&self, limit: Duration) -> Option<serde_json::Value> {
+        let (answer, began) = (self.folder.path().join("status"), Instant::now());
+        let mut command = self.cascadefs(&["status", "--json"]);
+        let mut status = Running::start(command.stdout(File::create(&answer).unwrap()));
+        while !status.has_ended() {
+            if began.elapsed() > limit {
+                return None;
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Some(serde_json::from_slice(&fs::read(answer).unwrap()).expect("status failed"))
+    }
+
     pub fn status(&self) -> serde_json::Value {
-        let output = self.cascadefs(&["status", "--json"]).output().unwrap();
-        serde_json::from_slice(&output.stdout)
-            .unwrap_or_else(|_| panic!("status: {}", String::from_utf8_lossy(&output.stderr)))
+        self.status_within(LONGEST_WAIT).expect("status hangs")
+    }
+
+    pub fn await_health(&self, health: &str) {
+        let began = Instant::now();
+        while self.status()["health"] != health {
+            assert!(began.elapsed() < LONGEST_WAIT, "the pool never became {health}");
+            std::thread::sleep(Duration::from_millis(200));
+        }
     }
 
     fn log(&self) -> PathBuf {
@@ -141,7 +180,7 @@ impl Target {
         while !self.is_mounted() {
             interrupt::check();
             let is_running = self.daemon.as_mut().unwrap().try_wait().unwrap().is_none();
-            assert!(is_running && began.elapsed() < LONGEST_MOUNT, "{command:?} did not mount");
+            assert!(is_running && began.elapsed() < LONGEST_WAIT, "{command:?} did not mount");
             std::thread::sleep(Duration::from_millis(1));
         }
     }
