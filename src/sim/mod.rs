@@ -7,6 +7,7 @@ mod background;
 mod clock;
 mod drills;
 mod drive;
+mod growth;
 mod host;
 mod metadata;
 mod migration;
