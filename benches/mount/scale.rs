@@ -1,29 +1,61 @@
-//! Memory under a flood of writes, and the cost of a million files.
+//! Memory under a crowd of readers and writers, and the cost of a million files.
 
-use std::fs;
 use std::ops::Range;
+use std::{fs, thread};
 
-use crate::targets::{Kind, Target, drop_caches};
+use crate::targets::{Kind, Target, drop_caches, run};
 use crate::workloads::{chunk, read_big, write_big};
 use crate::{report, seconds};
 
-const FLOOD_MIB: usize = 20 << 10;
+const STREAMS: usize = 12;
+const STREAM_MIB: usize = 128;
 const FEW: usize = 100_000;
 const MANY: usize = 1_000_000;
 
 pub fn memory() {
-    let mut target = Target::new(Kind::Cascadefs);
-    let big = target.root.join("big");
-    let rate = write_big(&big, FLOOD_MIB);
-    println!("peak after writing 20 GiB at {rate:.0} MiB/s: {:.0} MiB", target.peak_memory());
-    drop_caches();
-    target.disks[..2].iter().for_each(|disk| fs::remove_dir_all(disk).unwrap());
-    let rate = read_big(&big, FLOOD_MIB);
-    println!(
-        "peak after also reading it without two disks at {rate:.0} MiB/s: {:.0} MiB",
-        target.peak_memory()
-    );
-    target.unmount();
+    for budget in ["256 MiB", "2 GiB"] {
+        println!("memory = \"{budget}\", {STREAMS} streams of {STREAM_MIB} MiB each way");
+        let mut target = Target::new(Kind::Cascadefs);
+        let config = target.root.with_file_name("cascadefs.toml");
+        let settings = format!("memory = \"{budget}\"\n[repair]\nauto = false\n");
+        fs::write(&config, fs::read_to_string(&config).unwrap() + &settings).unwrap();
+        for stream in 0..STREAMS {
+            write_big(&target.root.join(format!("old{stream}")), STREAM_MIB);
+        }
+        crowd(&mut target, "reading", 0, None);
+        crowd(&mut target, "reading and writing", STREAMS, None);
+        crowd(&mut target, "the same during a scrub", STREAMS, Some("scrub"));
+        target.unmount();
+        for disk in &target.disks[..2] {
+            fs::remove_dir_all(disk).and_then(|()| fs::create_dir(disk)).unwrap();
+        }
+        crowd(&mut target, "reading without two disks", 0, None);
+        crowd(&mut target, "reading and writing without them", STREAMS, None);
+        crowd(&mut target, "the same during their rebuild", STREAMS, Some("rebuild"));
+        target.unmount();
+    }
+}
+
+/// Mounts again, and runs the readers, `writers` and a command together.
+fn crowd(target: &mut Target, name: &str, writers: usize, command: Option<&str>) {
+    target.chill();
+    let (target, mut taken) = (&*target, 0.0);
+    thread::scope(|scope| {
+        command.inspect(|&command| _ = scope.spawn(move || run(&mut target.cascadefs(&[command]))));
+        taken = seconds(|| {
+            thread::scope(|scope| {
+                let file = |kind: &str, stream| target.root.join(format!("{kind}{stream}"));
+                for stream in 0..STREAMS {
+                    scope.spawn(move || read_big(&file("old", stream), STREAM_MIB));
+                }
+                for stream in 0..writers {
+                    scope.spawn(move || write_big(&file("new", stream), STREAM_MIB));
+                }
+            });
+        });
+    });
+    let rate = ((STREAMS + writers) * STREAM_MIB) as f64 / taken;
+    println!("  {name:<34} {rate:>5.0} MiB/s, peak {:>4.0} MiB", target.peak_memory());
 }
 
 /// Creates files of 100 bytes, `per_dir` to a directory. Returns microseconds a file.

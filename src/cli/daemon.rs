@@ -80,13 +80,17 @@ fn notify_systemd() -> io::Result<()> {
 }
 
 /// glibc gives threads up to eight heaps for each core, and each heap keeps what it once held. With
-/// the threads of a mount that comes to hundreds of megabytes.
+/// the threads of a mount that comes to hundreds of megabytes. And once a large block has been freed,
+/// it takes blocks of up to 32 MiB from the heaps too, unless it is given thresholds.
 #[allow(unsafe_code)]
 pub(super) fn limit_heaps() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it sets a number in the allocator, before any other thread exists.
+    // SAFETY: it sets numbers in the allocator, before any other thread exists.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 2);
+        // Above the size of a request, so that no read or write has to map its own memory.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 3 << 19);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 3 << 20);
     }
 }
 

@@ -14,10 +14,10 @@ use super::reach::Target;
 use super::show::{self, Meter};
 use super::{Exit, Result, fail, job, paths};
 use crate::code::Choice;
-use crate::service::{Layout, Service};
+use crate::service::{Layout, Memory, Service};
 use crate::text::escape;
 
-pub(super) fn extract(disks: &[PathBuf], to: &Path) -> Result<Exit> {
+pub(super) fn extract(disks: &[PathBuf], to: &Path, memory: Memory) -> Result<Exit> {
     let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
     if disks.len() > MAX_DISKS {
         return fail(format!("{} disks are listed, and the limit is {MAX_DISKS}", disks.len()));
@@ -35,13 +35,13 @@ pub(super) fn extract(disks: &[PathBuf], to: &Path) -> Result<Exit> {
         Some(dir) if to.starts_with(&dir) => {
             return fail(format!("{} is inside the pool; extract elsewhere", escape(&to)));
         }
-        Some(dir) => beside_mount(&layout, &dir, &request)?,
+        Some(dir) => beside_mount(&layout, memory, &dir, &request)?,
         None => None,
     };
     let is_beside = beside.is_some();
     let outcome = match beside {
         Some(outcome) => outcome,
-        None => Target::without_config(&layout).perform("extract", &request)?.outcome,
+        None => Target::without_config(&layout, memory).perform("extract", &request)?.outcome,
     };
     let Outcome::Extracted { files, bytes, unreadable, warnings } = outcome else {
         return fail("the process that holds the pool answered another question");
@@ -69,13 +69,18 @@ fn mount_point(disks: &[PathBuf]) -> Result<Option<PathBuf>> {
 /// The daemon would read all of its disks, and a recovery drill would pass falsely. So this process
 /// reads the disks itself, unless every member was named: then it gives `None`, and leaves the work
 /// to the daemon, which cannot be overtaken by its own writes.
-fn beside_mount(layout: &Layout, dir: &Path, request: &Request) -> Result<Option<Outcome>> {
+fn beside_mount(
+    layout: &Layout,
+    memory: Memory,
+    dir: &Path,
+    request: &Request,
+) -> Result<Option<Outcome>> {
     // This puts recent writes on the disks. Without it they still hold the last commit.
     if let Ok(root) = File::open(dir) {
         let _ = rustix::fs::syncfs(&root);
         let _ = root.sync_all();
     }
-    let service = Service::open_unlocked(layout)?;
+    let service = Service::open_unlocked(memory, layout)?;
     if service.has_every_member() {
         return Ok(None);
     }

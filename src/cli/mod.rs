@@ -32,7 +32,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use self::args::{Args, Command};
 use self::config::Config;
 use self::unmount::Manner;
-use crate::service::Health;
+use crate::service::{Health, Memory};
 
 /// Why a command failed, in full: what happened, to what, and what to do next.
 #[derive(Debug)]
@@ -118,7 +118,11 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Reshape { dry_run, yes, json } => {
             commands::reshape(&config()?, dry_run, yes, json)
         }
-        Command::Extract { disks, to } => commands::extract(&disks, &to),
+        Command::Extract { disks, to } => {
+            // A rescue must not fail for want of a readable config.
+            let memory = config().map_or_else(|_| Memory::for_this_machine(), |it| it.memory);
+            commands::extract(&disks, &to, memory)
+        }
         Command::Check => commands::check(&config()?),
         Command::Plan { disks, shards, losses, json } => {
             let disks = match disks {

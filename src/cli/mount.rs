@@ -107,7 +107,8 @@ fn serve(
     let (ender, end) = mpsc::channel();
     forward_signals(ender.clone())?;
     let ended = move |result| drop(ender.send(End::Unmounted(result)));
-    let session = Session::start(service.fs(), &config.path, dir, options, ended);
+    let largest_request = config.memory.largest_request();
+    let session = Session::start(service.fs(), &config.path, dir, options, largest_request, ended);
     let session = session.context(&mounting)?;
     let session = server.session.get_or_init(|| session);
     service.start(events.listener());

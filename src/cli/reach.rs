@@ -15,7 +15,7 @@ use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server};
 use super::show::{self, Meter};
 use super::{Result, fail, job, paths};
 use crate::error::Error;
-use crate::service::{Access, Layout, Opening, Policy, Service};
+use crate::service::{Access, Layout, Memory, Opening, Policy, Service};
 use crate::text::escape;
 
 /// How long to wait for a lock that some other program holds, or a process with another pool.
@@ -31,6 +31,7 @@ const RETRY_EVERY: Duration = Duration::from_millis(50);
 pub(super) struct Target<'a> {
     layout: &'a Layout,
     config: Option<&'a Config>,
+    memory: Memory,
     pub note: Option<Note>,
 }
 
@@ -48,11 +49,11 @@ pub(super) struct Answer {
 impl<'a> Target<'a> {
     pub fn of(config: &'a Config) -> Result<Self> {
         let note = Some(Note::beside(&config.path)?);
-        Ok(Self { layout: &config.layout, config: Some(config), note })
+        Ok(Self { layout: &config.layout, config: Some(config), memory: config.memory, note })
     }
 
-    pub fn without_config(layout: &'a Layout) -> Self {
-        Self { layout, config: None, note: None }
+    pub fn without_config(layout: &'a Layout, memory: Memory) -> Self {
+        Self { layout, config: None, memory, note: None }
     }
 
     /// The id of the pool that the config has mounted before.
@@ -82,7 +83,7 @@ impl<'a> Target<'a> {
                 None => {
                     let opening = Opening { access, create, expect: self.noted_pool().cloned() };
                     let policy = self.config.map_or_else(Policy::default, |c| c.policy.clone());
-                    match Service::open(self.layout, policy, opening) {
+                    match Service::open_within(self.memory, self.layout, policy, opening) {
                         Ok(service) => {
                             if let Some(user) = owner {
                                 show::warning(&format!(

@@ -11,10 +11,30 @@ use super::BLOCK;
 
 /// Buffers from this size up are mapped, so that freeing one returns it to the system.
 const LARGE: usize = 256 << 10;
-/// The most that is kept for reuse.
-const SPARE_BYTES: usize = 96 << 20;
 
-static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+/// One for the whole process, since buffers are made where no pool is at hand.
+static MAPPED: Mutex<Mapped> = Mutex::new(Mapped { spare: Vec::new(), bytes: 0, limit: 0 });
+
+struct Mapped {
+    /// The oldest first.
+    spare: Vec<MmapMut>,
+    /// The size of all mapped buffers, in use or spare.
+    bytes: usize,
+    /// Spare buffers are kept only as far as `bytes` stays within this.
+    limit: usize,
+}
+
+impl Mapped {
+    /// Removes the spare buffers that are over `limit`, for the caller to unmap without the lock.
+    fn shed(&mut self, limit: usize) -> Vec<MmapMut> {
+        let mut count = 0;
+        while self.bytes > limit && count < self.spare.len() {
+            self.bytes -= self.spare[count].len();
+            count += 1;
+        }
+        self.spare.drain(..count).collect()
+    }
+}
 
 /// A run of bytes that may start out holding another buffer's old contents.
 pub(crate) struct Buffer {
@@ -36,21 +56,42 @@ impl Buffer {
         Bytes::from_owner(self)
     }
 
+    /// A buffer of its own with `pieces` end to end, so that those that they lie in can go.
+    pub(crate) fn joined(pieces: &[Bytes]) -> Buffer {
+        let (mut buffer, mut at) = (Buffer::new(pieces.iter().map(Bytes::len).sum()), 0);
+        for piece in pieces {
+            buffer[at..][..piece.len()].copy_from_slice(piece);
+            at += piece.len();
+        }
+        buffer
+    }
+
+    /// Lets spare buffers fill what those in use leave of `bytes`. If a process opens several
+    /// pools, the largest figure counts.
+    pub(crate) fn keep_spares_within(bytes: usize) {
+        let mut mapped = MAPPED.lock();
+        mapped.limit = mapped.limit.max(bytes);
+    }
+
     /// Returns the spare buffers to the system.
     pub(crate) fn release_spares() {
-        drop(std::mem::take(&mut *SPARE.lock()));
+        let spares = MAPPED.lock().shed(0);
+        drop(spares);
     }
 }
 
 fn map(len: usize) -> Option<MmapMut> {
-    // Four sizes to each doubling: few enough to be reused, and at most a quarter wasted.
-    let size = len.next_multiple_of(len.next_power_of_two() / 8);
-    let mut spare = SPARE.lock();
-    if let Some(at) = spare.iter().rposition(|map| map.len() == size) {
-        return Some(spare.remove(at));
+    // Sixteen sizes to each doubling: few enough to be reused, and at most a sixteenth wasted.
+    let size = len.next_multiple_of(len.next_power_of_two() / 32);
+    let mut mapped = MAPPED.lock();
+    if let Some(at) = mapped.spare.iter().rposition(|map| map.len() == size) {
+        return Some(mapped.spare.remove(at));
     }
-    drop(spare);
-    let map = MmapMut::map_anon(size).ok()?;
+    mapped.bytes += size;
+    let limit = mapped.limit;
+    let surplus = mapped.shed(limit);
+    drop((mapped, surplus));
+    let map = MmapMut::map_anon(size).inspect_err(|_| MAPPED.lock().bytes -= size).ok()?;
     let _ = map.advise(Advice::HugePage);
     Some(map)
 }
@@ -58,14 +99,11 @@ fn map(len: usize) -> Option<MmapMut> {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let Some(map) = self.large.take() else { return };
-        let mut oldest = Vec::new();
-        let mut spare = SPARE.lock();
-        spare.push(map);
-        let mut held: usize = spare.iter().map(|map| map.len()).sum();
-        while held > SPARE_BYTES {
-            held -= spare[0].len();
-            oldest.push(spare.remove(0));
-        }
+        let mut mapped = MAPPED.lock();
+        mapped.spare.push(map);
+        let limit = mapped.limit;
+        let surplus = mapped.shed(limit);
+        drop((mapped, surplus));
     }
 }
 

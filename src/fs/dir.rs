@@ -178,7 +178,7 @@ impl Fs {
         };
         let inode = view.inode(ino)?;
         // An orphan that no one has pinned may be half deleted.
-        if inode.links == 0 && !self.pins.lock().contains_key(&ino) {
+        if inode.links == 0 && !self.pins.lock().contains(ino) {
             return Err(Errno::STALE.into());
         }
         Ok((ino, inode))

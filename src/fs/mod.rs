@@ -15,6 +15,7 @@ mod keys;
 mod migrate;
 mod names;
 mod orphans;
+mod pins;
 mod prefetch;
 mod read;
 mod space;
@@ -26,7 +27,6 @@ mod walk;
 mod write;
 mod xattr;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -49,7 +49,7 @@ use keys::Counter;
 pub(crate) struct Fs {
     store: Arc<Store>,
     /// The inodes that the kernel has cached.
-    pins: Mutex<HashMap<Ino, orphans::Pin>>,
+    pins: Mutex<pins::Pins>,
     /// That of the inodes made in this epoch.
     generation: AtomicU32,
     migration: migrate::Migration,

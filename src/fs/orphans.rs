@@ -9,14 +9,6 @@ use super::{Counter, Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
 use crate::store::{Key, Total, Txn, Usage, View, number_in_table};
 
-/// The kernel's references to an inode.
-#[derive(Default)]
-pub(super) struct Pin {
-    count: u64,
-    /// Whether it may have no name, so that unpinning is worth a look at it.
-    orphaned: bool,
-}
-
 fn orphan_key(ino: Ino) -> Key {
     Key::of(Table::Orphan).number(ino.0)
 }
@@ -32,20 +24,17 @@ fn first_orphans(view: &View) -> Result<Vec<(Ino, Inode)>> {
 impl Fs {
     /// Keeps an inode alive, even with no name, until it is unpinned.
     pub(crate) fn pin(&self, ino: Ino) {
-        self.pins.lock().entry(ino).or_default().count += 1;
+        self.pins.lock().add(ino);
     }
 
     /// Every inode that the kernel has cached.
     pub(crate) fn pinned_inodes(&self) -> Vec<Ino> {
-        self.pins.lock().keys().copied().collect()
+        self.pins.lock().inodes().collect()
     }
 
     /// Undoes `pin`, and never waits for the disks. Returns the inode if it is now for `reap_soon`.
     pub(crate) fn unpin_without_reaping(&self, ino: Ino, count: u64) -> Option<Ino> {
-        let mut pins = self.pins.lock();
-        let pin = pins.get_mut(&ino)?;
-        pin.count = pin.count.saturating_sub(count);
-        (pin.count == 0 && pins.remove(&ino)?.orphaned).then_some(ino)
+        self.pins.lock().release(ino, count).then_some(ino)
     }
 
     /// Undoes `pin`, and deletes the inode if nothing else keeps it.
@@ -60,7 +49,7 @@ impl Fs {
         let view = self.store.view();
         let mut orphans = first_orphans(&view)?;
         // What a file shares may live on, so its room counts only once it is really free.
-        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.pins.lock().contains_key(ino));
+        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.pins.lock().contains(*ino));
         let doomed =
             orphans.iter().fold(0, |sum: u64, (_, inode)| sum.saturating_add(inode.stored));
         let lasting = view.total(Total::Live)?.saturating_sub(doomed);
@@ -76,20 +65,18 @@ impl Fs {
         Ok(first_orphans(&self.store.view())?.iter().any(|(ino, inode)| {
             // A write sets both times, and shows that the file is open and will stay.
             let was_unlinked = inode.changed >= since && inode.changed != inode.modified;
-            was_unlinked && inode.stored > 0 && self.pins.lock().contains_key(ino)
+            was_unlinked && inode.stored > 0 && self.pins.lock().contains(*ino)
         }))
     }
 
     pub(super) fn orphan(&self, txn: &mut Txn, ino: Ino) {
         txn.put(&orphan_key(ino), Vec::new());
-        if let Some(pin) = self.pins.lock().get_mut(&ino) {
-            pin.orphaned = true;
-        }
+        self.pins.lock().note_orphaned(ino);
     }
 
     /// Takes a temporary file off the list. One that no one has pinned may be half deleted.
     pub(super) fn unlist_orphan(&self, txn: &mut Txn, ino: Ino) -> Result<()> {
-        if !self.pins.lock().contains_key(&ino) {
+        if !self.pins.lock().contains(ino) {
             return Err(Errno::NOENT.into());
         }
         txn.remove(&orphan_key(ino));
@@ -98,7 +85,7 @@ impl Fs {
 
     /// Deletes a small orphan now. A large one, or one that fails, is left to `reap_orphans`.
     pub(crate) fn reap_soon(&self, ino: Option<Ino>) {
-        if let Some(ino) = ino.filter(|ino| !self.pins.lock().contains_key(ino)) {
+        if let Some(ino) = ino.filter(|ino| !self.pins.lock().contains(*ino)) {
             let _ = self.reap_batch(ino);
         }
     }
@@ -112,7 +99,7 @@ impl Fs {
                 view.first(from.to(&end), 256, |key, _| Ok(Ino(number_in_table(key)?)))?;
             let Some(&last) = orphans.last() else { return Ok(false) };
             from = orphan_key(last).past();
-            orphans.retain(|ino| !self.pins.lock().contains_key(ino));
+            orphans.retain(|ino| !self.pins.lock().contains(*ino));
             if !orphans.is_empty() {
                 return orphans
                     .into_iter()
@@ -151,7 +138,7 @@ impl Fs {
             }
             inode => inode?,
         };
-        if self.pins.lock().contains_key(&ino) {
+        if self.pins.lock().contains(ino) {
             return Ok(());
         }
         if inode.links > 0 {

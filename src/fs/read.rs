@@ -32,7 +32,7 @@ impl Fs {
         let size = view.file(ino)?.size;
         let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
         let extents = view.extents(ino, range.clone(), usize::MAX)?;
-        let forecast = self.store.note_read(ino.0, &range);
+        let forecast = self.store.note_read(ino.0, &range, size);
         if let Some((wanted, window)) = forecast.wanted {
             let ahead = view.extents(ino, wanted.clone(), BATCH).unwrap_or_default();
             let ahead = ahead.iter().filter_map(|extent| extent.clip(wanted.clone()));

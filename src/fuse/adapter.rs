@@ -33,7 +33,6 @@ use crate::error::{Error, Result};
 use crate::fs::{BLOCK_SIZE, Fs, Ino, Inode, Kind, LONGEST_NAME, NewInode, Settings};
 
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
-const LARGEST_REQUEST: u32 = 1 << 20;
 /// Larger transfers are worth a thread each.
 const SMALL_REQUEST: u32 = 128 << 10;
 /// The shortest entry that a listing can hold.
@@ -66,6 +65,7 @@ pub(super) struct Adapter {
     /// Under `allow_root` the kernel admits everyone, and fuser refuses the requests of strangers.
     /// So the way into the mount, and every open, must make a request.
     screens_users: bool,
+    largest_request: u32,
 }
 
 fn new(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode<'static> {
@@ -98,9 +98,10 @@ fn await_forgets(fs: &Fs) -> Result<()> {
 
 #[rustfmt::skip]
 impl Adapter {
-    pub(super) fn new(dispatcher: Arc<Dispatcher>, acl: SessionACL) -> Adapter {
+    pub(super) fn new(dispatcher: Arc<Dispatcher>, acl: SessionACL, largest_request: u32) -> Adapter {
         let screens_users = acl == SessionACL::RootAndOwner;
-        Adapter { dispatcher, turns: Turns::new(), kernel: InitFlags::empty(), screens_users }
+        let (turns, kernel) = (Turns::new(), InitFlags::empty());
+        Adapter { dispatcher, turns, kernel, screens_users, largest_request }
     }
 
     fn turn(&self, request: &Request) -> Turn<'_> {
@@ -179,7 +180,7 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.kernel = config.capabilities();
         let _ = config.add_capabilities(WANTED & self.kernel);
-        let _ = config.set_max_write(LARGEST_REQUEST);
+        let _ = config.set_max_write(self.largest_request);
         // Cached reads share this allowance with the pages of mappings that are written back. If
         // those could use it up while they wait for a disk, the reads would wait too.
         let _ = config.set_max_background(u16::MAX);

@@ -39,6 +39,7 @@ impl Session {
         source: &Path,
         dir: &Path,
         options: &MountOptions,
+        largest_request: u32,
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Self> {
         let mut config = Config::default();
@@ -64,7 +65,7 @@ impl Session {
         }
 
         let dispatcher = Dispatcher::new(fs, options);
-        let adapter = Adapter::new(dispatcher.clone(), options.acl);
+        let adapter = Adapter::new(dispatcher.clone(), options.acl, largest_request);
         let turns = adapter.turns.clone();
         let session = fuser::Session::new(adapter, dir, &config).map_err(with_advice)?;
         // No request is served yet, so no program can have used the mount without these flags.

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::read::unreadable;
+use super::memory_budget::Purpose;
+use super::read::{detached, unreadable};
 use super::route::{Route, Want};
 use super::shard::{Blocks, Header};
 use super::{Pack, Packs, Shard, ShardIndex, ShardState};
@@ -23,6 +24,15 @@ use crate::pool::{Batch, Cause, Deadline, Detour, Member, SLOW};
 pub(crate) enum Reader {
     Program,
     Upkeep,
+}
+
+/// Who pays for the memory that decoding takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Payer {
+    /// It holds a permit for all of its job.
+    Caller,
+    /// The read takes a permit, and returns bytes that keep nothing else alive.
+    Read,
 }
 
 /// How good a source a shard is, the best first.
@@ -87,6 +97,7 @@ impl Packs {
         wants: &[Want],
         avoid: &[ShardIndex],
         reader: Reader,
+        payer: Payer,
         meter: &mut u64,
     ) -> Result<Vec<Bytes>> {
         let (code, clock, k) = (Code::shared(pack.code), &self.pool.env.clock, pack.code.k());
@@ -98,7 +109,9 @@ impl Packs {
             let ranks = ranks(pack, &sources, reader, &late);
             let at_hand = best(&ranks, k);
             let Some(route) = Route::new(&code, pack, &at_hand, wants) else { break };
-            let _permit = self.budget.acquire(route.bytes_read() + route.bytes_computed());
+            let permit = (payer == Payer::Read && route.bytes_computed() > 0).then(|| {
+                self.budget.acquire(Purpose::Decoding, route.bytes_read() + route.bytes_computed())
+            });
             *meter += route.bytes_read() as u64;
             let (began, batch) = (clock.now(), self.ask(pack, &sources, &route.runs, false));
             let spare =
@@ -135,7 +148,11 @@ impl Packs {
                     let passed = late.iter().filter(|&&shard| route.runs[shard].is_empty());
                     passed.flat_map(|&shard| &sources[shard]).for_each(|member| member.avoid());
                 }
-                return route.finish(&read);
+                let cells = route.finish(&read)?;
+                // A cell that was read lies in one buffer with those that decoding needed.
+                let was_read = |want: &Want| at_hand.contains(&want.cell.shard);
+                let is_mixed = permit.is_some() && wants.iter().any(was_read);
+                return Ok(if is_mixed { detached(&cells) } else { cells });
             }
         }
         // Try even the shards that are recorded as missing, since their files may be back.
@@ -143,7 +160,7 @@ impl Packs {
         if sources.iter().flatten().count() < k {
             return Err(unreadable(pack));
         }
-        self.salvage(&code, pack, &sources, wants, meter)
+        self.salvage(&code, pack, &sources, wants, payer, meter)
     }
 
     /// Starts a read on each shard that has a source and runs, in the order of the shards.

@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub(crate) use memory_budget::{MemoryBudget, Permit};
 pub(crate) use prove::Parity;
 pub(crate) use read::slice;
 pub(crate) use record::{
@@ -29,8 +30,9 @@ pub(crate) use record::{
 };
 pub(crate) use regenerate::Regenerated;
 
-use crate::disk::DiskId;
+use crate::disk::{Buffer, DiskId};
 use crate::pool::{Batch, Deadline, DiskPool};
+use memory_budget::Purpose;
 
 pub(crate) struct Packs {
     pool: Arc<DiskPool>,
@@ -38,17 +40,47 @@ pub(crate) struct Packs {
     suspects: suspects::Suspects,
     /// The packs whose decoding has been seen to give wrong bytes.
     doubted: Mutex<BTreeSet<PackId>>,
-    budget: memory_budget::MemoryBudget,
+    budget: Arc<MemoryBudget>,
 }
 
 /// A shard file, by its disk and its path there.
 pub(crate) type ShardFile = (DiskId, String);
 
+/// The size of all the shards of `len` bytes in the pool's code.
+fn coded_len(pool: &DiskPool, len: usize) -> usize {
+    let code = pool.code();
+    cell_bytes_for(code, len) * code.alpha() * code.n()
+}
+
 impl Packs {
     pub(crate) fn new(pool: Arc<DiskPool>) -> Packs {
         let next_id = Mutex::new(PackId { epoch: 0, serial: 0 });
-        let (suspects, doubted, budget) = Default::default();
+        let (suspects, doubted) = Default::default();
+        let (bytes, open_pack) = (pool.env.tuning.memory.buffers(), pool.pack_capacity());
+        Buffer::keep_spares_within(bytes);
+        let budget = MemoryBudget::new(bytes, coded_len(&pool, open_pack), pool.env.clock.clone());
         Packs { pool, next_id, suspects, doubted, budget }
+    }
+
+    pub(crate) fn budget(&self) -> &Arc<MemoryBudget> {
+        &self.budget
+    }
+
+    /// Memory to seal a full pack while the next is being filled, if it can be spared.
+    pub(crate) fn try_reserve_for_sealing(&self) -> Option<Permit> {
+        self.budget.try_seal(coded_len(&self.pool, self.pool.pack_capacity()))
+    }
+
+    /// Waits for the memory to read `old` packs, one at a time, and to seal their data in packs of
+    /// up to `new_len`. Until the permit is dropped, the caller must not verify or regenerate a
+    /// pack, nor wait for a job that does.
+    pub(crate) fn reserve_for_rewrite(&self, old: &[Pack], new_len: usize) -> Permit {
+        let reading = old.iter().map(|pack| match self.is_degraded(pack) {
+            true => pack.coded_len(),
+            false => pack.padded_len(),
+        });
+        let bytes = reading.max().unwrap_or(0) + coded_len(&self.pool, new_len);
+        self.budget.acquire(Purpose::Upkeep, bytes)
     }
 
     /// Sets the epoch that new ids carry. It must be durable already.

@@ -7,7 +7,7 @@
 
 use bytes::Bytes;
 
-use super::fetch::Reader;
+use super::fetch::{Payer, Reader};
 use super::route::Want;
 use super::shard::{Header, Image};
 use super::{Pack, Packs, ShardIndex};
@@ -33,6 +33,12 @@ fn cells_of(pack: &Pack, shard: ShardIndex) -> impl Iterator<Item = Cell> {
     (0..pack.code.alpha()).map(move |index| Cell { shard: shard.get(), index })
 }
 
+/// Every block of `shards`.
+pub(super) fn all_of(pack: &Pack, shards: &[ShardIndex]) -> Vec<Want> {
+    let cells = shards.iter().flat_map(|&shard| cells_of(pack, shard));
+    cells.map(|cell| Want { cell, blocks: 0..pack.cell_bytes / BLOCK }).collect()
+}
+
 /// The data's cells, out of all the cells of the first k shards.
 pub(super) fn data_in(pack: &Pack, images: &[&Image]) -> Vec<Bytes> {
     let code = Code::shared(pack.code);
@@ -54,7 +60,7 @@ impl Packs {
     }
 
     /// Gets whole shards, by reading or computing them, and proves each. If one is wrong, it tries
-    /// again without each of the other shards in turn.
+    /// again without each of the other shards in turn. The caller pays for the memory.
     pub(super) fn fetch_proved(
         &self,
         pack: &Pack,
@@ -63,13 +69,11 @@ impl Packs {
         reader: Reader,
         meter: &mut u64,
     ) -> Result<Vec<Image>> {
-        let cells = shards.iter().flat_map(|&shard| cells_of(pack, shard));
-        let wants: Vec<_> =
-            cells.map(|cell| Want { cell, blocks: 0..pack.cell_bytes / BLOCK }).collect();
+        let wants = all_of(pack, shards);
         let others = pack.indexed().map(|(index, _)| index).filter(|index| !avoid.contains(index));
         for culprit in [None].into_iter().chain(others.map(Some)) {
             let avoid: Vec<_> = avoid.iter().copied().chain(culprit).collect();
-            let cells = self.fetch(pack, &wants, &avoid, reader, meter)?;
+            let cells = self.fetch(pack, &wants, &avoid, reader, Payer::Caller, meter)?;
             let image = |(&index, cells): (&ShardIndex, &[Bytes])| {
                 Header::new(self.pool.id, pack, index).image(cells.to_vec())
             };

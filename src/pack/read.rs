@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::fetch::Reader;
+use super::fetch::{Payer, Reader};
+use super::memory_budget::Purpose;
 use super::prove::data_in;
 use super::route::{Route, Want};
-use super::{Pack, Packs};
+use super::{Pack, Packs, Permit, ShardIndex};
 use crate::code::Code;
-use crate::disk::BLOCK;
+use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::pool::Deadline;
 
@@ -17,15 +18,51 @@ impl Packs {
     /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end, and
     /// none reaches from one range into the next.
     pub(crate) fn read(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
-        self.read_as(Reader::Program, pack, ranges)
+        self.read_as(Reader::Program, Payer::Read, pack, ranges)
+    }
+
+    /// All of a pack's data, for a program. The permit must be for the size of all its shards.
+    pub(crate) fn read_all(&self, pack: &Pack, _: &Permit) -> Result<Vec<Bytes>> {
+        self.read_as(Reader::Program, Payer::Caller, pack, std::slice::from_ref(&(0..pack.len)))
+    }
+
+    /// Cuts `range` at the ends of cells. Returns the parts that can be read, and those that have
+    /// to be computed.
+    pub(crate) fn split_by_loss(
+        &self,
+        pack: &Pack,
+        range: Range<usize>,
+    ) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
+        let (code, at_hand) = (Code::shared(pack.code), self.preferred(pack, Reader::Program));
+        let (size, end) = (pack.cell_bytes, range.end.min(pack.len));
+        let part = |cell: usize| range.start.max(cell * size)..end.min((cell + 1) * size);
+        let parts = (range.start / size..end.div_ceil(size)).map(part).filter(|it| !it.is_empty());
+        parts.partition(|part| at_hand.contains(&code.data_cell(part.start / size).shard))
+    }
+
+    /// As `read`, but all of each shard that the ranges touch is computed, so that it can be proved.
+    pub(crate) fn read_proved(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
+        let (wants, trims) = wants_of(pack, ranges)?;
+        let is_wanted =
+            |index: &ShardIndex| wants.iter().any(|want| want.cell.shard == index.get());
+        let shards: Vec<_> = pack.indexed().map(|(index, _)| index).filter(is_wanted).collect();
+        let bytes = pack.padded_len() + shards.len() * pack.shard_bytes();
+        let _permit = self.budget.acquire(Purpose::Decoding, bytes.min(pack.coded_len()));
+        let images = self.fetch_proved(pack, &shards, &[], Reader::Program, &mut 0)?;
+        let blocks = |Want { cell, blocks }: &Want| {
+            let image = &images[shards.partition_point(|index| index.get() < cell.shard)];
+            image.cell(cell.index).slice(blocks.start * BLOCK..blocks.end * BLOCK)
+        };
+        Ok(detached(&trimmed(&wants.iter().map(blocks).collect::<Vec<_>>(), trims)))
     }
 
     pub(crate) fn read_for_upkeep(&self, pack: &Pack, range: Range<usize>) -> Result<Vec<Bytes>> {
-        self.read_as(Reader::Upkeep, pack, &[range])
+        self.read_as(Reader::Upkeep, Payer::Caller, pack, &[range])
     }
 
-    /// All of a pack's data, for upkeep. Whatever had to be decoded has been proved.
-    pub(crate) fn read_whole(&self, pack: &Pack) -> Result<Vec<Bytes>> {
+    /// All of a pack's data, for upkeep. Whatever had to be decoded has been proved. The permit is
+    /// from `reserve_for_rewrite`.
+    pub(crate) fn read_whole(&self, pack: &Pack, _: &Permit) -> Result<Vec<Bytes>> {
         Ok(slice(&self.proved_cells(Reader::Upkeep, pack)?, 0..pack.len))
     }
 
@@ -51,7 +88,13 @@ impl Packs {
         Some(trimmed(&route.finish(&read).ok()?, trims))
     }
 
-    fn read_as(&self, reader: Reader, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
+    fn read_as(
+        &self,
+        reader: Reader,
+        payer: Payer,
+        pack: &Pack,
+        ranges: &[Range<usize>],
+    ) -> Result<Vec<Bytes>> {
         let (wants, trims) = wants_of(pack, ranges)?;
         let is_doubted = self.is_doubted(pack);
         if is_doubted && let Some(pieces) = self.read_undecoded(pack, ranges) {
@@ -59,19 +102,20 @@ impl Packs {
         }
         let is_all = matches!(ranges, [range] if range.len() == pack.len);
         if is_doubted || (is_all && self.is_degraded(pack)) {
+            let permit = (payer == Payer::Read)
+                .then(|| self.budget.acquire(Purpose::Decoding, pack.coded_len()));
             match self.proved_cells(reader, pack) {
                 Ok(cells) => {
-                    return Ok(ranges
-                        .iter()
-                        .flat_map(|range| slice(&cells, range.clone()))
-                        .collect());
+                    let pieces: Vec<_> =
+                        ranges.iter().flat_map(|range| slice(&cells, range.clone())).collect();
+                    return Ok(if permit.is_some() { detached(&pieces) } else { pieces });
                 }
                 Err(error) if self.is_doubted(pack) => return Err(error),
                 // The damage may lie only in the padding, which the plain read below does not need.
                 Err(_) => {}
             }
         }
-        Ok(trimmed(&self.fetch(pack, &wants, &[], reader, &mut 0)?, trims))
+        Ok(trimmed(&self.fetch(pack, &wants, &[], reader, payer, &mut 0)?, trims))
     }
 
     fn proved_cells(&self, reader: Reader, pack: &Pack) -> Result<Vec<Bytes>> {
@@ -92,6 +136,12 @@ impl Packs {
         let (wants, _) = wants_of(pack, ranges).ok()?;
         Route::new(&Code::shared(pack.code), pack, &at_hand, &wants).map(|route| route.bytes_read())
     }
+}
+
+/// Copies of `pieces`, which let go of the larger buffers that those lie in.
+pub(super) fn detached(pieces: &[Bytes]) -> Vec<Bytes> {
+    let mut joined = Buffer::joined(pieces).freeze();
+    pieces.iter().map(|piece| joined.split_to(piece.len())).collect()
 }
 
 fn trimmed(cells: &[Bytes], trims: Vec<Range<usize>>) -> Vec<Bytes> {

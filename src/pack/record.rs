@@ -72,6 +72,11 @@ impl Pack {
         self.code.alpha() * self.cell_bytes
     }
 
+    /// The bytes of all the shards' cells.
+    pub(crate) fn coded_len(&self) -> usize {
+        self.code.n() * self.shard_bytes()
+    }
+
     /// The data that the codeword has room for.
     pub(crate) fn padded_len(&self) -> usize {
         self.code.data_cells() * self.cell_bytes

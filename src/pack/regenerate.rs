@@ -4,8 +4,12 @@ use std::io;
 use std::sync::Arc;
 
 use super::fetch::Reader;
+use super::memory_budget::Purpose;
+use super::prove::all_of;
+use super::route::Route;
 use super::shard::{Header, Image};
 use super::{Pack, Packs, Parity, ShardIndex, ShardState};
+use crate::code::Code;
 use crate::error::Result;
 use crate::pool::{Batch, Cause, Deadline, Member};
 
@@ -34,7 +38,6 @@ impl Packs {
         pack: &Pack,
         shards: &[(ShardIndex, Arc<Member>)],
     ) -> Vec<io::Result<Option<Image>>> {
-        let _permit = self.budget.acquire(shards.len() * pack.shard_bytes());
         let mut batch = Batch::new();
         for (index, member) in shards {
             let (header, digest) =
@@ -61,6 +64,9 @@ impl Packs {
 
     /// Checks every byte of every shard at hand, and the parity against the data.
     pub(crate) fn verify(&self, pack: &Pack) -> Result<Verified> {
+        // The shards, and their parity a second time.
+        let bytes = 2 * pack.coded_len() - pack.padded_len();
+        let _permit = self.budget.acquire(Purpose::Upkeep, bytes);
         let (mut images, mut bad, mut unanswered) = (Vec::new(), 0, 0);
         let shards = self.whole(pack, |_| true);
         for ((index, _), outcome) in shards.iter().zip(self.load(pack, &shards)) {
@@ -80,6 +86,18 @@ impl Packs {
         Ok(Verified { checked: images.len() + bad, bad, unanswered, parity })
     }
 
+    /// The memory that `regenerate` takes, unless a shard fails to read.
+    fn bytes_to_regenerate(&self, pack: &Pack, targets: &[(ShardIndex, Arc<Member>)]) -> usize {
+        let mut lost: Vec<_> = targets.iter().map(|(index, _)| *index).collect();
+        lost.retain(|&index| self.whole(pack, |other| other == index).is_empty());
+        let mut helpers = self.preferred(pack, Reader::Upkeep);
+        helpers.retain(|&shard| lost.iter().all(|index| index.get() != shard));
+        let wants = all_of(pack, &lost);
+        let route = Route::new(&Code::shared(pack.code), pack, &helpers, &wants);
+        route.map_or(pack.padded_len(), |route| route.bytes_read())
+            + targets.len() * pack.shard_bytes()
+    }
+
     /// Puts each shard on its target. One that reads whole is copied; the rest are regenerated
     /// together, by the plan that reads least, and proved exact before they are written.
     pub(crate) fn regenerate(
@@ -89,6 +107,7 @@ impl Packs {
     ) -> Result<Regenerated> {
         let mut regenerated = Regenerated::default();
         let copies = self.whole(pack, |index| targets.iter().any(|(target, _)| *target == index));
+        let _permit = self.budget.acquire(Purpose::Upkeep, self.bytes_to_regenerate(pack, targets));
         regenerated.bytes_read = (copies.len() * pack.shard_bytes()) as u64;
         let mut images: Vec<Image> =
             self.load(pack, &copies).into_iter().flatten().flatten().collect();

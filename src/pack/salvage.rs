@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::fetch::Payer;
+use super::memory_budget::Purpose;
 use super::read::unreadable;
 use super::route::{Want, merge};
 use super::{Pack, Packs};
@@ -26,6 +28,7 @@ impl Packs {
         pack: &Pack,
         sources: &[Option<Arc<Member>>],
         wants: &[Want],
+        payer: Payer,
         meter: &mut u64,
     ) -> Result<Vec<Bytes>> {
         let (alpha, cell_blocks) = (pack.code.alpha(), pack.cell_bytes / BLOCK);
@@ -37,7 +40,8 @@ impl Packs {
             run.clone().step_by(width).map(|start| start..run.end.min(start + width))
         });
         let wanted: usize = wants.iter().map(|want| want.blocks.len() * BLOCK).sum();
-        let _permit = self.budget.acquire(wanted + cells * BLOCK * (1 + width.min(wanted / BLOCK)));
+        let bytes = wanted + cells * BLOCK * (1 + width.min(wanted / BLOCK));
+        let _permit = (payer == Payer::Read).then(|| self.budget.acquire(Purpose::Decoding, bytes));
         let mut outputs: Vec<_> =
             wants.iter().map(|want| Buffer::new(want.blocks.len() * BLOCK)).collect();
         let mut column = Buffer::new(cells * BLOCK);

@@ -36,6 +36,7 @@ pub(crate) use report::*;
 use crate::code::Choice;
 use crate::error::Result;
 use crate::fs::Fs;
+pub(crate) use crate::pool::Memory;
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{Majority, StoreAdmin};
 use crate::time::Instant;
@@ -107,9 +108,21 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    /// Opens the pool. No upkeep runs until `start`.
+    /// Opens the pool, with the default memory for this machine. No upkeep runs until `start`.
     pub(crate) fn open(layout: &Layout, policy: Policy, opening: Opening) -> Result<Arc<Service>> {
-        Service::open_on(Env::default(), layout, policy, opening)
+        Service::open_within(Memory::for_this_machine(), layout, policy, opening)
+    }
+
+    /// As `open`, with a budget of `memory`.
+    pub(crate) fn open_within(
+        memory: Memory,
+        layout: &Layout,
+        policy: Policy,
+        opening: Opening,
+    ) -> Result<Arc<Service>> {
+        let mut env = Env::default();
+        env.tuning.memory = memory;
+        Service::open_on(env, layout, policy, opening)
     }
 
     fn now(&self) -> Instant {

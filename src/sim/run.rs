@@ -15,7 +15,7 @@ use super::{Verdict, audit, setting};
 use crate::code::{Choice, Mode, Params};
 use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::pool::{Env, Tuning};
+use crate::pool::{Env, Memory, Tuning};
 use crate::service::{Access, Layout, Opening, Policy, Service};
 
 /// (n, k, d, mode). In some of them k disks are a majority, and in some they are not.
@@ -100,6 +100,10 @@ impl Run {
         let code = any_code(&mut rng, disks);
         let mut run = Run::with(rng, disks, code);
         run.is_calm = run.one_in(6);
+        // Packs are tiny here, so it takes a budget far below the least for memory to be short.
+        let none_for_data = Memory::LEAST.0 - Memory::LEAST.buffers();
+        let packs = [0, 4, 12, 1000][(seed / 7 % 4) as usize];
+        run.tuning.memory = Memory(none_for_data + packs * run.tuning.pack_bytes);
         let mut world = run.host.world();
         world.hardware = Hardware::any(&mut run.rng);
         world.is_remote = run.rng.u8(..4) == 0;

@@ -13,7 +13,7 @@ use super::tables::{Table, Total};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Txn, View, numbers};
-use crate::pack::{LARGEST_PACK, Pack, PackKey};
+use crate::pack::{LARGEST_PACK, Pack, PackKey, Permit};
 
 /// A row of the tail, with its key, fits one page of the database.
 const TAIL_ROW: usize = 3968;
@@ -27,7 +27,10 @@ pub(super) struct WriteBuffer {
 
 struct Open {
     key: PackKey,
+    /// At first it holds only the write that opened the pack. That is as a rule the end of one that
+    /// filled the pack before, whose memory the next write may have to wait for.
     buffer: Buffer,
+    capacity: usize,
     len: usize,
     /// How much of it the metadata holds as the tail.
     saved: usize,
@@ -38,6 +41,8 @@ pub(super) struct Closed {
     pub data: Bytes,
     /// Held while it is being sealed; then its record.
     pub sealed: Mutex<Option<Pack>>,
+    /// Pays for its memory, if writers are filling the next pack meanwhile.
+    pub permit: Mutex<Option<Permit>>,
 }
 
 impl WriteBuffer {
@@ -66,9 +71,9 @@ impl WriteBuffer {
             read?;
         }
         let open = key.map(|key| {
-            let mut buffer = Buffer::new(capacity.max(data.len() + 1));
-            buffer[..data.len()].copy_from_slice(&data);
-            Open { key, buffer, len: data.len(), saved: data.len() }
+            let (mut buffer, capacity) = (Buffer::new(data.len()), capacity.max(data.len() + 1));
+            buffer.copy_from_slice(&data);
+            Open { key, buffer, capacity, len: data.len(), saved: data.len() }
         });
         Ok(WriteBuffer { open, closed: Vec::new(), next_key })
     }
@@ -78,14 +83,27 @@ impl WriteBuffer {
         let mut places = Vec::new();
         while !data.is_empty() {
             let key = self.open.as_ref().map(|open| open.key).unwrap_or_else(|| self.take_key());
-            let begin = || Open { key, buffer: Buffer::new(capacity()), len: 0, saved: 0 };
+            let begin = || {
+                let capacity = capacity();
+                Open {
+                    key,
+                    buffer: Buffer::new(capacity.min(data.len())),
+                    capacity,
+                    len: 0,
+                    saved: 0,
+                }
+            };
             let open = self.open.get_or_insert_with(begin);
-            let len = data.len().min(open.buffer.len() - open.len);
+            let len = data.len().min(open.capacity - open.len);
+            if open.len + len > open.buffer.len() {
+                let first = std::mem::replace(&mut open.buffer, Buffer::new(open.capacity));
+                open.buffer[..open.len].copy_from_slice(&first[..open.len]);
+            }
             open.buffer[open.len..][..len].copy_from_slice(&data[..len]);
             places.push(Place { pack: open.key, offset: open.len, len });
             open.len += len;
             data = &data[len..];
-            if open.len == open.buffer.len() {
+            if open.len == open.capacity {
                 self.close();
             }
         }
@@ -100,7 +118,8 @@ impl WriteBuffer {
     pub(super) fn close_as(&mut self, sealed: Option<Pack>) {
         if let Some(Open { key, buffer, len, .. }) = self.open.take() {
             let data = buffer.freeze().slice(..len);
-            self.closed.push(Arc::new(Closed { key, data, sealed: Mutex::new(sealed) }));
+            let (sealed, permit) = (Mutex::new(sealed), Mutex::default());
+            self.closed.push(Arc::new(Closed { key, data, sealed, permit }));
         }
     }
 

@@ -17,12 +17,12 @@ use super::hosting::RunCursor;
 use super::{MaintenanceLock, Store, StoreAdmin};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
-use crate::pack::{Pack, slice};
+use crate::pack::{Pack, Permit, slice};
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
-/// A new pack ends at this many runs, however small they are. Their list then takes 32 MiB.
-const MOST_MOVES: usize = 1 << 19;
+/// A new pack ends at this many runs, however small they are. Their list then takes 8 MiB.
+const MOST_MOVES: usize = 1 << 17;
 /// A read that fails is slow, since it tries every way around the damage, and repair waits meanwhile.
 /// What is left after this many stays where it is, until the files that are lost have been deleted.
 const MOST_FAILED_READS: usize = 32;
@@ -46,7 +46,8 @@ struct Output {
 }
 
 /// How reading an old pack has gone so far.
-struct Source {
+struct Source<'a> {
+    permit: &'a Permit,
     /// Its data, once reading all of it has been tried.
     whole: Option<Option<Vec<Bytes>>>,
     failed_reads: usize,
@@ -67,11 +68,13 @@ impl Store {
         if !self.can_move_data() {
             return Err(Error::Unavailable("data is moved only while no disk is away".into()));
         }
+        let permit = &self.packs.reserve_for_rewrite(packs, self.pool.pack_capacity());
         let (mut output, mut bytes_read) = (self.new_output(Evacuated::default()), 0);
         for pack in packs {
             let live = self.view().live_bytes(pack.key)?;
-            let whole = (live > pack.len as u64 / 8).then(|| self.packs.read_whole(pack).ok());
-            let mut source = Source { whole, failed_reads: 0 };
+            let whole =
+                (live > pack.len as u64 / 8).then(|| self.packs.read_whole(pack, permit).ok());
+            let mut source = Source { permit, whole, failed_reads: 0 };
             let mut cursor = RunCursor::new(pack.key);
             loop {
                 let Some(runs) = cursor.next(&self.view())? else { break };
@@ -91,7 +94,7 @@ impl Store {
         &self,
         pack: &Pack,
         mut runs: Vec<Run>,
-        source: &mut Source,
+        source: &mut Source<'_>,
     ) -> Vec<(Run, Vec<Bytes>)> {
         runs.retain(|run| run.place.range().end <= pack.len);
         let ranges: Vec<_> = runs.iter().map(|run| run.place.range()).collect();
@@ -103,7 +106,7 @@ impl Store {
                 .scan(0, |end, range| Some(std::mem::replace(end, *end + range.len())..*end));
             return runs.into_iter().zip(ends.map(|range| slice(&pieces, range))).collect();
         }
-        match source.whole.get_or_insert_with(|| self.packs.read_whole(pack).ok()) {
+        match source.whole.get_or_insert_with(|| self.packs.read_whole(pack, source.permit).ok()) {
             Some(pieces) => {
                 runs.into_iter().map(|run| (run, slice(pieces, run.place.range()))).collect()
             }
@@ -171,16 +174,18 @@ impl Store {
     }
 
     fn flush(&self, output: &mut Output) -> Result<()> {
-        let next = self.new_output(std::mem::take(&mut output.done));
-        let Output { buffer, len, moves, .. } = std::mem::replace(output, next);
+        let (len, moves) = (std::mem::take(&mut output.len), std::mem::take(&mut output.moves));
         if moves.is_empty() {
             return Ok(());
         }
+        let buffer = std::mem::replace(&mut output.buffer, Buffer::new(0));
         let key = {
             let _writer = self.meta.writer();
             self.buffer.write().take_key()
         };
         let pack = self.packs.seal_whole(key, &buffer.freeze().slice(..len), &self.held())?;
+        // Only now, so that two are never held at once.
+        output.buffer = Buffer::new(self.pool.pack_capacity());
         output.done.packs += 1;
         output.done.padded += pack.padded_len() as u64;
         self.change_for_upkeep(|txn| txn.record_sealed(&pack))

@@ -87,11 +87,13 @@ pub(crate) struct Store {
 impl Store {
     fn open(pool: Arc<DiskPool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
         let buffer = buffer::WriteBuffer::recover(&meta.view(), pool.pack_capacity(), on_damage)?;
+        let packs = Packs::new(pool.clone());
+        let readahead = readahead::Readahead::new(&pool.env, packs.budget());
         Ok(Arc::new_cyclic(|me| Store {
-            packs: Packs::new(pool.clone()),
+            packs,
             meta,
             buffer: RwLock::new(buffer),
-            readahead: readahead::Readahead::new(&pool.env),
+            readahead,
             maintenance: Mutex::default(),
             deletions: AtomicU64::new(0),
             activity: AtomicU64::new(0),

@@ -113,12 +113,17 @@ impl Store {
     ) -> Result<()> {
         let ranges =
             |wanted: &[Wanted]| wanted.iter().map(|(_, place)| place.range()).collect::<Vec<_>>();
+        let streaming = pattern == ReadPattern::Streaming;
         if self.packs.is_degraded(pack)
             && let Some(cost) = self.packs.cost(pack, &ranges(&wanted))
-            && self.readahead.decodes_whole(pack, cost, pattern == ReadPattern::Streaming)
+            && self.readahead.is_worth_decoding(pack, cost, streaming)
         {
-            wanted =
-                wanted.into_iter().filter_map(|one| self.take_prefetched(one, pieces)).collect();
+            // A window may hold some cells and not those between them, so each is asked for alone.
+            let cells = std::mem::take(&mut wanted).into_iter().flat_map(|one| by_cell(pack, one));
+            for (at, place) in cells {
+                self.open_decoded_window(pack, place.range());
+                wanted.extend(self.take_prefetched((at, place), pieces));
+            }
         }
         let mut read = self.packs.read(pack, &ranges(&wanted))?.into_iter();
         for (start, place) in wanted {
@@ -131,6 +136,16 @@ impl Store {
         }
         Ok(())
     }
+}
+
+/// Cuts what is wanted at the ends of the pack's cells.
+fn by_cell(pack: &Pack, (at, place): Wanted) -> impl Iterator<Item = Wanted> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let len = (place.len - done).min(pack.cell_bytes - (place.offset + done) % pack.cell_bytes);
+        done += len;
+        (len > 0).then(|| (at + done - len, place.part(done - len, len)))
+    })
 }
 
 /// Lays the pieces out, with zeros between them.

@@ -9,6 +9,11 @@
 //! they lie in a pack form a trail, and their neighbours are fetched. And a degraded pack is
 //! decoded whole once piecemeal reads would cost more, since each of those fetches far more than it
 //! returns.
+//!
+//! Windows take whatever memory the others leave, and are dropped when those want it back. If that
+//! is too little for each stream to have whole packs, the lost shards are still decoded whole, since
+//! only that can be proved, but a window keeps just the stream's next few lost cells. The cells
+//! between them are read as if the pack were healthy.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -24,12 +29,13 @@ use super::address::Place;
 use super::tables::BATCH;
 use super::{ReadPattern, Span, Store};
 use crate::meta::View;
-use crate::pack::{Pack, PackKey, slice};
+use crate::pack::{MemoryBudget, Pack, PackKey, Permit, slice};
 use crate::pool::Env;
 use crate::time::{Clock, Instant};
 use crate::worker_pool::WorkerPool;
 
-const BUDGET: usize = 128 << 20;
+/// Every read looks through the windows, so they must stay few however much memory there is.
+const MOST_WINDOWS: usize = 2048;
 /// The largest window onto a healthy pack. It takes megabytes in one run from each of several
 /// disks.
 const WINDOW: usize = 16 << 20;
@@ -39,6 +45,8 @@ const SMALLEST_WINDOW: usize = 64 << 10;
 /// A reader is read ahead of once it has come this far in order, and then by as much as it has
 /// come.
 const STREAM: u64 = 4 << 20;
+/// A reader's reach when memory is short. Below this, seeks would cost more than is gained.
+const NEAREST: u64 = 1 << 20;
 /// More than a pack, so that the disks that hold its parity have the next one to read.
 const FARTHEST: u64 = 64 << 20;
 /// A reader has at least this many windows ahead of it.
@@ -49,6 +57,8 @@ const DEGRADED_STREAM: u64 = 256 << 10;
 const NEIGHBOURS: usize = 8;
 /// A window unused for this long may be dropped for another.
 const IDLE: Duration = Duration::from_secs(2);
+/// A decoded window is kept this long after its last read, for reads that the last one overtook.
+const BUSY: Duration = Duration::from_millis(50);
 
 pub(super) struct Readahead {
     streams: Mutex<LruCache<u64, Stream>>,
@@ -56,14 +66,20 @@ pub(super) struct Readahead {
     trails: Mutex<LruCache<PackKey, Trail>>,
     /// What decoding has fetched of late, for the few packs read last.
     spent: Mutex<LruCache<PackKey, usize>>,
-    windows: Mutex<Vec<(Arc<Window>, Use)>>,
+    /// The oldest first.
+    windows: Arc<Mutex<Windows>>,
+    /// When a stream last came upon a degraded pack.
+    met_degraded: Mutex<Option<Instant>>,
+    budget: Arc<MemoryBudget>,
     workers: WorkerPool,
     clock: Arc<dyn Clock>,
 }
 
+type Windows = Vec<(Arc<Window>, Use)>;
+
 #[derive(Default)]
 struct Stream {
-    /// When it was last read ahead of.
+    /// When it last read, if it is streaming and there is more to fetch.
     fetched: Option<Instant>,
     next: u64,
     run: u64,
@@ -80,10 +96,24 @@ struct Trail {
 
 struct Window {
     pack: PackKey,
-    range: Range<usize>,
+    /// The ranges that it holds, in order. `pieces` has them end to end.
+    parts: Vec<Range<usize>>,
     /// `None` if the read failed, in which case each reader tries for itself.
     pieces: OnceLock<Option<Vec<Bytes>>>,
     served: AtomicUsize,
+    source: Source,
+    permit: Permit,
+}
+
+/// How a window is filled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    /// From the shards that hold its parts.
+    Plain,
+    /// By computing the lost shards that hold them.
+    Lost,
+    /// By decoding all of the pack.
+    Pack,
 }
 
 /// What a stream's reads so far call for.
@@ -101,22 +131,63 @@ struct Use {
 impl Window {
     fn load(&self, store: &Store) -> Option<&[Bytes]> {
         let read = || {
-            store
-                .packs
-                .read(&store.sealed_pack(self.pack).ok()?, std::slice::from_ref(&self.range))
-                .ok()
+            let pack = store.sealed_pack(self.pack)?;
+            match self.source {
+                Source::Plain => store.packs.read(&pack, &self.parts),
+                Source::Lost => store.packs.read_proved(&pack, &self.parts),
+                Source::Pack => store.packs.read_all(&pack, &self.permit),
+            }
         };
-        self.pieces.get_or_init(read).as_deref()
+        self.pieces.get_or_init(|| read().ok()).as_deref()
+    }
+
+    /// The number of the part that has the byte at `offset` of `pack`.
+    fn part_at(&self, pack: PackKey, offset: usize) -> Option<usize> {
+        let parts = (self.pack == pack).then_some(&self.parts)?;
+        let at = parts.partition_point(|part| part.end <= offset);
+        parts.get(at)?.contains(&offset).then_some(at)
+    }
+}
+
+fn one(range: Range<usize>) -> Vec<Range<usize>> {
+    vec![range]
+}
+
+fn bytes_in(parts: &[Range<usize>]) -> usize {
+    parts.iter().map(Range::len).sum()
+}
+
+/// Whether a thread is filling or reading it, so that dropping it would free nothing yet.
+fn is_in_use(window: &Arc<Window>) -> bool {
+    Arc::strong_count(window) > 1
+}
+
+/// Drops windows until they take at most `most` bytes: first those that have been read to their
+/// end, then those that are cheap to fill again, and of each kind the farthest ahead.
+fn shrink(windows: &mut Windows, most: usize) {
+    let mut held: usize = windows.iter().map(|(window, _)| window.permit.bytes()).sum();
+    while held > most {
+        let worth =
+            |&at: &usize| (!windows[at].1.reached_end, windows[at].0.source != Source::Plain);
+        let Some(at) = (0..windows.len()).rev().min_by_key(worth) else { return };
+        held -= windows.remove(at).0.permit.bytes();
     }
 }
 
 impl Readahead {
-    pub(super) fn new(env: &Env) -> Readahead {
+    pub(super) fn new(env: &Env, budget: &Arc<MemoryBudget>) -> Readahead {
+        let windows = Arc::new(Mutex::new(Windows::new()));
+        let weak = Arc::downgrade(&windows);
+        budget.on_pressure(Box::new(move |most| {
+            weak.upgrade().inspect(|windows| shrink(&mut windows.lock(), most));
+        }));
         Readahead {
             streams: Mutex::new(LruCache::new(const { NonZeroUsize::new(256).unwrap() })),
             trails: Mutex::new(LruCache::new(const { NonZeroUsize::new(16).unwrap() })),
             spent: Mutex::new(LruCache::new(const { NonZeroUsize::new(4).unwrap() })),
-            windows: Mutex::default(),
+            windows,
+            met_degraded: Mutex::default(),
+            budget: budget.clone(),
             workers: env.background_workers("read-ahead", 12),
             clock: env.clock.clone(),
         }
@@ -129,68 +200,104 @@ impl Readahead {
         pack: PackKey,
         range: Range<usize>,
     ) -> Option<Vec<Bytes>> {
-        let window = {
+        let (window, number) = {
             let mut windows = self.windows.lock();
-            let (window, used) = windows
+            let (number, (window, used)) = windows
                 .iter_mut()
-                .find(|(w, _)| w.pack == pack && w.range.contains(&range.start))?;
-            *used = Use {
-                last: self.clock.now(),
-                reached_end: used.reached_end || range.end >= window.range.end,
-            };
-            window.clone()
+                .find_map(|entry| Some((entry.0.part_at(pack, range.start)?, entry)))?;
+            used.last = self.clock.now();
+            used.reached_end |= window.parts.last().is_some_and(|last| range.end >= last.end);
+            (window.clone(), number)
         };
-        let part =
-            range.start - window.range.start..range.end.min(window.range.end) - window.range.start;
-        let found = window.load(store).map(|pieces| slice(pieces, part.clone()));
-        let is_part = window.range.len() <= WINDOW;
+        let (part, len) = (&window.parts[number], bytes_in(&window.parts));
+        let start = bytes_in(&window.parts[..number]) + range.start - part.start;
+        let taken = range.end.min(part.end) - range.start;
+        let found = window.load(store).map(|pieces| slice(pieces, start..start + taken));
+        let mut windows = self.windows.lock();
+        let Some(at) = windows.iter().position(|(other, _)| Arc::ptr_eq(other, &window)) else {
+            return found;
+        };
+        // Filling it may have taken long, which must not make it look idle.
+        windows[at].1.last = self.clock.now();
         if found.is_none()
-            || (is_part
-                && window.served.fetch_add(part.len(), Relaxed) + part.len() >= window.range.len())
+            || (len <= WINDOW && window.served.fetch_add(taken, Relaxed) + taken >= len)
         {
-            self.windows.lock().retain(|(other, _)| !Arc::ptr_eq(other, &window));
+            windows.remove(at);
         }
         found
     }
 
-    /// Opens a window, unless one is there or there is no room. `urgent` makes room.
-    fn open(&self, pack: PackKey, range: Range<usize>, urgent: bool) -> Option<Arc<Window>> {
+    /// Opens a window, unless one is there or there is no room. An `urgent` one, which a reader is
+    /// waiting for, takes the room of plain windows that are still of use.
+    fn open(
+        &self,
+        pack: &Pack,
+        parts: Vec<Range<usize>>,
+        source: Source,
+        urgent: bool,
+    ) -> Option<Arc<Window>> {
         let mut windows = self.windows.lock();
-        let covers =
-            |w: &Window| w.pack == pack && w.range.start <= range.start && range.end <= w.range.end;
-        if windows.iter().any(|(window, _)| covers(window)) {
+        let (first, last) = (parts.first()?.start, parts.last()?.end.checked_sub(1)?);
+        let covers = |window: &Window| {
+            let has = |offset| window.part_at(pack.key, offset).is_some();
+            [source, Source::Pack].contains(&window.source)
+                && has(first)
+                && (source == Source::Lost || has(last))
+        };
+        let bytes = if source == Source::Pack { pack.coded_len() } else { bytes_in(&parts) };
+        if windows.iter().any(|(window, _)| covers(window))
+            || bytes > self.budget.room_to_read_ahead()
+        {
             return None;
         }
-        while windows.iter().map(|(window, _)| window.range.len()).sum::<usize>() + range.len()
-            > BUDGET
-        {
-            let (at, (_, used)) = windows
-                .iter()
-                .enumerate()
-                .min_by_key(|(_, (_, used))| (!used.reached_end, used.last))?;
-            if !(urgent || used.reached_end || self.clock.since(used.last) > IDLE) {
-                return None;
+        let now = self.clock.now();
+        let permit = loop {
+            if windows.len() < MOST_WINDOWS
+                && let Some(permit) = self.budget.try_read_ahead(bytes)
+            {
+                break permit;
             }
-            windows.swap_remove(at);
-        }
-        let window =
-            Arc::new(Window { pack, range, pieces: OnceLock::new(), served: AtomicUsize::new(0) });
-        windows.push((window.clone(), Use { last: self.clock.now(), reached_end: false }));
+            let may_go = |&at: &usize| {
+                let (window, used) = &windows[at];
+                let unused = now - used.last;
+                let is_done =
+                    used.reached_end && (window.source == Source::Plain || unused >= BUSY);
+                !is_in_use(window)
+                    && (is_done || unused > IDLE || (urgent && window.source == Source::Plain))
+            };
+            let worth = |&at: &usize| (!windows[at].1.reached_end, windows[at].1.last);
+            let at = (0..windows.len()).filter(may_go).min_by_key(worth)?;
+            windows.remove(at);
+        };
+        let (pieces, served) = Default::default();
+        let window = Arc::new(Window { pack: pack.key, parts, pieces, served, source, permit });
+        windows.push((window.clone(), Use { last: now, reached_end: false }));
         Some(window)
     }
 
-    /// Opens a window onto a whole degraded pack, for a stream or once piecemeal reads like this
-    /// one, of `cost` bytes, have fetched half as much. Says whether it did.
-    pub(super) fn decodes_whole(&self, pack: &Pack, cost: usize, streaming: bool) -> bool {
+    /// How many streams share the memory for windows.
+    fn sharers(&self, streams: &LruCache<u64, Stream>) -> usize {
+        let now = self.clock.now();
+        let is_active = |stream: &Stream| stream.fetched.is_some_and(|at| now - at < IDLE);
+        streams.iter().filter(|(_, stream)| is_active(stream)).count().max(1)
+    }
+
+    /// Whether each stream can have two packs like this one decoded: one to read, and the next.
+    fn has_room_for_whole(&self, pack: &Pack) -> bool {
+        2 * pack.coded_len() * self.sharers(&self.streams.lock()) <= self.budget.room_to_read()
+    }
+
+    /// Whether a degraded pack should be decoded in bulk: for a stream, or once piecemeal reads like
+    /// this one, of `cost` bytes, have fetched half as much as it holds.
+    pub(super) fn is_worth_decoding(&self, pack: &Pack, cost: usize, streaming: bool) -> bool {
         let mut spent = self.spent.lock();
         let total = spent.get_or_insert_mut(pack.key, || 0);
         *total += cost;
-        let whole = streaming || (*total > cost && *total > pack.len / 2);
-        if whole {
+        let is_worth = streaming || (*total > cost && *total > pack.len / 2);
+        if is_worth {
             *total = 0;
-            self.open(pack.key, 0..pack.len, true);
         }
-        whole
+        is_worth
     }
 
     /// Drops the windows that no one is using.
@@ -200,8 +307,9 @@ impl Readahead {
 }
 
 impl Store {
-    /// Notes a read of `range` of a stream, which the client tells from others by `id`.
-    pub(crate) fn note_read(&self, id: u64, range: &Range<u64>) -> Forecast {
+    /// Notes a read of `range` of a stream of `size` bytes, which the client tells from others by
+    /// `id`.
+    pub(crate) fn note_read(&self, id: u64, range: &Range<u64>, size: u64) -> Forecast {
         let len = range.end - range.start;
         let mut streams = self.readahead.streams.lock();
         let stream = streams.get_or_insert_mut(id, Stream::default);
@@ -213,22 +321,23 @@ impl Store {
         let pattern = if is_streaming { ReadPattern::Streaming } else { ReadPattern::Scattered };
         (stream.next, stream.run) = (range.end, stream.run + len);
         let (run, from) = (stream.run, stream.fetched_to.max(range.end));
-        if run < STREAM {
+        let now = self.readahead.clock.now();
+        (stream.fetched_to, stream.fetched) = (from, (is_streaming && from < size).then_some(now));
+        if run < STREAM || from >= size {
             return Forecast { pattern, wanted: None };
         }
-        // Readers share the budget. Each holds its reach, and the window that it is reading.
-        let is_active = |stream: &Stream| {
-            stream.fetched.is_some_and(|at| self.readahead.clock.since(at) < IDLE)
-        };
-        let others = streams.iter().filter(|&(&other, stream)| other != id && is_active(stream));
-        let share = BUDGET as u64 / (others.count() as u64 + 1) * DEPTH / (DEPTH + 1);
-        let reach = run.min(FARTHEST).min(share.max(STREAM));
+        // Readers share the room. Each holds its reach, and the window that it is reading. Decoded
+        // windows hold far more than was asked for.
+        let share = self.readahead.budget.room_to_read_ahead() / self.readahead.sharers(&streams);
+        let is_degraded = self.readahead.met_degraded.lock().is_some_and(|at| now - at < IDLE);
+        let share = share as u64 * if is_degraded { 1 } else { DEPTH } / (DEPTH + 1);
+        let reach = run.min(share.clamp(NEAREST, FARTHEST));
         let (wanted, window) = (from..range.end + reach, WINDOW.min(1 << (reach / DEPTH).ilog2()));
         let Some(stream) = streams.peek_mut(&id).filter(|_| wanted.end >= from + window as u64)
         else {
             return Forecast { pattern, wanted: None };
         };
-        (stream.fetched_to, stream.fetched) = (wanted.end, Some(self.readahead.clock.now()));
+        stream.fetched_to = wanted.end;
         Forecast { pattern, wanted: Some((wanted, window)) }
     }
 
@@ -241,14 +350,48 @@ impl Store {
         let places = view.locate(span, BATCH).unwrap_or_default();
         for place in places.into_iter().filter(|place| place.len >= SMALLEST_WINDOW) {
             let Ok(Some(pack)) = view.pack(place.pack) else { continue };
-            if self.packs.is_degraded(&pack) {
-                self.fetch_ahead(pack.key, 0..pack.len);
-                continue;
+            let (Range { start, end }, is_degraded) =
+                (place.range(), self.packs.is_degraded(&pack));
+            if is_degraded {
+                *self.readahead.met_degraded.lock() = Some(self.readahead.clock.now());
+                if self.readahead.has_room_for_whole(&pack) {
+                    self.fetch_ahead(&pack, one(0..pack.len), Source::Pack);
+                    continue;
+                }
             }
-            let Range { start, end } = place.range();
-            (start..end)
-                .step_by(window)
-                .for_each(|at| self.fetch_ahead(pack.key, at..end.min(at + window)));
+            for range in (start..end).step_by(window).map(|at| at..end.min(at + window)) {
+                let (present, lost) = match is_degraded {
+                    true => self.packs.split_by_loss(&pack, range),
+                    false => (one(range), Vec::new()),
+                };
+                if let Some(last) = lost.last() {
+                    self.fetch_ahead(&pack, self.lost_cells(&pack, lost[0].start), Source::Lost);
+                    self.fetch_ahead(&pack, self.lost_cells(&pack, last.start), Source::Lost);
+                }
+                self.fetch_ahead(&pack, present, Source::Plain);
+            }
+        }
+    }
+
+    /// The lost cells from the one at `offset` on, as many as a stream has room for.
+    fn lost_cells(&self, pack: &Pack, offset: usize) -> Vec<Range<usize>> {
+        let room = self.readahead.budget.room_to_read().saturating_sub(pack.coded_len());
+        let share = room / self.readahead.sharers(&self.readahead.streams.lock()) / 4 * 3;
+        // Each such window costs the reading of a pack, so it must not be too small.
+        let count = share.max(pack.shard_bytes() / 4).div_ceil(pack.cell_bytes);
+        let from = offset - offset % pack.cell_bytes;
+        let (_, mut lost) = self.packs.split_by_loss(pack, from..pack.len);
+        lost.truncate(count);
+        lost
+    }
+
+    /// Opens a window, if there is room, onto what has to be decoded of `range`.
+    pub(super) fn open_decoded_window(&self, pack: &Pack, range: Range<usize>) {
+        if self.readahead.has_room_for_whole(pack) {
+            self.readahead.open(pack, one(0..pack.len), Source::Pack, true);
+        }
+        if let Some(lost) = self.packs.split_by_loss(pack, range).1.first() {
+            self.readahead.open(pack, self.lost_cells(pack, lost.start), Source::Lost, true);
         }
     }
 
@@ -272,12 +415,12 @@ impl Store {
             && from < pack.len
             && !self.packs.is_degraded(&pack)
         {
-            self.fetch_ahead(pack.key, from..pack.len.min(end + reach));
+            self.fetch_ahead(&pack, one(from..pack.len.min(end + reach)), Source::Plain);
         }
     }
 
-    fn fetch_ahead(&self, pack: PackKey, range: Range<usize>) {
-        let Some(window) = self.readahead.open(pack, range, false) else { return };
+    fn fetch_ahead(&self, pack: &Pack, parts: Vec<Range<usize>>, source: Source) {
+        let Some(window) = self.readahead.open(pack, parts, source, false) else { return };
         let (me, window) = (self.me.clone(), Arc::downgrade(&window));
         self.readahead.workers.submit(move || {
             if let (Some(store), Some(window)) = (me.upgrade(), window.upgrade()) {

@@ -1,15 +1,18 @@
 //! Transactions, and the sealing and merges that they set off or have to wait for.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rustix::io::Errno;
 
+use super::buffer::Closed;
 use super::{Segment, Span, Store};
 use crate::error::Result;
 use crate::meta::Txn;
 use crate::worker_pool::WorkerPool;
 
-/// A writer waits while this many packs are being sealed.
+/// A writer waits while this many packs are being sealed, and for a single one if memory is short.
+/// More would only lengthen the next `fsync`.
 const MOST_CLOSED: usize = 2;
 
 /// Counts a program's change as ended, however it ends.
@@ -75,24 +78,48 @@ impl Store {
     pub(crate) fn change_data<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         let _changing = self.begin_change();
         self.meta.check_quorum()?;
-        loop {
-            let closed = self.buffer.read().closed.clone();
-            if closed.len() < MOST_CLOSED {
-                break;
+        let (mut change, mut filled) = (Some(change), Vec::new());
+        let outcome = loop {
+            self.await_room_to_append()?;
+            let attempt = self.change_for_upkeep(|txn| {
+                // Another writer may have filled the open pack while this one waited for its turn.
+                let Some(change) = change.take_if(|_| self.pack_in_the_way().is_none()) else {
+                    return Ok(None);
+                };
+                let before = self.buffer.read().closed.len();
+                let outcome = change(txn);
+                filled = self.buffer.read().closed[before..].to_vec();
+                outcome.map(Some)
+            });
+            if let Some(outcome) = attempt.transpose() {
+                break outcome;
             }
-            self.seal(&closed[0])?;
-        }
-        let mut filled = Vec::new();
-        let outcome = self.change_for_upkeep(|txn| {
-            let before = self.buffer.read().closed.len();
-            let outcome = change(txn);
-            filled = self.buffer.read().closed[before..].to_vec();
-            outcome
-        });
+        };
         for closed in filled {
             self.in_background(&self.sealing, move |store| store.seal(&closed).map(drop));
         }
         outcome
+    }
+
+    /// The closed pack that has to be sealed before more is appended, if any.
+    fn pack_in_the_way(&self) -> Option<Arc<Closed>> {
+        let closed = self.buffer.read().closed.clone();
+        let is_paid_for = |closed: &Arc<Closed>| {
+            let mut permit = closed.permit.lock();
+            *permit = permit.take().or_else(|| self.packs.try_reserve_for_sealing());
+            permit.is_some()
+        };
+        let has_room = closed.len() < MOST_CLOSED && closed.iter().all(is_paid_for);
+        closed.into_iter().next().filter(|_| !has_room)
+    }
+
+    fn await_room_to_append(&self) -> Result<()> {
+        while let Some(closed) = self.pack_in_the_way() {
+            self.seal(&closed)?;
+            // Other writers that waited for it may hold on to it for a moment yet.
+            closed.permit.lock().take();
+        }
+        Ok(())
     }
 
     /// Stores `data`, and returns its addresses in order. Each has one reference.

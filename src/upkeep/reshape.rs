@@ -182,7 +182,8 @@ fn recode(context: &mut Context<'_>, old: &Pack) -> Result<bool> {
         return Ok(copy_shards(context, old, &targets)?
             || make_room(context, "the disks have no room for a pack in the new code")?);
     }
-    let pieces = store.packs().read_whole(old)?;
+    let permit = store.packs().reserve_for_rewrite(std::slice::from_ref(old), old.len);
+    let pieces = store.packs().read_whole(old, &permit)?;
     context.report.tally.moved += old.len as u64;
     store.reseal(context.lock, old, pieces).map(|()| true)
 }

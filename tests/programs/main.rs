@@ -12,5 +12,6 @@ mod fixture;
 mod flags;
 mod inodes;
 mod listings;
+mod memory;
 mod options;
 mod stalls;

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 pub(super) use self::note::Note;
 use super::{Context, Failure, Result, fail, paths};
 use crate::code::{Choice, Mode, Params};
-use crate::service::{Layout, Policy};
+use crate::service::{Layout, Memory, Policy};
 use crate::text::escape;
 
 const DEFAULT_PATHS: [&str; 2] = ["cascadefs.toml", "/etc/cascadefs.toml"];
@@ -28,6 +28,8 @@ pub(crate) struct Config {
     pub path: PathBuf,
     pub layout: Layout,
     pub policy: Policy,
+    /// As the file says, or else the default for this machine.
+    pub memory: Memory,
     pub on_event: Option<String>,
     pub log_file: Option<PathBuf>,
     lines: Lines,

@@ -8,15 +8,16 @@ use toml::de::{DeTable, DeValue};
 
 use super::{Config, Lines, MAX_DISKS, Mistake, units};
 use crate::code::{Choice, Mode};
-use crate::service::{Layout, Policy};
+use crate::service::{Layout, Memory, Policy};
 use crate::text::escape;
 
 type Result<T> = std::result::Result<T, Mistake>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
 /// Every key, after its section. The top level has the empty name.
-const KEYS: [(&str, &str); 13] = [
+const KEYS: [(&str, &str); 14] = [
     ("", "disks"),
+    ("", "memory"),
     ("", "on_event"),
     ("", "log_file"),
     ("", "code"),
@@ -40,6 +41,7 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<Config> {
             path: path.to_owned(),
             layout: Layout { disks: Vec::new(), code: Choice::default() },
             policy: Policy::default(),
+            memory: Memory::for_this_machine(),
             on_event: None,
             log_file: None,
             lines: Lines::default(),
@@ -78,6 +80,10 @@ impl Reader<'_> {
     fn entry(&mut self, key: &str, value: &Value<'_>) -> Result<()> {
         match key {
             "disks" => self.disks(value)?,
+            "memory" => {
+                self.config.memory =
+                    units::memory(&word(value)).map_err(|fix| self.wrong(key, value, fix))?;
+            }
             "on_event" => {
                 let command = self.string(key, value)?.trim();
                 self.config.on_event = (!command.is_empty()).then(|| command.to_owned());

@@ -10,6 +10,7 @@ const SIX: &str = "disks = ['1', '2', '3', '4', '5', '6']\n";
 const FULL: &str = r#"# Café
 disks = ["/mnt/a b,c/pool/", "rel/./pool", "/mnt/ü"]
 on_event = "logger hello"
+memory = "1.5 GiB"
 [code]
 k = 2
 mode = "MSR"
@@ -50,6 +51,7 @@ fn a_config_reads_the_same_however_it_was_saved() {
         assert_eq!(disks, ["/mnt/a b,c/pool", "/etc/rel/pool", "/mnt/ü"]);
         assert_eq!(config.code(None).unwrap(), Params::new(3, 2, 2, 2).unwrap());
         assert_eq!(config.on_event.as_deref(), Some("logger hello"));
+        assert_eq!(config.memory, Memory(3 << 29));
         assert!(!config.policy.auto_repair);
         assert_eq!(config.policy.max_rate, Some(100 << 20));
         assert_eq!(config.policy.scrub_every, Some(Duration::from_secs(14 * 86_400)));
@@ -96,12 +98,31 @@ fn rates_and_intervals_take_the_usual_spellings() {
 }
 
 #[test]
+fn memory_takes_the_usual_spellings_and_has_a_default() {
+    let memory = |value: &str| read(format!("{SIX}memory = {value}")).unwrap().memory.0;
+    for value in ["'256 MiB'", "'256M'", "'256Mi'", "'0.25 gib'", "268435456"] {
+        assert_eq!(memory(value), 256 << 20, "{value}");
+    }
+    assert_eq!(memory("'2 GB'"), 2_000_000_000);
+    assert_eq!(read(SIX).unwrap().memory, Memory::for_this_machine());
+}
+
+#[test]
 fn each_mistake_is_given_its_line_and_its_fix() {
     for (rest, line, fix) in [
         ("on-event = 'x'", 2, "did you mean `on_event`?"),
         ("[cod]\nk = 4", 2, "did you mean `code`?"),
         ("[repair]\nmaxrate = '1M'", 3, "did you mean `max_rate`?"),
         ("[repair]\non_event = 'x'", 3, "belongs at the top"),
+        ("memory = '255 MiB'", 2, "the least is \"256 MiB\""),
+        ("memory = '256 MB'", 2, "which is 269 MB"),
+        ("memory = 512", 2, "add a unit"),
+        ("memory = '512 TiB'", 2, "check the unit"),
+        ("memory = '2 Gb'", 2, "reads as bits"),
+        ("memory = '1,5 GiB'", 2, "write a size"),
+        ("memory = '25%'", 2, "write a size"),
+        ("memory = -1", 2, "write a size"),
+        ("[scrub]\nmemory = '1G'", 3, "belongs at the top"),
         ("k = 4", 2, "belongs under [code]"),
         ("[code]\nparity = 2", 3, "the keys here are n, k, d, mode"),
         ("code = 4", 2, "write [code]"),

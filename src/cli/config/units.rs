@@ -1,6 +1,8 @@
-//! Rates and intervals as people write them. `None` stands for no cap, or never.
+//! Sizes, rates and intervals as people write them. `None` stands for no cap, or never.
 
 use std::time::Duration;
+
+use crate::service::Memory;
 
 const HOUR: f64 = 3600.0;
 const DAY: f64 = 24.0 * HOUR;
@@ -14,24 +16,50 @@ pub(super) fn rate(text: &str) -> Result<Option<u64>, &'static str> {
     let (number, unit) = split(text).ok_or(FORM)?;
     let per_second = ["/s", "/S", "/sec", "/second", "ps"];
     let unit = per_second.iter().find_map(|end| unit.strip_suffix(end)).unwrap_or(&unit);
-    if unit.ends_with("bit") || (unit.ends_with('b') && unit.starts_with(char::is_uppercase)) {
+    if is_bits(unit) {
         return Err("that reads as bits; give bytes, such as \"100 MiB/s\"");
     }
+    match (number * bytes_in(unit).ok_or(FORM)?) as u64 {
+        ..1024 => {
+            Err("the least is 1 KiB/s; add a unit, as in \"100 MiB/s\", or say \"unlimited\"")
+        }
+        rate => Ok(Some(rate)),
+    }
+}
+
+/// Reads the budget of memory, in the units of a rate.
+pub(super) fn memory(text: &str) -> Result<Memory, &'static str> {
+    const FORM: &str =
+        "write a size such as \"512 MiB\" or \"2G\", or leave the key out for the default";
+    const MOST: u64 = 1 << 40;
+    let (number, unit) = split(text).ok_or(FORM)?;
+    if is_bits(&unit) {
+        return Err("that reads as bits; give bytes, such as \"1 GiB\"");
+    }
+    let bytes = (number * bytes_in(&unit).ok_or(FORM)?) as u64;
+    match usize::try_from(bytes).ok().filter(|_| bytes <= MOST) {
+        None => Err("the most is 1 TiB; check the unit"),
+        Some(bytes) if bytes >= Memory::LEAST.0 => Ok(Memory(bytes)),
+        Some(_) if unit.is_empty() => Err("the least is 256 MiB; add a unit, as in \"512 MiB\""),
+        Some(_) => Err("the least is \"256 MiB\", which is 269 MB"),
+    }
+}
+
+fn is_bits(unit: &str) -> bool {
+    unit.ends_with("bit") || (unit.ends_with('b') && unit.starts_with(char::is_uppercase))
+}
+
+/// The bytes in one of `unit`.
+fn bytes_in(unit: &str) -> Option<f64> {
     let unit = unit.to_lowercase();
     let (power, rest) = match unit.chars().next().and_then(|prefix| "kmgt".find(prefix)) {
         Some(index) => (index as i32 + 1, &unit[1..]),
         None => (0, unit.as_str()),
     };
-    let base: f64 = match rest {
-        "" | "i" | "ib" => 1024.0,
-        "b" | "byte" | "bytes" => 1000.0,
-        _ => return Err(FORM),
-    };
-    match (number * base.powi(power)) as u64 {
-        ..1024 => {
-            Err("the least is 1 KiB/s; add a unit, as in \"100 MiB/s\", or say \"unlimited\"")
-        }
-        rate => Ok(Some(rate)),
+    match rest {
+        "" | "i" | "ib" => Some(1024_f64.powi(power)),
+        "b" | "byte" | "bytes" => Some(1000_f64.powi(power)),
+        _ => None,
     }
 }
 

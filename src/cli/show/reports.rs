@@ -78,6 +78,7 @@ pub(in crate::cli) fn config(config: &Config, pool: Option<&str>, new: Option<Pa
     let mut text = field("pool", pool.unwrap_or("not yet mounted with this config"));
     text.extend(config.layout.disks.iter().map(|disk| field("disk", escape(disk))));
     text.extend(new.map(|new| field("code", code(new) + " for a new pool")));
+    text += &field("memory", size(config.memory.0 as u64));
     let policy = &config.policy;
     let start = if policy.auto_repair { "automatic" } else { "on command" };
     let cap = policy.max_rate.map_or("no cap".to_owned(), |rate| format!("up to {}/s", size(rate)));
