@@ -11,8 +11,8 @@ const MIB: usize = 1 << 20;
 /// Enough for each reader to be read ahead of, and to cross into another pack.
 const READ_MIB: usize = 40;
 const WRITTEN_MIB: usize = 12;
-/// The metadata here is tiny, so most of its part of the 256 MiB must be left over.
-const MOST_MIB: usize = 256 - 40;
+/// The metadata here is tiny, so much of its part of the 256 MiB must be left over.
+const MOST_MIB: usize = 256 - 24;
 
 fn peak_mib(pool: &Pool) -> usize {
     let status = fs::read_to_string(format!("/proc/{}/status", pool.daemon())).unwrap();
