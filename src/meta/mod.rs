@@ -147,7 +147,8 @@ impl Meta {
             }
             Err(error) => {
                 return Err(Error::Unreadable(format!(
-                    "cannot read the pool's recent changes: {error}; reconnect any disk that is away, or copy the files out with `cascadefs extract`"
+                    "cannot read the pool's recent changes: {error}; reconnect any disk that is \
+                     away, or copy the files out with `cascadefs extract`"
                 )));
             }
             Ok(journal) => journal,

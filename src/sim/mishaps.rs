@@ -334,6 +334,11 @@ impl Run {
             (0..self.rng.u8(..6)).for_each(|_| world.ports[port].drive.rot(&mut self.rng));
         }
         match self.open_on(&SimHost::timeless(world), Access::Salvage) {
+            // `extract` then reports the whole tree as damaged.
+            Ok(service) if service.fs().admin().lacks_journal() => {
+                Seen::read(&service.fs(), 5000);
+                Ok(())
+            }
             Ok(service) => self.model.check_ever(&Seen::read(&service.fs(), 5000)),
             Err(_) => Ok(()),
         }

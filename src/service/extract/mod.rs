@@ -148,7 +148,8 @@ impl Service {
             report: Extracted::default(),
         };
         if self.store.lacks_journal() {
-            let why = "some recent changes cannot be read from any disk, so any file may be absent or older than it should be";
+            let why = "some recent changes cannot be read from any disk, so any file may be absent, \
+                       out of date, or a mix of two versions";
             extraction.report.warnings.push(why.into());
             extraction.report.unreadable.push("/".into());
         }
