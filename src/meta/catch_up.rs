@@ -24,6 +24,7 @@ use super::map::{PageMap, PageRef, refs_in};
 use super::mirror::{BOOKMARK_AT, Baseline, Bookmark, MirrorHeader, blocks_of, log_at, log_bytes};
 use super::pages::{Pages, read_from, write_to};
 use super::slot_table::SlotTable;
+use super::slots::costs;
 use super::superblock::JournalRoots;
 use super::sweep::Sweep;
 use crate::disk::BLOCK;
@@ -32,9 +33,9 @@ use crate::pool::Member;
 
 /// The old leaves that one step reads, each perhaps with a seek on the one disk.
 const LEAVES_AT_ONCE: usize = 32;
-/// The copy is synced, and its bookmark moved, after this many steps. A commit may have to wait
-/// for as many.
-const STEPS_PER_BOOKMARK: usize = 4;
+/// The copy is synced, and its bookmark renewed, once it has cost the drive as much as this many
+/// slots. That is about half a second, which a commit may have to wait for.
+const COST_PER_BOOKMARK: u32 = 16_384;
 /// On a new disk, gaps of up to this many free slots are filled, so that its writes are long ones.
 const LONGEST_FILL: u32 = 64;
 const ZEROS: Bytes = Bytes::from_static(&[0; BLOCK]);
@@ -49,8 +50,8 @@ pub(crate) enum CopySize {
 pub(super) enum CatchUp {
     Joined,
     Comparing(Comparison),
-    /// With the steps that have copied pages since the bookmark.
-    Copying(Sweep, usize),
+    /// With the cost of what has been copied since the last sync.
+    Copying(Sweep, u32),
     CaughtUp,
 }
 
@@ -70,6 +71,7 @@ struct CopyBatch {
     first_bookmark: Option<Bookmark>,
     refs: Vec<PageRef>,
     pages: Arc<Vec<(u32, Bytes)>>,
+    unsynced: u32,
     wants_bookmark: bool,
     /// Unset if the pages could not be read, so that the copy must not move on.
     is_planned: bool,
@@ -269,7 +271,10 @@ impl Committer {
             }
             copies.push((page.slot, bytes));
         }
-        batch.wants_bookmark = *unsynced + 1 >= STEPS_PER_BOOKMARK && !copies.is_empty();
+        batch.unsynced =
+            *unsynced + costs(copies.iter().map(|(slot, _)| *slot)).last().unwrap_or(0);
+        batch.wants_bookmark =
+            batch.unsynced >= COST_PER_BOOKMARK.min(limits.step_pages as u32 * 64);
         (batch.refs, batch.pages) = (refs, Arc::new(copies));
         batch.is_planned = true;
         Ok(())
@@ -282,7 +287,7 @@ impl Committer {
             return;
         }
         sweep.pass(&batch.refs);
-        *unsynced = if batch.wants_bookmark { 0 } else { *unsynced + batch.pages.len().min(1) };
+        *unsynced = if batch.wants_bookmark { 0 } else { batch.unsynced };
         if sweep.is_done() {
             // It lacks the log, so the next commit must be a checkpoint to bring it into sync.
             (*catch_up, self.log_is_whole) = (CatchUp::CaughtUp, false);

@@ -23,16 +23,19 @@ const CALL: u32 = 4;
 /// A step ends once it has cost a drive as much as this many slots: about a tenth of a second.
 const STEP: u32 = 4096;
 
-/// How many of `slots`, which are in order, one step reads or writes. It is at least one.
+/// What a drive has spent after each of `slots`, which are in order, counted in slots.
+pub(super) fn costs(slots: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
+    slots.scan((0u32, 0), |(cost, next), slot| {
+        let gap = slot.checked_sub(*next).map_or(SLOTS_PER_SEEK, |gap| gap.min(SLOTS_PER_SEEK));
+        *cost = cost.saturating_add(1 + gap + if gap == 0 { 0 } else { CALL });
+        *next = slot.saturating_add(1);
+        Some(*cost)
+    })
+}
+
+/// How many of `slots` one step reads or writes. It is at least one.
 pub(super) fn step_len(slots: impl Iterator<Item = u32>, most: usize) -> usize {
-    let (mut cost, mut next) = (0, 0);
-    let fits = |slot: &u32| {
-        cost += 1 + slot.checked_sub(next).map_or(SLOTS_PER_SEEK, |gap| gap.min(SLOTS_PER_SEEK));
-        cost += if *slot == next { 0 } else { CALL };
-        next = slot.saturating_add(1);
-        cost <= STEP
-    };
-    slots.take(most).take_while(fits).count()
+    costs(slots.take(most)).take_while(|&cost| cost <= STEP).count()
 }
 
 pub(super) struct Slots {
