@@ -80,6 +80,9 @@ pub(super) enum Command {
         /// Print metrics for node_exporter's text collector
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
+        /// Name every damaged file and, if not mounted, look for every shard, however long it takes
+        #[arg(long)]
+        full: bool,
     },
     /// Take on replacement disks and regenerate all that is missing
     #[command(after_help = "Example:\n  mount /dev/sdf1 /mnt/disk3 && cascadefs rebuild")]

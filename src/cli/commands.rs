@@ -62,13 +62,19 @@ fn print(
 }
 
 /// It reads the config itself, since the metrics must also tell of one that cannot be read.
-pub(super) fn status(named: Option<&Path>, json: bool, prometheus: bool) -> Result<Exit> {
+pub(super) fn status(
+    named: Option<&Path>,
+    json: bool,
+    prometheus: bool,
+    full: bool,
+) -> Result<Exit> {
     let config = Config::find(named);
     if prometheus && config.is_err() {
         show::print(&show::metrics(&Config::path_meant(named), None))?;
     }
     let config = &config?;
-    let answer = ask(config, "status", &Request::Status((&config.layout).into()));
+    let request = if full { Request::FullStatus } else { Request::Status };
+    let answer = ask(config, "status", &request((&config.layout).into()));
     if prometheus && answer.is_err() {
         show::print(&show::metrics(&config.path, None))?;
     }

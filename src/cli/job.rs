@@ -25,6 +25,7 @@ fn dispatch(
     let mut task = |progress: Progress| bytes(progress.done_bytes, progress.total_bytes);
     Ok(match request {
         Request::Status(layout) => Outcome::Status(service.status(Some(&layout.into()))?),
+        Request::FullStatus(layout) => Outcome::Status(service.full_status(Some(&layout.into()))?),
         Request::Rebuild { layout, force } => {
             Outcome::Rebuilt(service.rebuild(&layout.into(), *force, &mut task)?)
         }

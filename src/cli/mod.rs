@@ -110,8 +110,8 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Mount { dir, options, .. } => mount::run(config()?, &dir, &options),
         Command::Unmount { dir, lazy, force } => unmount::run(&dir, Manner { lazy, force }),
         Command::Watch { dir } => watch::run(&dir),
-        Command::Status { json, prometheus } => {
-            commands::status(args.config.as_deref(), json, prometheus)
+        Command::Status { json, prometheus, full } => {
+            commands::status(args.config.as_deref(), json, prometheus, full)
         }
         Command::Rebuild { json, force } => commands::rebuild(&config()?, json, force),
         Command::Scrub { json } => commands::scrub(&config()?, json),

@@ -160,7 +160,10 @@ impl<'a> Target<'a> {
             };
             let mount_point = match (&peer.hello.role, request) {
                 (Role::Mount(dir), _) => Some(PathBuf::from(dir)),
-                (Role::Command(_), Request::Status(_) | Request::PlanReshape(_)) => None,
+                (
+                    Role::Command(_),
+                    Request::Status(_) | Request::FullStatus(_) | Request::PlanReshape(_),
+                ) => None,
                 _ => return fail(format!("the pool is {}", peer.describe())),
             };
             if let (Some(dir), Request::Extract { to }) = (&mount_point, request)
@@ -182,7 +185,7 @@ impl<'a> Target<'a> {
         request: &Request,
         meter: &mut Meter,
     ) -> Result<Outcome> {
-        if let Request::Status(_) | Request::PlanReshape(_) = request {
+        if let Request::Status(_) | Request::FullStatus(_) | Request::PlanReshape(_) = request {
             let outcome = job::run(&service, request, &mut |_| true);
             service.close()?;
             return outcome;
@@ -214,7 +217,10 @@ fn only_reads(access: Access) -> bool {
 
 fn access_for(request: &Request) -> Access {
     match request {
-        Request::Status(_) | Request::PlanReshape(_) | Request::AwaitRelease => Access::ReadOnly,
+        Request::Status(_)
+        | Request::FullStatus(_)
+        | Request::PlanReshape(_)
+        | Request::AwaitRelease => Access::ReadOnly,
         Request::Extract { .. } => Access::Salvage,
         Request::Scrub | Request::Reshape(_) => Access::Write,
         Request::Rebuild { .. } => Access::Rebuild,

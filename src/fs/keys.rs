@@ -8,7 +8,7 @@ use crate::store::{self, Key, Txn, View, numbers};
 #[derive(Clone, Copy)]
 pub(super) enum Table {
     /// The tag of a [`Counter`]: its value. Other layers have tags of their own here.
-    Counter = 1,
+    Counter = store::COUNTERS as isize,
     /// Inode, then a [`Part`].
     Inode = 2,
     /// Inode: nothing. It has no name left.

@@ -38,7 +38,7 @@ pub(crate) use dir::{DirEntry, LONGEST_NAME};
 pub(crate) use flags::Protection;
 pub(crate) use inode::{BLOCK_SIZE, Ino, Inode, Kind, LARGEST_FILE, Time};
 pub(crate) use names::{NewInode, RenameMode};
-pub(crate) use walk::Visit;
+pub(crate) use walk::{Visit, Walk};
 pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
 

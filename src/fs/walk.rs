@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Fs, Ino, Kind};
+use super::{DirEntry, Fs, Ino, Kind};
 use crate::error::{Error, Result};
 
 const ENTRIES_AT_ONCE: usize = 256;
@@ -18,39 +18,60 @@ pub(crate) enum Visit {
     Failed(Error),
 }
 
-impl Fs {
-    /// Walks depth first, with paths that start at `/`. It goes on past damage, and ends early only
-    /// with an error of the visitor's.
-    pub(crate) fn walk(&self, mut visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
-        let mut path = PathBuf::from("/");
-        // For each open directory: the last position listed, and the entries not yet visited.
-        let mut stack = vec![(Ino::ROOT, 0, Vec::new().into_iter())];
-        while let Some((dir, after, pending)) = stack.last_mut() {
-            if pending.len() == 0 {
-                match self.store.view().entries(*dir, *after, ENTRIES_AT_ONCE) {
-                    Ok(entries) => *pending = entries.into_iter(),
-                    Err(error) => visit(&path, Visit::Failed(error))?,
-                }
+/// A walk that can be put down and taken up again, since it holds no view. It goes depth first, with
+/// paths that start at `/`, and goes on past damage.
+pub(crate) struct Walk {
+    path: PathBuf,
+    /// For each open directory: the last position listed, and the entries not yet visited.
+    stack: Vec<(Ino, u64, std::vec::IntoIter<DirEntry>)>,
+}
+
+impl Walk {
+    pub(crate) fn new() -> Walk {
+        Walk { path: PathBuf::from("/"), stack: vec![(Ino::ROOT, 0, Vec::new().into_iter())] }
+    }
+
+    /// Visits one more name, or leaves a directory. False if the walk had ended.
+    pub(crate) fn step(
+        &mut self,
+        fs: &Fs,
+        mut visit: impl FnMut(&Path, Visit) -> Result<()>,
+    ) -> Result<bool> {
+        let Walk { path, stack } = self;
+        let Some((dir, after, pending)) = stack.last_mut() else { return Ok(false) };
+        if pending.len() == 0 {
+            match fs.store.view().entries(*dir, *after, ENTRIES_AT_ONCE) {
+                Ok(entries) => *pending = entries.into_iter(),
+                Err(error) => visit(path, Visit::Failed(error))?,
             }
-            let Some(entry) = pending.next() else {
-                visit(&path, Visit::Leave(*dir))?;
-                stack.pop();
-                path.pop();
-                continue;
-            };
-            *after = entry.position;
-            path.push(OsStr::from_bytes(&entry.name));
-            if stack.iter().any(|(dir, ..)| *dir == entry.ino) {
-                visit(&path, Visit::Failed(Error::malformed("loop of directories")))?;
-            } else {
-                visit(&path, Visit::Entry(entry.ino, entry.kind))?;
-                if entry.kind == Kind::Directory {
-                    stack.push((entry.ino, 0, Vec::new().into_iter()));
-                    continue;
-                }
-            }
-            path.pop();
         }
+        let Some(entry) = pending.next() else {
+            visit(path, Visit::Leave(*dir))?;
+            stack.pop();
+            path.pop();
+            return Ok(true);
+        };
+        *after = entry.position;
+        path.push(OsStr::from_bytes(&entry.name));
+        if stack.iter().any(|(dir, ..)| *dir == entry.ino) {
+            visit(path, Visit::Failed(Error::malformed("loop of directories")))?;
+        } else {
+            visit(path, Visit::Entry(entry.ino, entry.kind))?;
+            if entry.kind == Kind::Directory {
+                stack.push((entry.ino, 0, Vec::new().into_iter()));
+                return Ok(true);
+            }
+        }
+        path.pop();
+        Ok(true)
+    }
+}
+
+impl Fs {
+    /// Takes a whole [`Walk`]. It ends early only with an error of the visitor's.
+    pub(crate) fn walk(&self, mut visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
+        let mut walk = Walk::new();
+        while walk.step(self, &mut visit)? {}
         Ok(())
     }
 }

@@ -20,7 +20,7 @@ const MOST_KEPT: usize = 256;
 
 /// The features that this release knows. The first writable open turns them all on.
 /// `docs/format.md` says what each one means.
-pub(super) const FEATURES: [&str; 3] = ["address_map", "inode_flags", JOURNAL];
+pub(super) const FEATURES: [&str; 4] = ["address_map", "inode_flags", JOURNAL, "pack_index"];
 const JOURNAL: &str = "journal";
 
 /// Names one writable open of the pool. The high half is a count, and the low half is random, to

@@ -28,7 +28,8 @@ pub(crate) use read::slice;
 pub(crate) use record::{
     LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex, ShardState, cell_bytes_for,
 };
-pub(crate) use regenerate::Regenerated;
+pub(crate) use regenerate::{Regenerated, Verified};
+pub(crate) use suspects::SuspectList;
 
 use crate::disk::{Buffer, DiskId};
 use crate::pool::{Batch, Deadline, DiskPool};

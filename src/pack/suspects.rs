@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -13,7 +14,29 @@ use crate::pool::{DiskPool, Member};
 /// Further reports are dropped until healing has caught up; a later read or a scrub repeats them.
 const MOST_SUSPECTS: usize = 1 << 16;
 
-pub(super) type Suspects = Arc<Mutex<BTreeMap<(PackKey, ShardIndex), Suspect>>>;
+type ByShard = BTreeMap<(PackKey, ShardIndex), Suspect>;
+pub(super) type Suspects = Arc<Mutex<ByShard>>;
+
+/// The suspects at one moment.
+pub(crate) struct SuspectList(ByShard);
+
+impl Deref for SuspectList {
+    type Target = ByShard;
+
+    fn deref(&self) -> &ByShard {
+        &self.0
+    }
+}
+
+impl SuspectList {
+    /// Marks the shards of `pack` that are among them.
+    pub(crate) fn apply_to(&self, pack: &mut Pack) {
+        let own = (pack.key, ShardIndex(0))..=(pack.key, ShardIndex(u8::MAX));
+        for ((_, index), suspect) in self.range(own) {
+            suspect.apply(pack, *index);
+        }
+    }
+}
 
 /// A shard that failed a read.
 #[derive(Clone, Copy)]
@@ -99,8 +122,8 @@ impl Packs {
         self.reporter(pack, index).suspect(state);
     }
 
-    pub(crate) fn suspects(&self) -> BTreeMap<(PackKey, ShardIndex), Suspect> {
-        self.suspects.lock().clone()
+    pub(crate) fn suspects(&self) -> SuspectList {
+        SuspectList(self.suspects.lock().clone())
     }
 
     pub(crate) fn clear_suspect(&self, key: PackKey, index: ShardIndex) {

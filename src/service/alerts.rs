@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::damage::Weakness;
+use super::damaged_files::Loss;
 use super::{Event, EventKind, Health, OutageKind, Service};
 use crate::disk::DiskId;
 use crate::error::Result;
@@ -97,7 +98,7 @@ impl Trouble {
     }
 }
 
-/// The search for unreadable files, which walks packs and so runs only when there may be some.
+/// The search for unreadable files, which may read packs and so runs only when there may be some.
 #[derive(Default)]
 struct Unreadable {
     /// The rounds for which there may have been some.
@@ -192,18 +193,17 @@ impl Service {
             return Ok(());
         }
         state.possible_for += 1;
-        let records = self.pool.roster().records;
-        // A shard that is known to be damaged can get worse, which only these counts show.
-        let errors = records.iter().flat_map(|record| [record.errors.read, record.errors.checksum]);
-        let now = Some((weakness, errors.fold(0, u64::wrapping_add)));
+        // A shard that is known to be damaged can get worse, which only the disks' errors show.
+        let now = Some((weakness, self.read_errors()));
         let is_due = round >= state.next_search.until.max(state.next_telling.until);
         if state.is_told || state.possible_for <= SETTLE || !is_due || state.searched == now {
             return Ok(());
         }
         state.next_search.take(round, 1, 10 * MINUTE);
         let loss = self.first_loss()?;
-        state.searched = now;
-        if let Some(cause) = loss {
+        // The search then goes on in the background, and is asked again.
+        state.searched = now.filter(|_| loss != Loss::Unknown);
+        if let Loss::Found(cause) = loss {
             state.is_told = true;
             state.next_telling.take(round, MINUTE, HOUR);
             let message = format!("files cannot be read: {cause}; `cascadefs status` lists them");

@@ -33,7 +33,7 @@ impl Service {
             reed_solomon_bytes_read: tally.reed_solomon_read,
             shards_rebuilt: tally.shards_rebuilt,
             problems,
-            status: self.status(Some(layout))?,
+            status: self.full_status(Some(layout))?,
         })
     }
 
@@ -49,7 +49,7 @@ impl Service {
             bytes_checked: tally.checked,
             errors_found: tally.bad_shards + tally.bad_others,
             errors_healed: tally.bad_shards.min(tally.shards_rebuilt) + tally.healed_others,
-            status: self.status(None)?,
+            status: self.full_status(None)?,
         })
     }
 

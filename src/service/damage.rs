@@ -1,16 +1,15 @@
 //! Finds how far the packs fall short, and which files that leaves unreadable.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
 
+use super::damaged_files::{Loss, WeakPacks};
 use super::{Health, Service};
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::fs::{Kind, Visit};
-use crate::pack::{PackKey, Shard, ShardIndex, ShardState};
-use crate::store::{Losses, Total};
-use crate::text::escape;
-
-const PACKS_AT_ONCE: usize = 256;
+use crate::pack::ShardState;
+use crate::store::Total;
+use crate::upkeep::Effort;
 
 /// What the totals say of the shards, without a look at any pack.
 #[derive(PartialEq, Eq)]
@@ -27,11 +26,22 @@ pub(super) struct Damage {
     /// For each member, the shards that it should hold and does not.
     pub missing: BTreeMap<DiskId, u64>,
     pub files: Vec<String>,
+    /// Whether `files` is known to have all the damaged files, and no others.
+    pub is_complete: bool,
+}
+
+/// How the packs that hold live data stand.
+pub(super) struct Shortfall {
+    /// The fewest shards that any of them can still lose, if one lacks any.
+    least_margin: Option<usize>,
+    /// As in [`Damage`].
+    missing: BTreeMap<DiskId, u64>,
+    pub weak: WeakPacks,
 }
 
 impl Service {
     /// The members that can be read. One that was set aside for want of room still can.
-    fn readable(&self) -> BTreeSet<DiskId> {
+    pub(super) fn readable(&self) -> BTreeSet<DiskId> {
         self.pool.roster().voters().into_iter().filter(|&id| !self.is_lost(id)).collect()
     }
 
@@ -55,18 +65,19 @@ impl Service {
             }
         }
         for suspect in self.store.packs().suspects().values() {
-            *bad_shards.entry(suspect.disk).or_default() += 1;
+            let bad = bad_shards.entry(suspect.disk).or_default();
+            *bad = bad.saturating_add(1);
         }
         let may_lose_data = self.upkeep.is_metadata_damaged()
             || view.codes()?.iter().any(|code| bad_shards.len() > code.n() - code.k());
         Ok(Weakness { bad_shards, may_lose_data })
     }
 
-    /// The health, at less cost than `damage`: it walks packs only if data may be lost, and never
-    /// the tree.
+    /// The health, at less cost than `damage`: it looks at packs only if data may be lost, and
+    /// never at the tree.
     pub(super) fn health(&self) -> Result<Health> {
         let weakness = self.weakness()?;
-        Ok(if weakness.may_lose_data && self.first_loss()?.is_some() {
+        Ok(if weakness.may_lose_data && matches!(self.first_loss()?, Loss::Found(_)) {
             Health::Damaged
         } else if weakness.bad_shards.is_empty()
             && self.upkeep.records_are_whole()
@@ -78,115 +89,65 @@ impl Service {
         })
     }
 
-    /// Why some data is unreadable, if any is. It stops at the first such pack.
-    pub(super) fn first_loss(&self) -> Result<Option<String>> {
-        if self.upkeep.is_metadata_damaged() {
-            return Ok(Some("a page of metadata is bad on every disk".into()));
-        }
+    pub(super) fn shortfall(&self) -> Result<Shortfall> {
         let (suspects, readable) = (self.store.packs().suspects(), self.readable());
-        let is_bad =
-            |shard: &&Shard| shard.state != ShardState::Whole || !readable.contains(&shard.disk);
-        let mut next = PackKey(0);
-        loop {
-            let packs = self.store.view().packs(next, PACKS_AT_ONCE)?;
-            let Some(last) = packs.last() else { return Ok(None) };
-            next = PackKey(last.key.0 + 1);
-            for mut pack in packs {
-                let own = (pack.key, ShardIndex(0))..=(pack.key, ShardIndex(u8::MAX));
-                for ((_, index), suspect) in suspects.range(own) {
-                    suspect.apply(&mut pack, *index);
-                }
-                let bad: Vec<_> = pack.shards.iter().filter(is_bad).collect();
-                if pack.shards.len() - bad.len() < pack.code.k()
-                    && Losses::default().add(&self.store, &pack)?
-                {
-                    let roster = self.pool.roster();
-                    let name = |shard: &&Shard| {
-                        roster
-                            .record(shard.disk)
-                            .map_or("a replaced disk".into(), |record| record.name())
-                    };
-                    let names = bad.iter().map(name).collect::<Vec<_>>().join(", ");
-                    return Ok(Some(format!("their shards are lost or bad on {names}")));
+        let (mut least_margin, mut missing) = (None::<usize>, BTreeMap::<DiskId, u64>::new());
+        let mut weak = WeakPacks::default();
+        if suspects.is_empty() && self.store.shards_are_whole()? {
+            return Ok(Shortfall { least_margin, missing, weak });
+        }
+        let (mut members, held) = (self.pool.roster().voters(), self.store.held());
+        members.sort_by_cached_key(|&id| held(id));
+        let (view, mut hasher) = (self.store.view(), DefaultHasher::new());
+        view.census(&suspects, |shape, group| {
+            // The shards of a replaced disk count against the emptiest members that could take
+            // them.
+            let mut heirs = members.iter().copied().filter(|&id| !shape.is_on(id));
+            let margin = shape.margin(|disk| readable.contains(&disk));
+            for (disk, state) in shape.shards() {
+                if state != ShardState::Whole || !readable.contains(&disk) {
+                    let owner = if members.contains(&disk) { Some(disk) } else { heirs.next() };
+                    let count = missing.entry(owner.unwrap_or(disk)).or_default();
+                    *count = count.saturating_add(group.packs());
+                    let margin = margin.max(0) as usize;
+                    least_margin = Some(least_margin.map_or(margin, |least| least.min(margin)));
                 }
             }
-        }
-    }
-
-    pub(super) fn damage(&self) -> Result<Damage> {
-        let (view, suspects, readable) =
-            (self.store.view(), self.store.packs().suspects(), self.readable());
-        let codes = view.codes()?.into_iter().chain([self.pool.code()]);
-        let by_design = codes.map(|code| code.n() - code.k()).min().unwrap_or(0);
-        let mut losses_survived = by_design.min(self.store.in_sync().len().saturating_sub(1));
-        let (mut missing, mut losses) = (BTreeMap::new(), Losses::default());
-        let mut is_whole = true;
-        if !suspects.is_empty() || !self.store.shards_are_whole()? {
-            let (mut records, held) = (self.pool.roster().voters(), self.store.assigned_bytes());
-            records.sort_by_cached_key(|&id| held(id));
-            view.each_pack(|mut pack, live| {
-                if live == 0 {
-                    return Ok(());
-                }
-                for ((_, index), suspect) in
-                    suspects.range((pack.key, ShardIndex(0))..=(pack.key, ShardIndex(u8::MAX)))
-                {
-                    suspect.apply(&mut pack, *index);
-                }
-                // The shards of a replaced disk count against the emptiest members that could take
-                // them.
-                let mut heirs = records.iter().copied().filter(|&id| !pack.is_on(id));
-                let mut sound = pack.shards.len();
-                for shard in pack.shards.iter().filter(|shard| {
-                    shard.state != ShardState::Whole || !readable.contains(&shard.disk)
-                }) {
-                    let owner = Some(shard.disk)
-                        .filter(|disk| records.contains(disk))
-                        .or_else(|| heirs.next());
-                    *missing.entry(owner.unwrap_or(shard.disk)).or_default() += 1;
-                    (sound, is_whole) = (sound - 1, false);
-                }
-                losses_survived = losses_survived.min(sound.saturating_sub(pack.code.k()));
-                if sound < pack.code.k() {
-                    losses.add(&self.store, &pack)?;
-                }
-                Ok(())
-            })?;
-        }
-        drop(view);
-        is_whole &= self.upkeep.records_are_whole() && !self.store.is_quarantined()?;
-        let metadata_damaged = self.upkeep.is_metadata_damaged();
-        let files = if losses.is_empty() && !metadata_damaged {
-            Vec::new()
-        } else {
-            self.paths_of(&losses)?
-        };
-        let health = match (files.is_empty() && !metadata_damaged, is_whole) {
-            (false, _) => Health::Damaged,
-            (true, false) => Health::Degraded,
-            (true, true) => Health::Healthy,
-        };
-        Ok(Damage { health, losses_survived, missing, files })
-    }
-
-    /// Every name of the files that have lost data or metadata.
-    fn paths_of(&self, losses: &Losses) -> Result<Vec<String>> {
-        let (mut paths, check_inodes) = (Vec::new(), self.upkeep.is_metadata_damaged());
-        self.fs.walk(|path, visit| {
-            let is_damaged = match visit {
-                Visit::Entry(ino, _) if check_inodes && self.fs.inode(ino).is_err() => true,
-                Visit::Entry(ino, Kind::File) => {
-                    self.fs.has_span(ino, |span| losses.touch(&self.store, span)).unwrap_or(true)
-                }
-                Visit::Entry(..) => false,
-                Visit::Leave(_) => false,
-                Visit::Failed(_) => true,
-            };
-            paths.extend(is_damaged.then(|| escape(path)));
-            Ok(())
+            if margin < 0 {
+                (shape, group).hash(&mut hasher);
+                weak.add(shape, group);
+            }
         })?;
-        paths.sort();
-        paths.dedup();
-        Ok(paths)
+        readable.iter().for_each(|disk| disk.0.hash(&mut hasher));
+        weak.fingerprint = hasher.finish();
+        // From the same view, so that a pack which changes its shape meanwhile is not missed.
+        weak.look_up(&view)?;
+        Ok(Shortfall { least_margin, missing, weak })
+    }
+
+    pub(super) fn damage(&self, effort: Effort) -> Result<Damage> {
+        let codes = self.store.view().codes()?.into_iter().chain([self.pool.code()]);
+        let by_design = codes.map(|code| code.n() - code.k()).min().unwrap_or(0);
+        let by_mirrors = self.store.in_sync().len().saturating_sub(1);
+        let Shortfall { least_margin, missing, weak } = self.shortfall()?;
+        let losses_survived = by_design.min(by_mirrors).min(least_margin.unwrap_or(usize::MAX));
+        let is_whole = missing.is_empty()
+            && self.upkeep.records_are_whole()
+            && !self.store.is_quarantined()?;
+        let found = self.find_damaged_files(weak, effort)?;
+        // Data that is lost may belong to a deleted file, but only a whole search can show that.
+        let is_damaged = self.upkeep.is_metadata_damaged()
+            || !found.paths.is_empty()
+            || (found.has_loss && !found.is_complete);
+        let health = match (is_damaged, is_whole) {
+            (true, _) => Health::Damaged,
+            (false, false) => Health::Degraded,
+            (false, true) => Health::Healthy,
+        };
+        // Packs outside a sample may have lost as much as those in it.
+        let may_be_more =
+            self.upkeep.sample_found_absent_shards() && self.weakness()?.may_lose_data;
+        let is_complete = found.is_complete && !may_be_more;
+        Ok(Damage { health, losses_survived, missing, files: found.paths, is_complete })
     }
 }

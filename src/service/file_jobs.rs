@@ -1,17 +1,13 @@
 //! The background work that has to know about files: freeing deleted ones, migrating the extents of
 //! format 1, and the audit with which a scrub ends.
 
-use std::time::Duration;
-
 use super::{Scope, Task};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, audit_row};
 use crate::store::{Ledger, StoreAdmin};
 use crate::time::Instant;
-use crate::upkeep::{AuditOutcome, Upkeep};
+use crate::upkeep::{AuditOutcome, RETRY, Upkeep};
 
-/// A migration that could not finish waits this long before it tries again.
-const RETRY: Duration = Duration::from_secs(3600);
 /// How often an audit begins again because programs change rows faster than it can follow.
 const MOST_RESTARTS: u32 = 3;
 

@@ -8,6 +8,7 @@ mod commands;
 mod commit_timer;
 mod create;
 mod damage;
+mod damaged_files;
 mod extract;
 mod file_jobs;
 mod locations;
@@ -42,6 +43,7 @@ use crate::store::{Majority, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::Upkeep;
 pub(crate) use crate::upkeep::{Policy, Progress, Scope, Task};
+use damaged_files::DamagedFiles;
 use file_jobs::FileJobs;
 use threads::Threads;
 use watch::DiskPaths;
@@ -100,6 +102,7 @@ pub(crate) struct Service {
     pool: Arc<DiskPool>,
     upkeep: Upkeep,
     file_jobs: Mutex<FileJobs>,
+    damaged_files: DamagedFiles,
     disk_paths: DiskPaths,
     threads: Threads,
     auto_repair: bool,

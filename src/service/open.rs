@@ -35,6 +35,7 @@ impl Service {
             auto_repair: policy.auto_repair,
             upkeep: Upkeep::new(store.clone(), policy, created.0),
             file_jobs: Mutex::default(),
+            damaged_files: Default::default(),
             disk_paths: DiskPaths::new(disk_paths, layout.clone()),
             threads: Default::default(),
             access: opening.access,

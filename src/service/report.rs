@@ -154,6 +154,9 @@ pub(crate) struct Status {
     pub last_scrub: Option<u64>,
     /// Paths from the root, escaped by `text::escape`.
     pub damaged_files: Vec<String>,
+    /// Whether the search for them was cut short, so that the list may lack some or be out of date.
+    #[serde(default)]
+    pub damaged_files_incomplete: bool,
     /// Warnings in words: a shared device, a config that differs from the pool.
     pub notes: Vec<String>,
     pub advice: Advice,

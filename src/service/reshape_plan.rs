@@ -106,8 +106,7 @@ impl Service {
         &self,
         Difference { add, remove, code }: &Difference,
     ) -> Result<ReshapePlan> {
-        let (roster, view, held) =
-            (self.pool.roster(), self.store.view(), self.store.assigned_bytes());
+        let (roster, view, held) = (self.pool.roster(), self.store.view(), self.store.held());
         if roster.records.len() + add.len() > MOST_DISKS {
             return Err(Error::Refused(format!(
                 "a pool has at most {MOST_DISKS} disks; remove some before adding more"
@@ -165,7 +164,7 @@ impl Service {
         add: &[(PathBuf, Location)],
         stays: &dyn Fn(DiskId) -> bool,
     ) -> Vec<(u64, u64)> {
-        let (pool, held) = (&self.pool, self.store.assigned_bytes());
+        let (pool, held) = (&self.pool, self.store.held());
         let members = pool.members();
         let device_of = |id| pool.disk(id).map(|member| member.location.device);
         let rooms = self.store.rooms();

@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{MemberRecord, Probe};
 use crate::text::escape;
-use crate::upkeep::ScrubRecord;
+use crate::upkeep::{Effort, ScrubRecord};
 
 fn in_words(difference: Result<Option<String>>) -> Option<String> {
     difference.unwrap_or_else(|error| {
@@ -24,12 +24,22 @@ fn in_words(difference: Result<Option<String>>) -> Option<String> {
 impl Service {
     /// `layout` is the config as it is now, which may have been edited since the pool was opened.
     pub(crate) fn status(&self, layout: Option<&Layout>) -> Result<Status> {
+        self.status_with(layout, Effort::Quick)
+    }
+
+    /// As `status`, with every damaged file, however long it takes to find them.
+    pub(crate) fn full_status(&self, layout: Option<&Layout>) -> Result<Status> {
+        self.status_with(layout, Effort::Full)
+    }
+
+    fn status_with(&self, layout: Option<&Layout>, effort: Effort) -> Result<Status> {
         self.check_disks();
         if !self.store.is_writing() {
-            self.upkeep.look_for_absent_shards()?;
+            self.upkeep.look_for_absent_shards(effort)?;
         }
         let layout = layout.cloned().unwrap_or_else(|| self.disk_paths.layout());
-        let (damage, usage, roster) = (self.damage()?, self.store.usage()?, self.pool.roster());
+        let (damage, usage, roster) =
+            (self.damage(effort)?, self.store.usage()?, self.pool.roster());
         let (disks, difference) = (self.disk_rows(&damage.missing), self.config_note(&layout));
         let (replacements, newer_disk) = (self.replacements(), self.newer_disk());
         let is_blank = |found: Probe| !matches!(found, Probe::Nothing(_));
@@ -81,6 +91,21 @@ impl Service {
             let way_out = "copy the files out with `cascadefs extract`";
             notes.push(format!("a page of metadata is bad on every disk; {way_out}"));
         }
+        if !damage.is_complete {
+            notes.push(
+                "the list of damaged files may be incomplete or out of date, since `status` does not \
+                 wait for a long search; a mounted pool goes on with it, and \
+                 `cascadefs status --full` waits for the whole list"
+                    .into(),
+            );
+        }
+        if self.upkeep.sample_found_absent_shards() {
+            notes.push(
+                "only a sample of the shards was looked for, and some are gone, so more probably \
+                 are; `cascadefs status --full` looks for them all"
+                    .into(),
+            );
+        }
         if self.store.is_quarantined()? {
             notes.push(
                 "the last scrub found the metadata inconsistent, so no deleted data is freed, in \
@@ -118,6 +143,7 @@ impl Service {
             work: self.upkeep.progress(),
             last_scrub: Some(ScrubRecord::EndedAt.read(&self.store)?).filter(|&at| at > 0),
             damaged_files: damage.files,
+            damaged_files_incomplete: !damage.is_complete,
             notes,
             advice,
         })
@@ -175,8 +201,7 @@ impl Service {
 
     /// A row for each path that is watched, then for each member that has none.
     fn disk_rows(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<DiskStatus> {
-        let (rooms, held, in_sync) =
-            (self.store.rooms(), self.store.assigned_bytes(), self.store.in_sync());
+        let (rooms, held, in_sync) = (self.store.rooms(), self.store.held(), self.store.in_sync());
         let row = |path: String, record: Option<MemberRecord>, state, detail| {
             let record = record.unwrap_or_else(|| MemberRecord::new(DiskId(0)));
             DiskStatus {

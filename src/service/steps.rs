@@ -18,13 +18,18 @@ impl Service {
     /// Does one short step of upkeep, for the files and then for the store. False if there is none.
     pub(crate) fn step(&self, scope: Scope) -> Result<bool> {
         let mut file_jobs = self.file_jobs.lock();
-        if !self.store.is_writing() || self.threads.is_stopped() {
+        if self.threads.is_stopped() {
             return Ok(false);
         }
         let began = self.upkeep.begin_step();
+        // It writes nothing, so a read-only mount does it too.
+        let searched = scope == Scope::Everything && self.search_for_damage();
+        if !self.store.is_writing() {
+            return Ok(searched);
+        }
         let tidied = file_jobs.step(&self.fs, &self.store, &self.upkeep, scope);
-        let least_rows = self.fs.inode_count().unwrap_or(0).saturating_mul(ROWS_PER_INODE);
-        let worked = self.upkeep.step(began, scope, least_rows);
+        let least_rows = || self.fs.inode_count().unwrap_or(0).saturating_mul(ROWS_PER_INODE);
+        let worked = self.upkeep.step(began, scope, &least_rows);
         let notices = self.upkeep.take_notices();
         let is_audit_due = scope.includes(Scope::Scrub) && self.upkeep.awaits_audit();
         MutexGuard::unlock_fair(file_jobs);
@@ -42,7 +47,7 @@ impl Service {
                 }
             }
         }
-        Ok(worked? | tidied? | is_audit_due)
+        Ok(worked? | tidied? | is_audit_due | searched)
     }
 
     /// Takes steps until none is left, and commits what they did.

@@ -1,15 +1,16 @@
 //! Checks that the totals and indexes agree with the rows, and the disks with the pack table.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
 use super::Verdict;
 use super::world::{World, path_of};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Visit};
-use crate::pack::PackKey;
+use crate::pack::{PackKey, ShardState};
 use crate::pool::PACKS;
-use crate::store::Audited;
+use crate::service::Status;
+use crate::store::{Audited, Shape};
 
 fn agree<T: PartialEq + Debug>(what: &str, recorded: T, counted: T) -> Result<()> {
     match recorded == counted {
@@ -64,11 +65,43 @@ fn check_rows(fs: &Fs) -> Result<()> {
     Ok(())
 }
 
+/// Also compares the census, which goes by the index, with a walk over all packs.
 fn check_packs(fs: &Fs) -> Result<()> {
-    fs.admin().view().each_pack(|pack, _| {
+    let (view, suspects) = (fs.admin().view(), fs.admin().packs().suspects());
+    let [mut counted, mut walked] = [const { BTreeMap::<Shape, u64>::new() }; 2];
+    view.census(&suspects, |shape, group| {
+        *counted.entry(shape.clone()).or_default() += group.packs()
+    })?;
+    view.each_pack(PackKey(0), |mut pack, live| {
+        if pack.key < view.indexed_until()? {
+            let listed = view.packs_of_shape(&Shape::of(&pack), pack.key, 1)?;
+            agree("a pack of its shape", listed.first(), Some(&pack.key))?;
+        }
+        suspects.apply_to(&mut pack);
+        if live > 0 {
+            *walked.entry(Shape::of(&pack)).or_default() += 1;
+        }
         let disks: BTreeSet<_> = pack.shards.iter().map(|shard| shard.disk).collect();
         agree("the disks of a pack", pack.code.n(), disks.len())
-    })
+    })?;
+    agree("the packs by shape", counted, walked)
+}
+
+/// What `status` has just said of the shards is no better than what a walk over all packs finds.
+pub(super) fn status(fs: &Fs, status: &Status) -> Verdict {
+    let (store, mut least_margin) = (fs.admin(), usize::MAX);
+    let walk = store.view().each_pack(PackKey(0), |pack, live| {
+        let whole = pack.shards.iter().filter(|shard| shard.state == ShardState::Whole);
+        let sound = whole.filter(|shard| store.pool().disk(shard.disk).is_some()).count();
+        if live > 0 {
+            least_margin = least_margin.min(sound.saturating_sub(pack.code.k()));
+        }
+        Ok(())
+    });
+    let survived = status.losses_survived;
+    walk.and_then(|()| agree("the losses survived", survived, survived.min(least_margin)))
+        .and_then(|()| check_packs(fs))
+        .map_err(|error| format!("audit: {error}"))
 }
 
 /// Once upkeep has run out of work, nothing is left over: no orphan, and no stray shard.

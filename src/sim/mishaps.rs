@@ -37,7 +37,7 @@ pub(super) fn stop_after(mut steps: u64) -> impl FnMut(Progress) -> bool {
 impl Run {
     /// One step of the story that is not a program's.
     pub(super) fn operate(&mut self, service: &Service) -> Verdict {
-        match self.rng.u8(..22) {
+        match self.rng.u8(..23) {
             0..7 => self.victim().into_iter().for_each(|port| self.harm(port)),
             7..11 => self.change_disks(),
             11 => self.begin_outage(),
@@ -50,6 +50,12 @@ impl Run {
                 self.say(format_args!("  {:?}", outcome.map(|rebuilt| rebuilt.problems)));
             }
             17 | 18 => return self.heal(),
+            19 => {
+                // As an upgrade leaves it, so that all else happens amid the building of the index.
+                let packs = self.rng.usize(1..8);
+                self.say(format_args!("index only {packs} packs"));
+                let _ = service.fs().admin().change_for_upkeep(|txn| txn.index_only(packs));
+            }
             _ => return self.look_at_status(service),
         }
         Ok(())

@@ -9,6 +9,7 @@ mod drills;
 mod drive;
 mod growth;
 mod host;
+mod large_pools;
 mod metadata;
 mod migration;
 mod mishaps;

@@ -315,7 +315,8 @@ impl Run {
             audit::totals(&fs)?;
         }
         if access == Access::ReadOnly {
-            service.status(None).map_err(|error| format!("no status: {error}"))?;
+            let status = service.status(None).map_err(|error| format!("no status: {error}"))?;
+            audit::status(&fs, &status)?;
             service.close().map_err(|error| format!("cannot close: {error}"))?;
             self.host.world().restart(false);
         } else {

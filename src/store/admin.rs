@@ -69,11 +69,6 @@ impl StoreAdmin {
         self.buffer.read().next_key()
     }
 
-    /// The shard bytes assigned to each disk.
-    pub(crate) fn assigned_bytes(&self) -> impl Fn(DiskId) -> u64 {
-        self.held()
-    }
-
     pub(crate) fn rooms(&self) -> Vec<Room> {
         self.pool.rooms(&self.held())
     }

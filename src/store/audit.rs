@@ -11,8 +11,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use super::address_map::Run;
 use super::catalog::{contributions, parse_pack};
 use super::liveness::Liveness;
+use super::shapes::{ALL_INDEXED, parse_shape};
 use super::tables::{MOST_TOTALS, Table, Total};
-use super::{CommitKind, Span, StoreAdmin};
+use super::{CommitKind, Shape, Span, StoreAdmin};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Row, Scanned, View, decode, number_in_table};
 use crate::pack::PackKey;
@@ -33,12 +34,22 @@ pub(crate) struct Ledger {
     /// For each counter that hands out numbers, the least that it may hold.
     floors: BTreeMap<Key, u64>,
     findings: BTreeSet<&'static str>,
+    /// The account of the index of shapes. It is kept apart, since that index can be built again.
+    shapes: u64,
+    /// One, if that index claims to have every pack. An unfinished one is not judged.
+    is_indexed: i64,
+}
+
+fn weigh(about: impl Hash, amount: i64) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    about.hash(&mut hasher);
+    (hasher.finish() | 1).wrapping_mul(amount as u64)
 }
 
 /// What an audit found.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Audited {
-    /// How many counters are wrong.
+    /// How many counters are wrong. The index of shapes counts as one.
     pub drifted: u64,
     /// What else is wrong, in words. The counters can be corrected only if nothing is.
     pub findings: Vec<&'static str>,
@@ -46,10 +57,21 @@ pub(crate) struct Audited {
 
 impl Ledger {
     pub(crate) fn enter(&mut self, account: &'static str, about: impl Hash, amount: i64) {
-        let mut hasher = DefaultHasher::new();
-        about.hash(&mut hasher);
         let sum = self.accounts.entry(account).or_default();
-        *sum = sum.wrapping_add((hasher.finish() | 1).wrapping_mul(amount as u64));
+        *sum = sum.wrapping_add(weigh(about, amount));
+    }
+
+    fn enter_in_index(&mut self, about: impl Hash, amount: i64) {
+        self.shapes = self.shapes.wrapping_add(weigh(about, amount));
+    }
+
+    fn enter_shape(&mut self, shape: &Shape, packs: i64, shard_bytes: i64) {
+        self.enter_in_index(("packs", shape), packs);
+        self.enter_in_index(("bytes", shape), shard_bytes);
+    }
+
+    fn is_index_wrong(&self) -> bool {
+        self.is_indexed > 0 && self.shapes != 0
     }
 
     /// Enters what a counter should hold, or with a negative amount what it does hold.
@@ -106,6 +128,21 @@ impl Ledger {
             for (total, amount) in contributions(&pack) {
                 self.count(total.key(), amount * sign);
             }
+            let shape = Shape::of(&pack);
+            self.enter_shape(&shape, sign, times(pack.shard_bytes() as u64));
+            self.enter_in_index(&shape.entry_key(pack.key)[..], sign);
+        } else if is_in(Table::Shape) {
+            match parse_shape(key, value) {
+                Ok((shape, count)) if count.packs > 0 => {
+                    let [packs, bytes] = [count.packs, count.shard_bytes].map(times);
+                    self.enter_shape(&shape, packs.wrapping_neg(), bytes.wrapping_neg());
+                }
+                _ => self.enter_in_index(key, sign),
+            }
+        } else if is_in(Table::Shaped) {
+            self.enter_in_index(&key[..], -sign);
+        } else if key[..] == Total::Indexed.key()[..] {
+            self.is_indexed += sign * i64::from(decode::<u64>(value)? == ALL_INDEXED);
         } else if is_in(Table::Live) {
             let (pack, live) = (PackKey(number_in_table(key)?), Liveness::parse(value)?);
             self.count(Total::Live.key(), times(live.bytes));
@@ -154,6 +191,7 @@ impl Ledger {
         let unbalanced = self.accounts.iter().filter(|(_, sum)| **sum != 0).map(|(name, _)| *name);
         let findings: BTreeSet<_> = unbalanced.chain(self.findings.iter().copied()).collect();
         let drifted = self.counters.values().filter(|drift| **drift != 0).count() as u64;
+        let drifted = drifted + u64::from(self.is_index_wrong());
         Audited { drifted, findings: findings.into_iter().collect() }
     }
 }
@@ -171,9 +209,13 @@ impl StoreAdmin {
 
     /// Acts on a finished audit. It corrects the counters if nothing else is wrong. If the store
     /// may be wrong about which bytes are live, it deletes no pack until an audit says otherwise.
+    /// An index of shapes that is wrong is built again.
     pub(crate) fn settle_audit(&self, ledger: &Ledger) -> Result<Audited> {
         // A commit is what brings the rows' next pack key up to that of the write buffer.
         self.commit(CommitKind::Quick)?;
+        if ledger.is_index_wrong() {
+            self.discard_index()?;
+        }
         let mut outcome = ledger.outcome();
         let is_in_doubt =
             [REFERENCES, LIVE, HOSTED, MALFORMED].iter().any(|it| outcome.findings.contains(it));

@@ -1,4 +1,4 @@
-//! The table of sealed packs, and the totals that follow from it.
+//! The table of sealed packs, and the totals and the index that follow from it.
 
 use super::StoreAdmin;
 use super::retire::MaintenanceLock;
@@ -37,9 +37,17 @@ impl View {
         self.first(Table::Pack.of(from).to(&Key::of(Table::Pack).past()), limit, parse_pack)
     }
 
-    /// Calls `visit` with every pack, and the bytes of it that are live.
-    pub(crate) fn each_pack(&self, mut visit: impl FnMut(Pack, u64) -> Result<()>) -> Result<()> {
-        let mut from = PackKey(0);
+    /// The pack with the highest key below `end`.
+    pub(crate) fn pack_before(&self, end: PackKey) -> Result<Option<Pack>> {
+        Ok(self.last(Key::of(Table::Pack).to(&Table::Pack.of(end)), 1, parse_pack)?.pop())
+    }
+
+    /// Calls `visit` with every pack from `from` on, and the bytes of it that are live.
+    pub(crate) fn each_pack(
+        &self,
+        mut from: PackKey,
+        mut visit: impl FnMut(Pack, u64) -> Result<()>,
+    ) -> Result<()> {
         loop {
             let packs = self.packs(from, 512)?;
             let Some(last) = packs.last() else { return Ok(()) };
@@ -76,6 +84,7 @@ impl Txn {
     }
 
     fn tally(&mut self, pack: &Pack, sign: i64) -> Result<()> {
+        self.index_shape(pack, sign)?;
         contributions(pack).try_for_each(|(total, amount)| self.add_to_total(total, sign * amount))
     }
 }
@@ -83,7 +92,19 @@ impl Txn {
 impl StoreAdmin {
     /// Replaces the record of a sealed pack. Shards that it no longer names are the caller's to
     /// retire.
-    pub(crate) fn update_pack(&self, _: &MaintenanceLock<'_>, pack: &Pack) -> Result<()> {
-        self.change_for_upkeep(|txn| txn.put_pack(pack).and_then(|()| txn.reindex(pack.key)))
+    pub(crate) fn update_pack(&self, lock: &MaintenanceLock<'_>, pack: &Pack) -> Result<()> {
+        self.update_packs(lock, std::slice::from_ref(pack))
+    }
+
+    /// As `update_pack`, for several in one transaction.
+    pub(crate) fn update_packs(&self, _: &MaintenanceLock<'_>, packs: &[Pack]) -> Result<()> {
+        if packs.is_empty() {
+            return Ok(());
+        }
+        self.change_for_upkeep(|txn| {
+            packs
+                .iter()
+                .try_for_each(|pack| txn.put_pack(pack).and_then(|()| txn.reindex(pack.key)))
+        })
     }
 }

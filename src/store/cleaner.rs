@@ -141,12 +141,12 @@ impl Store {
 
 impl Cleaner {
     /// Cleans a group of packs, and returns the bytes that it read. `None` if no pack is worth it.
-    /// The clients are known to have at least `least_rows`.
+    /// `least_rows` tells how many rows the clients have at the least.
     pub(crate) fn step(
         &mut self,
         store: &StoreAdmin,
         lock: &MaintenanceLock<'_>,
-        least_rows: u64,
+        least_rows: &dyn Fn() -> u64,
     ) -> Result<Option<u64>> {
         // With a disk away or refusing shards, the new packs would have fewer than the old.
         let is_safe =
@@ -173,7 +173,7 @@ impl Cleaner {
     }
 
     /// Picks packs, unless it has just done so or nothing has changed since.
-    fn look(&mut self, store: &StoreAdmin, least_rows: u64) -> Result<()> {
+    fn look(&mut self, store: &StoreAdmin, least_rows: &dyn Fn() -> u64) -> Result<()> {
         let (changes, (activity, was_busy)) = (store.meta.changes(), self.activity);
         let (every, now) = (store.pool.env.tuning.clean_every, store.now());
         if self.looked.is_some_and(|(old, at)| (old == changes && !was_busy) || now - at < every) {
@@ -184,7 +184,7 @@ impl Cleaner {
         self.activity = (store.activity(), is_busy);
         let usage = store.usage()?;
         let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
-        store.shrink_metadata(is_tight, least_rows)?;
+        store.shrink_metadata(is_tight, least_rows())?;
         let most_live = if is_tight { MOST_LIVE_WHEN_TIGHT } else { MOST_LIVE };
         let many_small = if is_busy { MANY_SMALL_WHEN_BUSY } else { MANY_SMALL };
         self.picked = pick(store, most_live, many_small)?;

@@ -208,19 +208,46 @@ impl StoreAdmin {
         old: &Pack,
         pieces: Vec<Bytes>,
     ) -> Result<()> {
-        if !self.can_move_data() {
-            return Err(Error::Unavailable(format!(
-                "{} cannot be rewritten while a disk is away or behind",
-                old.key
-            )));
-        }
+        self.check_can_reseal(old)?;
+        let new = self.seal_again(old, pieces)?;
+        self.replace_packs(lock, vec![(old.clone(), new)])
+    }
+
+    pub(crate) fn check_can_reseal(&self, old: &Pack) -> Result<()> {
+        let why = || format!("{} cannot be rewritten while a disk is away or behind", old.key);
+        if self.can_move_data() { Ok(()) } else { Err(Error::Unavailable(why())) }
+    }
+
+    /// The first half of `reseal`, which writes the shards and touches no row. The caller holds the
+    /// maintenance lock until `replace_packs`, or a listing would take the shards for strays.
+    pub(crate) fn seal_again(&self, old: &Pack, pieces: Vec<Bytes>) -> Result<Pack> {
         let (mut data, mut at) = (Buffer::new(old.len), 0);
         for piece in slice(&pieces, 0..old.len) {
             data[at..][..piece.len()].copy_from_slice(&piece);
             at += piece.len();
         }
         drop(pieces);
-        self.update_pack(lock, &self.packs.seal_whole(old.key, &data.freeze(), &self.held())?)?;
-        self.retire(lock, self.packs.files_of(old))
+        // What a disk holds matters only if it is away, and then it gets no shard.
+        self.packs.seal_whole(old.key, &data.freeze(), &|_| 0)
+    }
+
+    /// The second half, for pairs of an old pack and its new sealing, with one commit. If a disk has
+    /// failed since the new shards were written, they go and the old ones stay.
+    pub(crate) fn replace_packs(
+        &self,
+        lock: &MaintenanceLock<'_>,
+        pairs: Vec<(Pack, Pack)>,
+    ) -> Result<()> {
+        let (old, new): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+        let files = |packs: &[Pack]| packs.iter().flat_map(|it| self.packs.files_of(it)).collect();
+        let in_sync = self.in_sync();
+        let is_weak = |pack: &&Pack| pack.shards.iter().any(|shard| !in_sync.contains(&shard.disk));
+        if let Some(weak) = new.iter().find(is_weak) {
+            self.packs.delete(files(&new));
+            let why = format!("a disk failed while {} was being rewritten", weak.key);
+            return Err(Error::Unavailable(why));
+        }
+        self.update_packs(lock, &new).inspect_err(|_| self.note_strays())?;
+        self.retire(lock, files(&old))
     }
 }

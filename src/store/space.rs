@@ -24,7 +24,7 @@ impl Usage {
 
 impl Store {
     /// The shard bytes assigned to each disk, for placement.
-    pub(super) fn held(&self) -> impl Fn(DiskId) -> u64 {
+    pub(crate) fn held(&self) -> impl Fn(DiskId) -> u64 {
         |disk| self.meta.view().total(Total::Held(disk)).unwrap_or(0)
     }
 

@@ -7,6 +7,8 @@ use crate::error::{Error, Result};
 use crate::meta::{self, Key, Txn, View, decode, numbers};
 use crate::pack::PackKey;
 
+/// The tag of the table of counters, in which each layer has rows of its own.
+pub(crate) const COUNTERS: u8 = 1;
 /// More rows than any pool has disks or codes.
 pub(super) const MOST_TOTALS: usize = 1 << 16;
 /// The most rows of the address map that are read or removed at a time.
@@ -16,7 +18,7 @@ pub(super) const BATCH: usize = 1024;
 #[derive(Clone, Copy)]
 pub(super) enum Table {
     /// The tag of a [`Total`]: its value. Other layers have tags of their own here.
-    Counter = 1,
+    Counter = COUNTERS as isize,
     /// Pack: its record.
     Pack = 4,
     /// Pack: its live bytes.
@@ -34,6 +36,10 @@ pub(super) enum Table {
     Hosted = 10,
     /// Share that is live, room, pack: nothing. The cleaner's index.
     Liveness = 11,
+    /// Shape: how many packs have it, and their bytes on each disk.
+    Shape = 12,
+    /// Hash of a shape, pack: nothing. The pack has that shape.
+    Shaped = 13,
 }
 
 impl meta::Table for Table {
@@ -64,6 +70,8 @@ pub(crate) enum Total {
     Coded(Params),
     /// One, if the last audit found that the store may be wrong about which bytes are live.
     Quarantined,
+    /// The packs before this key are in the index of shapes.
+    Indexed,
 }
 
 const LIVE: u8 = 4;
@@ -83,6 +91,7 @@ impl Total {
                 tag(CODED).bytes(&[code.n(), code.k(), code.d(), code.mode()].map(|x| x as u8))
             }
             Total::Quarantined => tag(14),
+            Total::Indexed => tag(15),
         }
     }
 
@@ -103,6 +112,11 @@ impl View {
         self.first(all.to(&all.past()), MOST_TOTALS, |key, value| {
             Ok((DiskId(numbers::<1>(key, 2)?[0]), decode(value)?))
         })
+    }
+
+    pub(crate) fn pack_count(&self) -> Result<u64> {
+        let mut codes = self.codes()?.into_iter();
+        codes.try_fold(0, |sum: u64, code| Ok(sum.saturating_add(self.total(Total::Coded(code))?)))
     }
 
     /// Every code that a pack is in.

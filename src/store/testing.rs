@@ -53,6 +53,7 @@ impl View {
 impl Txn {
     /// Removes the store's rows of format 2. The client has to add its backrefs.
     pub(crate) fn drop_address_map(&mut self) -> Result<()> {
+        self.drop_index()?;
         for table in [Table::Run, Table::Hosted, Table::Liveness] {
             self.remove_under(&Key::of(table), usize::MAX)?;
         }
@@ -62,6 +63,26 @@ impl Txn {
             self.set_number(&Table::Live.of(PackKey(pack)), live.bytes);
         }
         Ok(())
+    }
+
+    /// Leaves the rows as a release without the index of shapes would have them.
+    pub(crate) fn drop_index(&mut self) -> Result<()> {
+        self.set_number(&Total::Indexed.key(), 0);
+        self.remove_under(&Key::of(Table::Shape), usize::MAX)?;
+        self.remove_under(&Key::of(Table::Shaped), usize::MAX).map(drop)
+    }
+
+    /// Begins the index again, and takes it only as far as the first `packs`.
+    pub(crate) fn index_only(&mut self, packs: usize) -> Result<()> {
+        self.drop_index().and_then(|()| self.extend_index(packs))
+    }
+
+    pub(crate) fn spoil_shape_counts(&mut self) -> Result<()> {
+        self.remove_under(&Key::of(Table::Shape), 1).map(drop)
+    }
+
+    pub(crate) fn spoil_shape_lists(&mut self) -> Result<()> {
+        self.remove_under(&Key::of(Table::Shaped), 1).map(drop)
     }
 
     pub(crate) fn spoil_live_count(&mut self, pack: PackKey, by: i64) -> Result<()> {

@@ -1,7 +1,12 @@
 //! Lists a disk's shard files against the pack table: absent ones are marked for repair, and ones
 //! that no commit names are deleted.
+//!
+//! A listing goes from the newest folder to the oldest, since the newest have what a crash left
+//! half done, and show an emptied disk as well as any. Those few come before repair. The rest wait
+//! until repair has nothing to do, unless the disk has been found to lack shards: repair can rank
+//! the packs only by what is known of them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -16,67 +21,74 @@ use crate::store::StoreAdmin;
 /// More names than a folder of shards can rightly have.
 const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
 
+/// The folders that are listed at once: that of the next pack, the one before, and one more for the
+/// packs that a crash undid.
+const NEWEST: usize = 3;
+
 #[derive(Default)]
 pub(super) struct Inventory {
-    disks: BTreeSet<DiskId>,
-    folder: u64,
+    /// For each disk that is being listed, its next folder.
+    folders: BTreeMap<DiskId, u64>,
+    /// Those of them on which shards have been found absent.
+    lacking: BTreeSet<DiskId>,
 }
 
 impl Inventory {
-    /// Lists one folder on each disk that is due. False if none is.
-    pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
+    /// Does what must not wait for repair. False if there is nothing.
+    pub(super) fn urgent_step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         if store.take_strays() {
             context.shared.list_all_shards(store);
         }
-        if self.disks.is_empty() {
-            *self =
-                Inventory { disks: std::mem::take(&mut context.shared.unlisted.lock()), folder: 0 };
+        let due = std::mem::take(&mut *context.shared.unlisted.lock());
+        if due.is_empty() {
+            return self.list_next(context, &self.lacking.clone());
         }
-        if self.disks.is_empty() {
+        let newest = newest_folder(store);
+        self.folders.extend(due.iter().map(|&disk| (disk, newest)));
+        (0..NEWEST).try_for_each(|_| self.list_next(context, &due).map(drop))?;
+        Ok(true)
+    }
+
+    /// Lists one more folder. False if no listing is under way.
+    pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
+        self.list_next(context, &self.folders.keys().copied().collect())
+    }
+
+    /// Of `disks`, takes the one that is nearest its end, so that a disk which keeps returning
+    /// holds up no other. Lists its next folder on every disk that has come as far.
+    fn list_next(&mut self, context: &mut Context<'_>, disks: &BTreeSet<DiskId>) -> Result<bool> {
+        let store = context.store;
+        let Some(&folder) = disks.iter().filter_map(|disk| self.folders.get(disk)).min() else {
             return Ok(false);
-        }
+        };
         let mut members = store.pool().members();
-        members.retain(|member| member.fault().is_none() && self.disks.contains(&member.id()));
-        let (absent, strays) = compare(store, &members, self.folder)?;
-        context.report.tally.bad_shards += absent;
+        members.retain(|member| {
+            member.fault().is_none() && self.folders.get(&member.id()) == Some(&folder)
+        });
+        let (absent, strays) = compare(store, &members, folder)?;
+        context.report.tally.bad_shards += absent.len() as u64;
+        self.lacking.extend(absent);
         mark_suspects(context)?;
         store.retire(context.lock, strays)?;
-        // One folder more, for the packs that a crash undid.
-        match next_folder(store, &members, self.folder, last_folder(store) + 1)? {
-            Some(next) => self.folder = next,
-            None => self.disks.clear(),
+        let next = folder_before(store, &members, folder)?;
+        // A disk that has failed is listed anew when it is readmitted.
+        self.folders.retain(|_, at| *at != folder);
+        if let Some(next) = next {
+            self.folders.extend(members.iter().map(|member| (member.id(), next)));
         }
+        self.lacking.retain(|disk| self.folders.contains_key(disk));
         Ok(true)
     }
 }
 
-/// Finds the absent shards, for a `status` that has no upkeep to rely on. Writes nothing.
-pub(super) fn look_for_absent_shards(store: &StoreAdmin) -> Result<()> {
-    let (members, mut next) = (store.pool().members(), Some(0));
-    while let Some(folder) = next {
-        compare(store, &members, folder)?;
-        next = next_folder(store, &members, folder, last_folder(store))?;
-    }
-    Ok(())
-}
-
-/// The folder to list after `done`, up to `last`. Those that no record names and no disk has
-/// are passed over, since `last` comes from a counter that may be wrong by any amount.
-fn next_folder(
-    store: &StoreAdmin,
-    members: &[Arc<Member>],
-    done: u64,
-    last: u64,
-) -> Result<Option<u64>> {
-    let next = done + 1;
-    if next >= last {
-        return Ok((next == last).then_some(next));
-    }
-    let packs = store.view().packs(PackKey(next * PACKS_PER_FOLDER), 1)?;
-    let mut nearest = packs.first().map_or(last, |pack| pack.key.0 / PACKS_PER_FOLDER).min(last);
-    if nearest == next {
-        return Ok(Some(next));
+/// The folder to list after `done`. Those that no record names and no disk has are passed over,
+/// since the newest comes from a counter that may be wrong by any amount.
+fn folder_before(store: &StoreAdmin, members: &[Arc<Member>], done: u64) -> Result<Option<u64>> {
+    let Some(next) = done.checked_sub(1) else { return Ok(None) };
+    let mut nearest = recorded_folder_before(store, done)?;
+    if nearest == Some(next) {
+        return Ok(nearest);
     }
     let mut batch = Batch::new();
     for member in members {
@@ -86,26 +98,33 @@ fn next_folder(
         nearest = match names {
             Ok(names) if names.len() < MOST_NAMES => {
                 let folders = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok());
-                folders.filter(|&folder| folder > done).fold(nearest, u64::min)
+                folders.filter(|&folder| folder < done).max().max(nearest)
             }
             Err(error) if error.kind() == io::ErrorKind::NotFound => nearest,
             // Nothing is passed over unseen. `compare` judges a disk that cannot be listed.
-            _ => next,
+            _ => Some(next),
         };
     }
-    Ok(Some(nearest))
+    Ok(nearest)
 }
 
-fn last_folder(store: &StoreAdmin) -> u64 {
-    store.next_pack_key().0 / PACKS_PER_FOLDER
+/// The last folder before `folder` in which a record has its shards.
+pub(super) fn recorded_folder_before(store: &StoreAdmin, folder: u64) -> Result<Option<u64>> {
+    let pack = store.view().pack_before(PackKey(folder.saturating_mul(PACKS_PER_FOLDER)))?;
+    Ok(pack.map(|pack| pack.key.0 / PACKS_PER_FOLDER))
 }
 
-/// Reports absent shards as suspects. Returns their number, and the files that no record names.
-fn compare(
+pub(super) fn newest_folder(store: &StoreAdmin) -> u64 {
+    store.next_pack_key().0 / PACKS_PER_FOLDER + 1
+}
+
+/// Reports absent shards as suspects. Returns the disk of each, and the files that no record
+/// names.
+pub(super) fn compare(
     store: &StoreAdmin,
     members: &[Arc<Member>],
     folder: u64,
-) -> Result<(u64, Vec<ShardFile>)> {
+) -> Result<(Vec<DiskId>, Vec<ShardFile>)> {
     let [start, end] = [folder, folder + 1].map(|at| at.saturating_mul(PACKS_PER_FOLDER));
     let keys = start..end;
     // The records come before the listing, so that a pack sealed meanwhile is not taken for lost.
@@ -121,7 +140,7 @@ fn compare(
             })
         });
     }
-    let (mut absent, mut strays) = (0, Vec::new());
+    let (mut absent, mut strays) = (Vec::new(), Vec::new());
     for (member, names) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
         let mut names: BTreeSet<String> = match names {
             Ok(names) if names.len() < MOST_NAMES => names.into_iter().collect(),
@@ -144,7 +163,7 @@ fn compare(
                     }
                     (true, _) | (false, ShardState::Missing) => {}
                     (false, _) => {
-                        absent += 1;
+                        absent.push(member.id());
                         store.packs().suspect(pack, index, ShardState::Missing);
                     }
                 }
@@ -164,7 +183,7 @@ fn compare(
 /// Records the shards that reads and listings found bad, so that repair takes them on.
 pub(super) fn mark_suspects(Context { store, lock, .. }: &Context<'_>) -> Result<bool> {
     let suspects = store.packs().suspects();
-    for (&(key, index), suspect) in &suspects {
+    for (&(key, index), suspect) in suspects.iter() {
         let pack = store.view().pack(key)?;
         if let Some(mut pack) = pack
             && suspect.apply(&mut pack, index)

@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::pipeline::Pipeline;
 use super::{Membership, Progress, Report};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::store::{MaintenanceLock, StoreAdmin};
 
 /// Work that got stuck is tried again after this long, even if nothing seems to have changed.
-pub(super) const RETRY: Duration = Duration::from_secs(3600);
+pub(crate) const RETRY: Duration = Duration::from_secs(3600);
 
 pub(super) struct Context<'a> {
     pub store: &'a StoreAdmin,
     pub lock: &'a MaintenanceLock<'a>,
     pub shared: &'a Shared,
+    pub pipeline: &'a Pipeline,
     pub report: &'a mut Report,
     /// Whether to do as little as possible, because programs are at work or the rate is limited.
     pub is_throttled: bool,
@@ -29,6 +31,8 @@ pub(super) struct Shared {
     pub progress: Mutex<Option<Progress>>,
     /// Disks whose shards are due to be listed against the pack table.
     pub unlisted: Mutex<BTreeSet<DiskId>>,
+    /// Set while all that is known of absent shards comes from a sample, which found some.
+    pub sample_found_absent: AtomicBool,
     /// Set when a page of metadata has been met that no disk has right.
     pub metadata_damaged: AtomicBool,
     /// Set while shards have been regenerated that a crash would forget.

@@ -8,18 +8,22 @@ mod inventory;
 mod job;
 mod membership;
 mod mirrors;
+mod pipeline;
 mod placement;
 mod repair;
 mod report;
 mod reshape;
+mod sample;
 mod schedule;
 mod scheduler;
 mod scrub;
 
 use std::time::Duration;
 
+pub(crate) use job::RETRY;
 pub(crate) use membership::Membership;
 pub(crate) use report::{Notice, Progress, Report, Task};
+pub(crate) use sample::Effort;
 pub(crate) use scheduler::{Scope, Upkeep};
 pub(crate) use scrub::{AuditOutcome, ScrubRecord};
 

@@ -1,179 +1,280 @@
 //! Regenerates missing and damaged shards, those of the weakest packs first.
+//!
+//! Each step ranks the shapes in the index by their margin with the disks as they are then, and
+//! takes packs from the weakest. So the order follows a failure at once, and no sound pack is looked
+//! at. A pack that is repaired leaves its shape. One that cannot be stays, and a cursor for each
+//! shape keeps it from being tried again in the same pass.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::job::{Context, RETRY};
-use super::placement::{Targets, margin, room_of, targets};
+use super::pipeline::Pace;
+use super::placement::{Targets, margin, repairable, room_of, targets};
 use super::{Notice, Progress, Task};
 use crate::disk::DiskId;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
 use crate::pool::Room;
-use crate::store::{CommitKind, Segment, StoreAdmin, Total};
+use crate::store::{CommitKind, Segment, Shape, ShapeCount, StoreAdmin, Total, View};
 use crate::time::Instant;
-use crate::worker_pool::WorkerPool;
 
-/// Packs repaired side by side, so that reading, computing and writing overlap.
-const AT_ONCE: usize = 6;
 /// Packs in one step, unless programs are at work. The disks fall idle at the end of each.
 const PER_STEP: usize = 24;
 /// The records that one step looks through.
 const SCAN: usize = 256;
 
-/// What repair depends on: for each disk, the shards that need it, whether it has room, and whether
-/// it can be written.
-type Signature = Vec<(DiskId, u64, bool)>;
+/// What repair depends on. A pass that could do nothing is not repeated until this changes.
+#[derive(PartialEq, Eq)]
+struct Signature {
+    /// For each disk that has some, the shards that need repair.
+    needs: Vec<(DiskId, u64)>,
+    /// For each member, how much room it has: none, only its reserve, or more.
+    room: Vec<u64>,
+    disks: Disks,
+}
+
+/// For each member, whether it can be written, and whether its mirror is in sync.
+type Disks = Vec<(DiskId, bool, bool)>;
+
+/// Which packs a step may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    /// Only those that cannot lose another shard.
+    NoMargin,
+    Any,
+}
 
 #[derive(Default)]
 pub(super) struct Repair {
     pass: Option<RepairPass>,
-    workers: Option<WorkerPool>,
     /// The lost packs of format 1 whose adoption has been asked for.
     adoptions: BTreeSet<PackKey>,
     /// The state in which the last pass could do nothing.
     stuck: Option<(Signature, Instant)>,
+    /// That is done only once, since it may be the totals that are wrong and not the index.
+    has_discarded_index: bool,
 }
 
-/// One sweep of the pack table for each margin of safety, the lowest first.
+/// It lasts until every pack that needs repair has been tried.
 struct RepairPass {
-    margins: BTreeSet<isize>,
-    cursor: PackKey,
+    cursors: BTreeMap<Shape, Cursor>,
+    /// The disks with which the packs behind the cursors were tried.
+    disks: Disks,
     progress: Progress,
     signature: Signature,
     /// Whether the next pass can do more, even if this one does nothing.
-    has_asked_for_adoption: bool,
+    has_more_for_next: bool,
+}
+
+/// How far the packs of one shape have been tried.
+#[derive(Default)]
+struct Cursor {
+    next: u64,
+    /// Those behind the cursor that are known to have kept their shape.
+    left_behind: u64,
+    /// How many packs the shape had when the cursor reached its end.
+    ended_with: Option<u64>,
+    /// How many it had when the cursor last went back for others.
+    restarted_with: Option<u64>,
+}
+
+impl Cursor {
+    /// Whether the shape, which has so many `packs`, may have one that is still to be tried. A pack
+    /// can fall into a shape behind its cursor, and must not wait for a pass that takes days.
+    fn has_work(&mut self, packs: u64) -> bool {
+        let Some(ended_with) = self.ended_with.as_mut() else { return true };
+        if std::mem::replace(ended_with, packs) < packs {
+            // New packs lie ahead, and must not have all those tried again that were left behind.
+            (self.ended_with, self.restarted_with) = (None, None);
+        } else if packs > self.left_behind && self.restarted_with != Some(packs) {
+            // If the count is wrong, this finds nothing, and is not done again.
+            *self = Cursor { restarted_with: Some(packs), ..Cursor::default() };
+        }
+        self.ended_with.is_none()
+    }
+}
+
+impl RepairPass {
+    /// The weakest shapes that have packs to try, in order, with their margins.
+    fn weakest(&mut self, view: &View, rooms: &[Room]) -> Result<BTreeMap<(isize, Shape), u64>> {
+        let (mut weakest, mut bytes) = (BTreeMap::new(), self.progress.done_bytes);
+        let mut cursors = BTreeMap::new();
+        view.each_shape(|shape, ShapeCount { packs, shard_bytes }| {
+            let shards = repairable(&shape, rooms) as u64;
+            bytes = bytes.saturating_add(shard_bytes.saturating_mul(shards));
+            let mut cursor = self.cursors.remove(&shape);
+            if shards > 0 && cursor.as_mut().is_none_or(|cursor| cursor.has_work(packs)) {
+                weakest.insert((margin(&shape, rooms), shape.clone()), packs);
+                if weakest.len() > PER_STEP {
+                    weakest.pop_last();
+                }
+            }
+            cursors.extend(cursor.map(|cursor| (shape, cursor)));
+        })?;
+        (self.cursors, self.progress.total_bytes) = (cursors, bytes);
+        Ok(weakest)
+    }
+
+    /// The packs for a step. `None` if every one of this `urgency` has been tried.
+    fn choose(
+        &mut self,
+        context: &mut Context<'_>,
+        urgency: Urgency,
+    ) -> Result<Option<Vec<(Pack, Targets)>>> {
+        let (view, mut rooms) = (context.store.view(), context.store.rooms());
+        let disks = disks(context.store, &rooms);
+        if disks != self.disks {
+            (self.disks, self.cursors) = (disks, BTreeMap::new());
+        }
+        let mut weakest = self.weakest(&view, &rooms)?;
+        weakest.retain(|(margin, _), _| urgency == Urgency::Any || *margin <= 0);
+        if weakest.is_empty() {
+            return Ok(None);
+        }
+        let most = if context.is_throttled { 1 } else { PER_STEP };
+        let (mut jobs, mut budget) = (Vec::new(), SCAN);
+        for ((_, shape), packs) in weakest {
+            let cursor = self.cursors.entry(shape.clone()).or_default();
+            let keys = view.packs_of_shape(&shape, PackKey(cursor.next), budget)?;
+            for &key in &keys {
+                (cursor.next, budget) = (key.0 + 1, budget - 1);
+                let is_live = view.live_bytes(key)? > 0;
+                let job = view.pack(key)?.filter(|pack| is_live && Shape::of(pack) == shape);
+                let job = job.map(|pack| {
+                    let (targets, no_room) = targets(&pack, &mut rooms);
+                    if no_room {
+                        let problem = "a disk has no room for the shards that it should hold";
+                        context.report.note_problem(problem.into());
+                    }
+                    (pack, targets)
+                });
+                match job.filter(|(_, targets)| !targets.is_empty()) {
+                    Some(job) => jobs.push(job),
+                    None => cursor.left_behind += 1,
+                }
+                if jobs.len() == most || budget == 0 {
+                    return Ok(Some(jobs));
+                }
+            }
+            cursor.ended_with = Some(packs);
+        }
+        Ok(Some(jobs))
+    }
+
+    fn leave_behind(&mut self, pack: &Pack) {
+        self.cursors.entry(Shape::of(pack)).and_modify(|cursor| cursor.left_behind += 1);
+    }
 }
 
 impl Repair {
     pub(super) fn progress(&self) -> Option<Progress> {
-        self.pass.as_ref().map(|pass| pass.progress)
+        self.pass.as_ref().map(|pass| pass.progress).filter(|progress| progress.total_bytes > 0)
     }
 
-    fn begin_pass(&self, store: &StoreAdmin) -> Result<Option<RepairPass>> {
-        let signature = signature(store)?;
-        let is_stuck = self
-            .stuck
-            .as_ref()
-            .is_some_and(|(old, at)| *old == signature && store.now() - *at < RETRY);
-        if signature.is_empty() || is_stuck {
+    /// To be called when the index has gained packs that were there before.
+    pub(super) fn look_again(&mut self) {
+        self.stuck = None;
+        self.pass.iter_mut().for_each(|pass| pass.has_more_for_next = true);
+    }
+
+    fn begin_pass(&mut self, store: &StoreAdmin) -> Result<Option<RepairPass>> {
+        let is_stuck = |signature: &Signature| {
+            let stuck = self.stuck.as_ref();
+            stuck.is_some_and(|(old, at)| old == signature && store.now() - *at < RETRY)
+        };
+        let Some(signature) = signature(store)?.filter(|signature| !is_stuck(signature)) else {
             return Ok(None);
-        }
-        let (rooms, mut margins, mut total_bytes) = (store.rooms(), BTreeSet::new(), 0);
-        store.view().each_pack(|pack, live| {
-            let (targets, no_room) = targets(&pack, &mut rooms.clone());
-            if live > 0 && (no_room || !targets.is_empty()) {
-                margins.insert(margin(&pack, &rooms));
-                total_bytes += (targets.len() * pack.shard_bytes()) as u64;
-            }
-            Ok(())
-        })?;
-        let progress = Progress { task: Task::Rebuild, done_bytes: 0, total_bytes };
+        };
+        self.has_discarded_index = self.has_discarded_index || store.discard_index_if_in_doubt()?;
         Ok(Some(RepairPass {
-            margins,
-            cursor: PackKey(0),
-            progress,
+            cursors: BTreeMap::new(),
+            disks: signature.disks.clone(),
+            progress: Progress { task: Task::Rebuild, done_bytes: 0, total_bytes: 0 },
             signature,
-            has_asked_for_adoption: false,
+            has_more_for_next: false,
         }))
     }
 
-    /// Repairs a few packs. False if there is nothing that can be repaired.
-    pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
+    /// Repairs a few packs. False if none of this `urgency` can be repaired.
+    pub(super) fn step(&mut self, context: &mut Context<'_>, urgency: Urgency) -> Result<bool> {
         let store = context.store;
         let pass = match self.pass.take() {
             None => save_repairs(context).and_then(|()| self.begin_pass(store))?,
             pass => pass,
         };
         let Some(mut pass) = pass else { return Ok(false) };
-        let Some(&level) = pass.margins.first() else {
+        let Some(jobs) = pass.choose(context, urgency)? else {
             save_repairs(context)?;
+            if urgency == Urgency::NoMargin {
+                self.pass = Some(pass);
+                return Ok(false);
+            }
             if pass.progress.done_bytes > 0 {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
             }
-            self.stuck = (pass.progress.done_bytes == 0 && !pass.has_asked_for_adoption)
+            self.stuck = (pass.progress.done_bytes == 0 && !pass.has_more_for_next)
                 .then(|| (pass.signature, store.now()));
             return Ok(true);
         };
-        let (view, mut rooms, mut jobs) = (store.view(), store.rooms(), Vec::new());
-        let packs = view.packs(pass.cursor, SCAN)?;
-        if packs.is_empty() {
-            pass.margins.pop_first();
-            pass.cursor = PackKey(0);
-        }
-        let most = if context.is_throttled { 1 } else { PER_STEP };
-        for pack in packs {
-            pass.cursor = PackKey(pack.key.0 + 1);
-            if margin(&pack, &rooms) > level || view.live_bytes(pack.key)? == 0 {
-                continue;
+        let bytes = |(pack, targets): &(Pack, Targets)| targets.len() * pack.shard_bytes();
+        let outcomes =
+            context.pipeline.run(&jobs, Pace::Finish, bytes, |store, (pack, targets)| {
+                store.packs().regenerate(pack, targets)
+            });
+        let (mut done, mut failed) = (Vec::new(), Vec::new());
+        for ((pack, _), outcome) in jobs.into_iter().zip(outcomes) {
+            if !outcome.as_ref().is_ok_and(|regenerated| !regenerated.written.is_empty()) {
+                pass.leave_behind(&pack);
             }
-            let (targets, no_room) = targets(&pack, &mut rooms);
-            if no_room {
-                context
-                    .report
-                    .note_problem("a disk has no room for the shards that it should hold".into());
-            }
-            jobs.extend((!targets.is_empty()).then_some((pack, targets)));
-            if jobs.len() == most {
-                break;
-            }
-        }
-        drop(view);
-        for ((pack, _), outcome) in jobs.iter().zip(self.regenerate_all(store, &jobs)) {
             match outcome {
                 Ok(regenerated) => {
-                    let (count, size) =
-                        (regenerated.written.len() as u64, pack.shard_bytes() as u64);
-                    context.report.tally.repair_read += regenerated.bytes_read;
-                    context.report.tally.repair_written += count * size;
-                    context.report.tally.reed_solomon_read +=
-                        (pack.padded_len() as u64).min(count * size * pack.code.k() as u64);
-                    context.report.tally.shards_rebuilt += count;
-                    pass.progress.done_bytes += count * size;
-                    context.shared.unsaved_repairs.fetch_or(count > 0, SeqCst);
-                    install(context, pack, regenerated)?;
+                    pass.progress.done_bytes += count(context, &pack, &regenerated);
+                    done.push((pack, regenerated));
                 }
                 Err(error) => {
                     context.report.note_problem(error.to_string());
-                    if store.view().has_unadopted(pack.key)? && self.adoptions.insert(pack.key) {
-                        context.report.notices.push(Notice::NeedsAdoption(Segment(pack.key.0)));
-                        pass.has_asked_for_adoption = true;
-                        continue;
-                    }
-                    // The other packs must not wait for this one.
-                    if let Err(error) = give_up(context, pack) {
-                        context.report.note_problem(error.to_string());
-                    }
+                    failed.push(pack);
                 }
+            }
+        }
+        install(context, done)?;
+        for pack in failed {
+            if store.view().has_unadopted(pack.key)? && self.adoptions.insert(pack.key) {
+                context.report.notices.push(Notice::NeedsAdoption(Segment(pack.key.0)));
+                pass.has_more_for_next = true;
+            } else if let Err(error) = give_up(context, &pack) {
+                // The other packs must not wait for this one.
+                context.report.note_problem(error.to_string());
             }
         }
         pass.progress.total_bytes = pass.progress.total_bytes.max(pass.progress.done_bytes);
         self.pass = Some(pass);
         Ok(true)
     }
-
-    fn regenerate_all(
-        &mut self,
-        store: &StoreAdmin,
-        jobs: &[(Pack, Targets)],
-    ) -> Vec<Result<Regenerated>> {
-        let env = &store.pool().env;
-        let regenerate = |(pack, targets): (Pack, Targets)| {
-            let store = store.clone();
-            move || store.packs().regenerate(&pack, &targets)
-        };
-        let begin = || WorkerPool::on(&env.clock, "repair", AT_ONCE.min(env.tuning.disk_threads));
-        let outcomes =
-            self.workers.get_or_insert_with(begin).run_all(jobs.iter().cloned().map(regenerate));
-        let panicked = || Err(Error::Unavailable("the repair of a pack panicked".into()));
-        outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(panicked)).collect()
-    }
 }
 
-/// Empty if no shard needs repair.
-fn signature(store: &StoreAdmin) -> Result<Signature> {
+/// Adds a repair to the tally, and returns the bytes that it wrote.
+fn count(context: &mut Context<'_>, pack: &Pack, regenerated: &Regenerated) -> u64 {
+    let (tally, shards) = (&mut context.report.tally, regenerated.written.len() as u64);
+    let written = shards * pack.shard_bytes() as u64;
+    tally.repair_read += regenerated.bytes_read;
+    tally.repair_written += written;
+    tally.reed_solomon_read += (pack.padded_len() as u64).min(written * pack.code.k() as u64);
+    tally.shards_rebuilt += shards;
+    context.shared.unsaved_repairs.fetch_or(shards > 0, SeqCst);
+    written
+}
+
+fn disks(store: &StoreAdmin, rooms: &[Room]) -> Disks {
+    let in_sync = store.in_sync();
+    rooms.iter().map(|room| (room.id, room.member.is_some(), in_sync.contains(&room.id))).collect()
+}
+
+/// `None` if no shard needs repair.
+fn signature(store: &StoreAdmin) -> Result<Option<Signature>> {
     let (view, rooms) = (store.view(), store.rooms());
-    let mut signature = Signature::new();
+    let mut needs = Vec::new();
     for (disk, held) in view.holders()? {
         let lacking = view.total(Total::Lacking(disk))?;
         let need = match room_of(&rooms, disk) {
@@ -182,14 +283,13 @@ fn signature(store: &StoreAdmin) -> Result<Signature> {
             Some(room) if !room.leaving => lacking.min(1),
             _ => held,
         };
-        signature.extend((need > 0).then_some((disk, need, false)));
+        needs.extend((need > 0).then_some((disk, need)));
     }
-    if !signature.is_empty() {
-        let level = |room: &Room| room.available().min(1) + room.spare().min(1);
-        let state = |room: &Room| (room.id, level(room), room.member.is_some());
-        signature.extend(rooms.iter().map(state));
+    if needs.is_empty() {
+        return Ok(None);
     }
-    Ok(signature)
+    let room = rooms.iter().map(|room| room.available().min(1) + room.spare().min(1)).collect();
+    Ok(Some(Signature { needs, room, disks: disks(store, &rooms) }))
 }
 
 /// The pool counts as whole again only once that would survive a crash.
@@ -202,25 +302,22 @@ fn save_repairs(context: &Context<'_>) -> Result<()> {
 }
 
 /// Names the shards that were written, and retires the files that they stand in for.
-pub(super) fn install(
-    context: &mut Context<'_>,
-    pack: &Pack,
-    regenerated: Regenerated,
-) -> Result<()> {
-    let store = context.store;
-    regenerated.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
-    let (mut updated, mut old_files) = (pack.clone(), Vec::new());
-    for (index, member) in regenerated.written {
-        let shard = &mut updated.shards[index.get()];
-        if shard.disk != member.id()
-            && store.pool().disk(shard.disk).is_some_and(|old| old.is_writable())
-        {
-            old_files.push(store.packs().file_of(pack, index));
+pub(super) fn install(context: &mut Context<'_>, done: Vec<(Pack, Regenerated)>) -> Result<()> {
+    let (store, mut packs, mut old_files) = (context.store, Vec::new(), Vec::new());
+    for (mut pack, regenerated) in done {
+        regenerated.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
+        for (index, member) in regenerated.written {
+            let old = pack.shards[index.get()].disk;
+            if old != member.id() && store.pool().disk(old).is_some_and(|old| old.is_writable()) {
+                old_files.push(store.packs().file_of(&pack, index));
+            }
+            let shard = &mut pack.shards[index.get()];
+            (shard.disk, shard.state) = (member.id(), ShardState::Whole);
+            store.packs().clear_suspect(pack.key, index);
         }
-        (shard.disk, shard.state) = (member.id(), ShardState::Whole);
-        store.packs().clear_suspect(pack.key, index);
+        packs.push(pack);
     }
-    store.update_pack(context.lock, &updated)?;
+    store.update_packs(context.lock, &packs)?;
     store.retire(context.lock, old_files)
 }
 

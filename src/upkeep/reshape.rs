@@ -1,22 +1,65 @@
 //! Carries out a reshape that the roster records: brings each pack into line with its disks and
 //! code.
+//!
+//! A step plans the work on as many packs as the disks have room for at once, does it in the
+//! pipeline, and names all the new shards with one commit, after which the old ones go. On a pool
+//! that is nearly full, that is one pack at a time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::job::{Context, RETRY};
-use super::placement::{Targets, new_home};
+use super::pipeline::Pace;
+use super::placement::{Targets, new_home, room_of};
 use super::repair::install;
 use super::{Notice, Progress, Task};
 use crate::code::Params;
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::pack::{LARGEST_PACK, Pack, PackKey, ShardIndex, cell_bytes_for};
+use crate::pack::{LARGEST_PACK, Pack, PackKey, Regenerated, ShardIndex, cell_bytes_for};
 use crate::pool::{Member, Room, Roster, data_capacity};
-use crate::store::{CommitKind, StoreAdmin};
+use crate::store::{CommitKind, StoreAdmin, Total};
 use crate::time::Instant;
 
 /// The records that one step looks through.
 const SCAN: usize = 256;
+/// The most packs in one step, unless programs are at work.
+const PER_STEP: usize = 64;
+
+/// What a pack needs.
+#[derive(Clone)]
+enum Work {
+    /// Copies of some of its shards on other disks.
+    Move(Targets),
+    /// A new sealing in the pool's code, with so many shards of this size.
+    Recode { shards: usize, shard_bytes: usize },
+}
+
+enum Done {
+    Moved(Regenerated),
+    Recoded(Pack),
+}
+
+/// Why a pack cannot be brought into line now.
+enum Obstacle {
+    NoRoom(&'static str),
+    Other(Error),
+}
+
+/// Chooses the work of one step.
+struct Planner<'a> {
+    store: &'a StoreAdmin,
+    code: Params,
+    /// The disks as they are, and as they will be once the moves planned so far are committed.
+    before: Vec<Room>,
+    after: Vec<Room>,
+    /// The disks that a new sealing would go to.
+    takers: Vec<Room>,
+    /// The bytes that those moves write to each disk.
+    moved: BTreeMap<DiskId, u64>,
+    /// The most bytes that the new sealings planned so far write to any disk.
+    recoded: u64,
+}
 
 #[derive(Default)]
 pub(super) struct Reshape {
@@ -38,7 +81,7 @@ impl Reshape {
         self.pass.as_ref().map(|pass| pass.progress)
     }
 
-    /// Brings one pack into line. False if no reshape is under way, or it can get no further.
+    /// Brings some packs into line. False if no reshape is under way, or it can get no further.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         let writable: Vec<DiskId> =
@@ -62,34 +105,86 @@ impl Reshape {
             }
             return Ok(true);
         }
-        for pack in packs {
-            pass.cursor = PackKey(pack.key.0 + 1);
-            pass.progress.done_bytes =
-                (pass.progress.done_bytes + pack.len as u64).min(pass.progress.total_bytes);
-            let moved = match pack.code == store.pool().code() {
-                true => move_shards(context, &pack),
-                false => recode(context, &pack),
-            };
-            match moved {
-                Ok(false) => continue,
-                Ok(true) => pass.has_moved = true,
-                Err(error) => context.report.note_problem(error.to_string()),
+        let most = if context.is_throttled { 1 } else { PER_STEP };
+        let (mut planner, mut jobs, mut passed) = (Planner::new(store), Vec::new(), 0);
+        for pack in &packs {
+            match planner.plan(pack) {
+                Ok(None) => {}
+                Ok(Some(work)) if planner.fits(pack, &work) || jobs.is_empty() => {
+                    jobs.push((pack.clone(), work));
+                }
+                Err(obstacle) if jobs.is_empty() => {
+                    // Cleaning may drop this very pack, so the next pass comes back to it.
+                    pass.note(overcome(context, obstacle), context);
+                    passed += 1;
+                    break;
+                }
+                // The next step has the room that this one gives back.
+                _ => break,
             }
-            break;
+            passed += 1;
+            if jobs.len() == most {
+                break;
+            }
         }
+        let outcomes = context.pipeline.run(&jobs, Pace::GiveWay, bytes_held, perform);
+        let undone = jobs.get(outcomes.len()).map_or(pass.end, |(pack, _)| pack.key);
+        for pack in packs[..passed].iter().take_while(|pack| pack.key < undone) {
+            pass.cursor = PackKey(pack.key.0 + 1);
+            let done = pass.progress.done_bytes.saturating_add(pack.padded_len() as u64);
+            pass.progress.done_bytes = done.min(pass.progress.total_bytes);
+        }
+        pass.record(context, jobs.into_iter().map(|(pack, _)| pack).zip(outcomes));
         self.pass = Some(pass);
         Ok(true)
+    }
+}
+
+impl ReshapePass {
+    /// Names the shards that a step has written, and deletes those that they replace.
+    fn record(
+        &mut self,
+        context: &mut Context<'_>,
+        outcomes: impl Iterator<Item = (Pack, Result<Done>)>,
+    ) {
+        let (mut moved, mut recoded) = (Vec::new(), Vec::new());
+        for (pack, outcome) in outcomes {
+            match outcome {
+                Ok(Done::Moved(mut copied)) => {
+                    context.report.tally.moved += copied.bytes_read;
+                    // A copy on a disk that has failed since is no reason to delete the original.
+                    copied.written.retain(|(_, member)| member.is_writable());
+                    moved.push((pack, copied));
+                }
+                Ok(Done::Recoded(new)) => {
+                    context.report.tally.moved += pack.len as u64;
+                    recoded.push((pack, new));
+                }
+                Err(error) => context.report.note_problem(error.to_string()),
+            }
+        }
+        let has_moved = moved.iter().any(|(_, copied)| !copied.written.is_empty());
+        self.note(install(context, moved).map(|()| has_moved), context);
+        let has_recoded = !recoded.is_empty();
+        self.note(
+            context.store.replace_packs(context.lock, recoded).map(|()| has_recoded),
+            context,
+        );
+    }
+
+    fn note(&mut self, has_moved: Result<bool>, context: &mut Context<'_>) {
+        match has_moved {
+            Ok(has_moved) => self.has_moved |= has_moved,
+            Err(error) => context.report.note_problem(error.to_string()),
+        }
     }
 }
 
 fn begin_pass(store: &StoreAdmin) -> Result<ReshapePass> {
     // A pack that was being sealed when the reshape began may be in the old shape.
     store.commit(CommitKind::Quick)?;
-    let mut progress = Progress { task: Task::Reshape, done_bytes: 0, total_bytes: 0 };
-    store.view().each_pack(|pack, _| {
-        progress.total_bytes += pack.len as u64;
-        Ok(())
-    })?;
+    let total_bytes = store.view().total(Total::Packed)?;
+    let progress = Progress { task: Task::Reshape, done_bytes: 0, total_bytes };
     Ok(ReshapePass { cursor: PackKey(0), end: store.next_pack_key(), progress, has_moved: false })
 }
 
@@ -127,65 +222,105 @@ fn end(context: &mut Context<'_>) -> Result<bool> {
     Ok(true)
 }
 
-/// Copies shards off the disks that are leaving, or else one to where it adds capacity.
-fn move_shards(context: &mut Context<'_>, pack: &Pack) -> Result<bool> {
-    let store = context.store;
-    let (mut rooms, mut targets) = (store.rooms(), Targets::new());
-    for (index, shard) in pack.indexed() {
-        if rooms.iter().any(|room| room.id == shard.disk && room.leaving) {
-            let Some(member) = new_home(pack, &mut rooms, &targets) else {
-                // Cleaning may drop this very pack, so the next pass comes back to it.
-                return make_room(
-                    context,
-                    "no working disk has room for the shards of one that is leaving",
-                );
-            };
-            targets.push((index, member));
+impl Planner<'_> {
+    fn new(store: &StoreAdmin) -> Planner<'_> {
+        let (code, before) = (store.pool().code(), store.rooms());
+        let (after, takers) = (before.clone(), store.pool().takers(code, &store.held()));
+        Planner { store, code, before, after, takers, moved: BTreeMap::new(), recoded: 0 }
+    }
+
+    fn plan(&self, pack: &Pack) -> Result<Option<Work>, Obstacle> {
+        if pack.code == self.code { self.plan_move(pack) } else { self.plan_recode(pack).map(Some) }
+    }
+
+    /// Shards go off the disks that are leaving, or else one to where it adds capacity.
+    fn plan_move(&self, pack: &Pack) -> Result<Option<Work>, Obstacle> {
+        let (mut rooms, mut targets) = (self.after.clone(), Targets::new());
+        for (index, shard) in pack.indexed() {
+            if room_of(&rooms, shard.disk).is_some_and(|room| room.leaving) {
+                let why = "no working disk has room for the shards of one that is leaving";
+                let member = new_home(pack, &mut rooms, &targets).ok_or(Obstacle::NoRoom(why))?;
+                targets.push((index, member));
+            }
+        }
+        if targets.is_empty() {
+            targets.extend(better_place(pack, &rooms, self.code));
+        }
+        Ok((!targets.is_empty()).then_some(Work::Move(targets)))
+    }
+
+    fn plan_recode(&self, old: &Pack) -> Result<Work, Obstacle> {
+        let (code, cell_bytes) = (self.code, cell_bytes_for(self.code, old.len));
+        if self.takers.iter().any(|room| room.member.is_none())
+            || cell_bytes * code.data_cells() > LARGEST_PACK
+        {
+            let why = format!("the new code needs {} working disks", code.n());
+            return Err(Obstacle::Other(Error::Unavailable(why)));
+        }
+        let shard_bytes = cell_bytes * code.alpha();
+        if self.takers.iter().take(code.n()).any(|room| room.spare() < shard_bytes as u64) {
+            // Moving a shard of the old code to a new disk may be what makes room.
+            let target = better_place(old, &self.after, code);
+            let why = "the disks have no room for a pack in the new code";
+            return target.map(|target| Work::Move(vec![target])).ok_or(Obstacle::NoRoom(why));
+        }
+        self.store.check_can_reseal(old).map_err(Obstacle::Other)?;
+        Ok(Work::Recode { shards: code.n(), shard_bytes })
+    }
+
+    /// Adds `work` to the step, and says whether the disks have room for all of that, given that no
+    /// old shard goes before the end of it.
+    fn fits(&mut self, pack: &Pack, work: &Work) -> bool {
+        let size = pack.shard_bytes() as u64;
+        match work {
+            Work::Recode { shard_bytes, .. } => self.recoded += *shard_bytes as u64,
+            Work::Move(targets) => {
+                for (index, member) in targets {
+                    *self.moved.entry(member.id()).or_default() += size;
+                    for room in &mut self.after {
+                        if room.id == member.id() {
+                            room.free = room.free.saturating_sub(size);
+                        } else if room.id == pack.shards[index.get()].disk {
+                            room.free = room.free.saturating_add(size);
+                        }
+                    }
+                }
+            }
+        }
+        // Programs keep half of the room that they have, and the reserve is for one pack alone.
+        let has_room = |room: &Room| {
+            let is_taker = self.takers.iter().take(self.code.n()).any(|taker| taker.id == room.id);
+            let moved = self.moved.get(&room.id).copied().unwrap_or(0);
+            moved + self.recoded * u64::from(is_taker) <= room.available() / 2
+        };
+        self.before.iter().all(has_room)
+    }
+}
+
+/// Tries to clear the way for the next pass, and says whether it did.
+fn overcome(Context { store, lock, .. }: &Context<'_>, obstacle: Obstacle) -> Result<bool> {
+    match obstacle {
+        Obstacle::NoRoom(_) if store.pool().is_complete() && store.reclaim(lock)? => Ok(true),
+        Obstacle::NoRoom(why) => Err(Error::Unavailable(why.into())),
+        Obstacle::Other(error) => Err(error),
+    }
+}
+
+fn bytes_held((pack, work): &(Pack, Work)) -> usize {
+    match work {
+        Work::Move(targets) => targets.len() * pack.shard_bytes(),
+        Work::Recode { shards, shard_bytes } => shards * shard_bytes,
+    }
+}
+
+fn perform(store: &StoreAdmin, (pack, work): &(Pack, Work)) -> Result<Done> {
+    match work {
+        Work::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
+        Work::Recode { .. } => {
+            let permit = store.packs().reserve_for_rewrite(std::slice::from_ref(pack), pack.len);
+            store.seal_again(pack, store.packs().read_whole(pack, &permit)?).map(Done::Recoded)
         }
     }
-    if targets.is_empty() {
-        targets.extend(better_place(pack, &rooms, pack.code));
-    }
-    copy_shards(context, pack, &targets)
-}
-
-fn copy_shards(context: &mut Context<'_>, pack: &Pack, targets: &Targets) -> Result<bool> {
-    let store = context.store;
-    if targets.is_empty() {
-        return Ok(false);
-    }
-    let regenerated = store.packs().regenerate(pack, targets)?;
-    context.report.tally.moved += regenerated.bytes_read;
-    let moved = !regenerated.written.is_empty();
-    install(context, pack, regenerated).map(|()| moved)
-}
-
-fn make_room(Context { store, lock, .. }: &Context<'_>, otherwise: &str) -> Result<bool> {
-    let cleaned = store.pool().is_complete() && store.reclaim(lock)?;
-    if cleaned { Ok(true) } else { Err(Error::Unavailable(otherwise.into())) }
-}
-
-/// Seals a pack's data again in the pool's code.
-fn recode(context: &mut Context<'_>, old: &Pack) -> Result<bool> {
-    let store = context.store;
-    let (code, held) = (store.pool().code(), store.assigned_bytes());
-    let cell_bytes = cell_bytes_for(code, old.len);
-    let takers = store.pool().takers(code, &held);
-    if takers.iter().any(|room| room.member.is_none())
-        || cell_bytes * code.data_cells() > LARGEST_PACK
-    {
-        return Err(Error::Unavailable(format!("the new code needs {} working disks", code.n())));
-    }
-    if takers.iter().take(code.n()).any(|room| room.spare() < (cell_bytes * code.alpha()) as u64) {
-        // Moving a shard of the old code to a new disk may be what makes room.
-        let targets = better_place(old, &store.rooms(), code).into_iter().collect();
-        return Ok(copy_shards(context, old, &targets)?
-            || make_room(context, "the disks have no room for a pack in the new code")?);
-    }
-    let permit = store.packs().reserve_for_rewrite(std::slice::from_ref(old), old.len);
-    let pieces = store.packs().read_whole(old, &permit)?;
-    context.report.tally.moved += old.len as u64;
-    store.reseal(context.lock, old, pieces).map(|()| true)
 }
 
 /// A move of one of a pack's shards, from its fullest disk to the emptiest other, if that leaves

@@ -6,14 +6,16 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::inventory::{self, Inventory};
-use super::job::{Context, Shared};
+use super::job::{Context, RETRY, Shared};
 use super::mirrors::{self, MirrorHealer};
-use super::repair::Repair;
+use super::pipeline::Pipeline;
+use super::repair::{Repair, Urgency};
 use super::reshape::Reshape;
+use super::sample::{self, Effort};
 use super::scrub::Scrub;
 use super::{AuditOutcome, Membership, Notice, Policy, Progress, Report, ScrubRecord};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Cleaner, StoreAdmin};
 use crate::time::Instant;
 
@@ -43,6 +45,7 @@ pub(crate) struct Upkeep {
     policy: Policy,
     scheduler: Mutex<Scheduler>,
     shared: Shared,
+    pipeline: Pipeline,
 }
 
 /// None of this needs to survive a restart.
@@ -64,6 +67,10 @@ struct Jobs {
     cleaner: Cleaner,
     /// Which of the long jobs went first in the last step.
     turn: usize,
+    /// Whether the last step repaired packs that could not wait for the work on the mirrors.
+    is_repair_urgent: bool,
+    /// When the building of the index last met rows that it could not read.
+    index_stuck: Option<Instant>,
 }
 
 /// The start of a step. Whatever its caller does from then on is paced as a part of it.
@@ -78,7 +85,17 @@ impl Upkeep {
     pub(crate) fn new(store: StoreAdmin, policy: Policy, created: i64) -> Upkeep {
         let (healer, inventory, repair, reshape, cleaner, turn) = Default::default();
         let scrub = Scrub::new(&store, created);
-        let jobs = Jobs { healer, inventory, repair, reshape, scrub, cleaner, turn };
+        let jobs = Jobs {
+            healer,
+            inventory,
+            repair,
+            reshape,
+            scrub,
+            cleaner,
+            turn,
+            is_repair_urgent: false,
+            index_stuck: None,
+        };
         let scheduler =
             Scheduler { jobs, report: Report::default(), foreground_busy: false, rest_until: None };
         let is_damaged = !matches!(ScrubRecord::MetadataDamaged.read(&store), Ok(0));
@@ -86,19 +103,26 @@ impl Upkeep {
             membership: Membership::new(store.clone()),
             progress: Mutex::default(),
             unlisted: Mutex::default(),
+            sample_found_absent: false.into(),
             metadata_damaged: is_damaged.into(),
             unsaved_repairs: false.into(),
         };
-        Upkeep { store, policy, scheduler: Mutex::new(scheduler), shared }
+        let pipeline = Pipeline::new(store.clone());
+        Upkeep { store, policy, scheduler: Mutex::new(scheduler), shared, pipeline }
     }
 
     pub(crate) fn begin_step(&self) -> Began {
         Began { at: self.store.now(), activity: self.store.activity() }
     }
 
-    /// Does one short step, the most urgent first. False if there is none to do. The store's
-    /// clients are known to have at least `least_rows`.
-    pub(crate) fn step(&self, mut began: Began, scope: Scope, least_rows: u64) -> Result<bool> {
+    /// Does one short step, the most urgent first. False if there is none to do. `least_rows`
+    /// tells how many rows the store's clients have at the least.
+    pub(crate) fn step(
+        &self,
+        mut began: Began,
+        scope: Scope,
+        least_rows: &dyn Fn() -> u64,
+    ) -> Result<bool> {
         let spent = self.store.now() - began.at;
         let mut scheduler = self.scheduler.lock();
         if !self.store.is_writing() {
@@ -131,21 +155,31 @@ impl Upkeep {
         &self,
         scheduler: &mut Scheduler,
         scope: Scope,
-        least_rows: u64,
+        least_rows: &dyn Fn() -> u64,
     ) -> Result<bool> {
         let (Scheduler { jobs, report, foreground_busy, .. }, store) = (scheduler, &self.store);
-        if mirrors::catch_up(store, report, *foreground_busy)? {
+        let is_copy_small = std::mem::take(&mut jobs.is_repair_urgent) || *foreground_busy;
+        let copied = mirrors::catch_up(store, report, is_copy_small)?;
+        // Repair needs a quorum. And while the metadata is on one disk only, no shard is safer than
+        // that disk.
+        if copied && (store.check_quorum().is_err() || store.in_sync().len() < 2) {
             return Ok(true);
         }
         store.check_quorum()?;
-        let lock = &store.lock_maintenance();
+        let (lock, shared, pipeline) = (&store.lock_maintenance(), &self.shared, &self.pipeline);
         let is_throttled = *foreground_busy || self.policy.max_rate.is_some();
-        let context = &mut Context { store, lock, shared: &self.shared, report, is_throttled };
+        let context = &mut Context { store, lock, shared, pipeline, report, is_throttled };
         // These are quick, and must not wait for a rebuild that takes hours.
         let tidied = inventory::mark_suspects(context)? | store.drop_empty_packs(lock)?;
-        let worked = jobs.healer.step(context)?
+        // Repair learns from these what to do, and goes on beside them with what it knows.
+        let learnt = jobs.build_index(context)? | jobs.inventory.urgent_step(context)?;
+        if copied || jobs.healer.step(context)? {
+            jobs.is_repair_urgent = jobs.repair.step(context, Urgency::NoMargin)?;
+            return Ok(true);
+        }
+        let worked = jobs.repair.step(context, Urgency::Any)?
+            || learnt
             || jobs.inventory.step(context)?
-            || jobs.repair.step(context)?
             || jobs.long_step(context, scope, least_rows)?;
         Ok(worked || (tidied && (scope == Scope::Everything || !*foreground_busy)))
     }
@@ -165,9 +199,10 @@ impl Upkeep {
     pub(crate) fn restart(&self) {
         let Scheduler { jobs, report, .. } = &mut *self.scheduler.lock();
         report.problems.clear();
-        (jobs.repair, jobs.reshape) = Default::default();
+        (jobs.repair, jobs.reshape, jobs.index_stuck) = Default::default();
         jobs.healer.retry_now();
         self.shared.list_all_shards(&self.store);
+        self.shared.sample_found_absent.store(false, SeqCst);
     }
 
     pub(crate) fn report(&self) -> Report {
@@ -191,11 +226,20 @@ impl Upkeep {
         self.shared.unlisted.lock().extend(disks);
     }
 
-    /// Finds the absent shards if a listing is due, for a pool on which no step runs. Writes
-    /// nothing.
-    pub(crate) fn look_for_absent_shards(&self) -> Result<()> {
+    /// Looks for absent shards, for a pool on which no step runs. Writes nothing. A quick look is
+    /// taken only if a listing is due.
+    pub(crate) fn look_for_absent_shards(&self, effort: Effort) -> Result<()> {
         let is_due = !std::mem::take(&mut *self.shared.unlisted.lock()).is_empty();
-        if is_due { inventory::look_for_absent_shards(&self.store) } else { Ok(()) }
+        if is_due || effort == Effort::Full {
+            let may_be_more = sample::look_for_absent_shards(&self.store, effort)?;
+            self.shared.sample_found_absent.store(may_be_more, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Whether more shards are likely to be absent than are known to be.
+    pub(crate) fn sample_found_absent_shards(&self) -> bool {
+        self.shared.sample_found_absent.load(SeqCst)
     }
 
     /// Whether the pool has its full redundancy, as far as is recorded.
@@ -235,9 +279,35 @@ impl Upkeep {
 }
 
 impl Jobs {
+    /// Takes a step of building the index of packs. False if it is built, or cannot be for now.
+    fn build_index(&mut self, context: &mut Context<'_>) -> Result<bool> {
+        let store = context.store;
+        if self.index_stuck.is_some_and(|at| store.now() - at < RETRY) {
+            return Ok(false);
+        }
+        match store.build_index(context.lock) {
+            // The packs that are indexed can be repaired all the same.
+            Err(error @ (Error::Corrupt(_) | Error::Unreadable(_))) => {
+                context.report.note_problem(format!("cannot index the packs: {error}"));
+                self.index_stuck = Some(store.now());
+                Ok(false)
+            }
+            Ok(true) => {
+                self.repair.look_again();
+                Ok(true)
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs
     /// out of work, or keeps failing, holds up neither of the others.
-    fn long_step(&mut self, context: &mut Context<'_>, scope: Scope, rows: u64) -> Result<bool> {
+    fn long_step(
+        &mut self,
+        context: &mut Context<'_>,
+        scope: Scope,
+        rows: &dyn Fn() -> u64,
+    ) -> Result<bool> {
         for _ in 0..3 {
             self.turn = (self.turn + 1) % 3;
             let worked = match self.turn {

@@ -4,13 +4,17 @@
 use std::time::Duration;
 
 use super::job::{Context, Shared};
+use super::pipeline::Pace;
 use super::schedule::{Reading, Schedule, Verdict};
 use super::{Notice, Progress, Report, Task, mirrors};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::pack::{Pack, PackKey, Parity};
+use crate::pack::{Pack, PackKey, Parity, Verified};
 use crate::pool::{Batch, Deadline};
-use crate::store::{Audited, CommitKind, Key, StoreAdmin, Table, Txn, encode};
+use crate::store::{Audited, COUNTERS, CommitKind, Key, StoreAdmin, Table, Txn, encode};
+
+/// The most packs in one step, unless programs are at work.
+const PER_STEP: usize = 64;
 
 /// What scrubs keep in the metadata, by their tags among the counters.
 #[derive(Clone, Copy)]
@@ -29,7 +33,7 @@ struct Counters;
 
 impl Table for Counters {
     fn tag(self) -> u8 {
-        1
+        COUNTERS
     }
 }
 
@@ -157,7 +161,7 @@ impl Scrub {
         }
     }
 
-    /// Verifies one pack, or a part of one mirror. False if no scrub is under way, or it awaits the
+    /// Verifies some packs, or a part of one mirror. False if no scrub is under way, or it awaits the
     /// audit.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
@@ -170,12 +174,19 @@ impl Scrub {
             Some(pass) => pass,
             None => ScrubPass::resume(store, cursor, context.report)?,
         };
-        let next = store.view().packs(cursor, 1)?.pop();
-        if let Some(pack) = next.filter(|pack| pack.key < pass.end) {
-            verify_pack(context, &pack)?;
-            pass.progress.done_bytes =
-                (pass.progress.done_bytes + stored_bytes(&pack)).min(pass.progress.total_bytes);
-            ScrubRecord::Cursor.write(store, pack.key.0.saturating_add(2))?;
+        let most = if context.is_throttled { 1 } else { PER_STEP };
+        let mut packs = store.view().packs(cursor, most)?;
+        packs.retain(|pack| pack.key < pass.end);
+        if !packs.is_empty() {
+            let bytes = |pack: &Pack| stored_bytes(pack) as usize;
+            let outcomes = context.pipeline.run(&packs, Pace::GiveWay, bytes, verify_if_sound);
+            for (pack, outcome) in packs.iter().zip(outcomes) {
+                let verified = outcome?.map_or_else(|| store.packs().verify(pack), Ok)?;
+                act_on(context, pack, verified)?;
+                let done = pass.progress.done_bytes.saturating_add(stored_bytes(pack));
+                pass.progress.done_bytes = done.min(pass.progress.total_bytes);
+                ScrubRecord::Cursor.write(store, pack.key.0.saturating_add(2))?;
+            }
         } else if !pass.mirrors.is_done() {
             pass.mirrors.step(context);
             if pass.mirrors.is_done() {
@@ -217,14 +228,16 @@ impl Scrub {
 impl ScrubPass {
     fn resume(store: &StoreAdmin, cursor: PackKey, report: &Report) -> Result<ScrubPass> {
         log::info!("scrub under way");
-        let mut progress = Progress { task: Task::Scrub, done_bytes: 0, total_bytes: 0 };
-        store.view().each_pack(|pack, _| {
-            progress.total_bytes += stored_bytes(&pack);
-            progress.done_bytes += if pack.key < cursor { stored_bytes(&pack) } else { 0 };
-            Ok(())
-        })?;
+        let (view, end) = (store.view(), store.next_pack_key());
+        let total_bytes = view.holders()?.iter().fold(0, |sum, held| held.1.saturating_add(sum));
+        // What was done before a restart is judged by the keys, as if all packs were of one size.
+        let first = view.packs(PackKey(0), 1)?.first().map_or(0, |pack| pack.key.0);
+        let [behind, all] = [cursor.min(end), end].map(|key| key.0.saturating_sub(first));
+        let done_bytes =
+            (u128::from(total_bytes) * u128::from(behind) / u128::from(all.max(1))) as u64;
+        let progress = Progress { task: Task::Scrub, done_bytes, total_bytes };
         Ok(ScrubPass {
-            end: store.next_pack_key(),
+            end,
             mirrors: mirrors::MirrorCheck::new(store.pool().roster().voters()),
             audit: None,
             progress,
@@ -257,8 +270,15 @@ fn report_audit(Context { store, report, .. }: &mut Context<'_>, how: AuditOutco
     Ok(())
 }
 
-fn verify_pack(Context { store, lock, report, .. }: &mut Context<'_>, pack: &Pack) -> Result<()> {
+/// `None` if the parity disagrees. That finding comes with the pack's data, which a step must not
+/// hold for each of its packs, so such a pack is verified again by itself.
+fn verify_if_sound(store: &StoreAdmin, pack: &Pack) -> Result<Option<Verified>> {
     let verified = store.packs().verify(pack)?;
+    Ok(matches!(verified.parity, Parity::Agrees).then_some(verified))
+}
+
+fn act_on(context: &mut Context<'_>, pack: &Pack, verified: Verified) -> Result<()> {
+    let Context { store, lock, report, .. } = context;
     report.tally.checked += (verified.checked * pack.shard_bytes()) as u64;
     report.tally.bad_shards += verified.bad as u64;
     if verified.unanswered > 0 {

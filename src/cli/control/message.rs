@@ -21,6 +21,7 @@ pub(crate) trait Message: Serialize + DeserializeOwned {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Status(WireLayout),
+    FullStatus(WireLayout),
     Rebuild {
         layout: WireLayout,
         force: bool,

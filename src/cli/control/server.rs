@@ -175,7 +175,12 @@ impl Server {
         }
         match outcome {
             Ok(outcome) => Reply::Done(Box::new(outcome)),
-            Err(_) if matches!(request, Request::Status(_)) && self.is_closing() => Reply::Closing,
+            Err(_)
+                if matches!(request, Request::Status(_) | Request::FullStatus(_))
+                    && self.is_closing() =>
+            {
+                Reply::Closing
+            }
             Err(Failure(message)) => Reply::Failed(message),
         }
     }

@@ -39,6 +39,8 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     page.single("files", "Files in the pool.", status.files);
     let damaged = status.damaged_files.len() as u64;
     page.single("damaged_files", "Files that cannot be read in full.", damaged);
+    let is_incomplete = u64::from(status.damaged_files_incomplete);
+    page.single("damaged_files_incomplete", "Whether there may be more of them.", is_incomplete);
     let scrubbed = status.last_scrub.unwrap_or(0);
     page.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
     if let Some(work) = status.work {

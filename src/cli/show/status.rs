@@ -81,6 +81,13 @@ fn health(status: &Status) -> String {
         }
         Health::Healthy if losses == 0 => format!("{}, but it cannot lose a drive", word.yellow()),
         Health::Healthy => format!("{}; it can lose {}", word.green(), count(losses, "disk")),
+        Health::Degraded if status.damaged_files_incomplete => {
+            format!("{}; some files may be unreadable, and it cannot lose another disk", word.red())
+        }
+        Health::Damaged if status.damaged_files_incomplete => {
+            let files = count(status.damaged_files.len() as u64, "file");
+            format!("{}; some data cannot be read, with {files} named so far", word.red())
+        }
         Health::Degraded if losses == 0 => {
             format!("{}; everything is readable, but it cannot lose another disk", word.yellow())
         }

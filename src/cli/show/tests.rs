@@ -41,6 +41,7 @@ fn degraded() -> Status {
         work: Some(Progress { task: Task::Scrub, done_bytes: 1 << 20, total_bytes: 4 << 20 }),
         last_scrub: None,
         damaged_files: Vec::new(),
+        damaged_files_incomplete: false,
         notes: Vec::new(),
         advice: Advice::ReplaceDisk,
     }
