@@ -91,6 +91,10 @@ impl CatchUp {
         if let CatchUp::Copying(sweep, _) = self { Some(sweep.outline()) } else { None }
     }
 
+    pub(super) fn progress(&self) -> Option<(u64, u64)> {
+        if let CatchUp::Copying(sweep, _) = self { Some(sweep.progress()) } else { None }
+    }
+
     pub(super) fn note_checkpoint(&mut self, written: &[u32], freed: &[u32]) {
         match self {
             CatchUp::Comparing(it) => written.iter().for_each(|&slot| _ = it.missing.insert(slot)),

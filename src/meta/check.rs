@@ -36,6 +36,12 @@ pub(crate) struct Checked {
     pub is_unanswered: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fault {
+    Silence,
+    BadPages,
+}
+
 impl Check {
     pub(crate) fn new(disks: Vec<DiskId>) -> Check {
         Check { disks, sweep: None }
@@ -68,8 +74,9 @@ impl Committer {
         let refs = refs.inspect_err(|_| check.disks.clear())?;
         sweep.pass(&refs);
         self.check_slot_table(&refs, checked);
-        let on_silence = |silent| check.disks.retain(|it| *it != silent);
-        let outcome = self.check_pages(&members, refs, checked, on_silence);
+        let on_fault =
+            |disk, fault| check.disks.retain(|it| (*it, fault) != (disk, Fault::Silence));
+        let outcome = self.check_pages(&members, refs, checked, on_fault);
         if sweep.is_done() {
             for member in self.caught_up_of(&std::mem::take(&mut check.disks)) {
                 self.distrusted.remove(&member.id());
@@ -107,11 +114,17 @@ impl Committer {
         }
     }
 
-    /// Heals the pages that reads have found bad on one mirror.
+    /// Heals the pages that reads have found bad on one mirror. If others have them bad too, good
+    /// copies may be running out, and all those mirrors are due to be checked in full.
     pub(super) fn heal_suspect_pages(&mut self, checked: &mut Checked) -> Result<()> {
-        let Some((disk, refs)) = self.pages.suspects.lock().take_pages() else { return Ok(()) };
-        let members = self.caught_up_of(&[disk]);
-        self.check_pages(&members, refs, checked, |_| {})
+        let Some(refs) = self.pages.suspects.lock().take_pages() else { return Ok(()) };
+        let (members, mut damaged) = (self.caught_up(), Vec::new());
+        let note = |disk, fault| damaged.extend((fault == Fault::BadPages).then_some(disk));
+        let outcome = self.check_pages(&members, refs, checked, note);
+        if damaged.len() > 1 && outcome.is_ok() {
+            damaged.into_iter().for_each(|disk| self.pages.suspects.lock().add_disk(disk));
+        }
+        outcome
     }
 
     fn check_pages(
@@ -119,7 +132,7 @@ impl Committer {
         members: &[Arc<Member>],
         refs: Vec<PageRef>,
         checked: &mut Checked,
-        mut on_silence: impl FnMut(DiskId),
+        mut on_fault: impl FnMut(DiskId, Fault),
     ) -> Result<()> {
         let (refs, mut batch, mut outcome) = (Arc::new(refs), Batch::new(), Ok(()));
         for member in members {
@@ -131,13 +144,14 @@ impl Committer {
                 Ok(bad) => bad,
                 Err(error) if Cause::of(&error) == Cause::Disk => refs.to_vec(),
                 Err(_) => {
-                    on_silence(member.id());
+                    on_fault(member.id(), Fault::Silence);
                     checked.is_unanswered = true;
                     continue;
                 }
             };
             checked.bytes += (refs.len() * BLOCK) as u64;
             if !bad.is_empty() {
+                on_fault(member.id(), Fault::BadPages);
                 outcome = self.heal(member, bad, checked).and(outcome);
             }
         }

@@ -10,7 +10,7 @@ use super::commit::{Committer, ids};
 use super::map::PageMap;
 use super::view::Changed;
 use super::{Check, Checked, CopySize, Epoch, Meta, MirrorHeader, Txn, View, Writer};
-use crate::disk::DiskId;
+use crate::disk::{BLOCK, DiskId};
 use crate::error::Result;
 use crate::pool::{Member, Roster};
 
@@ -162,6 +162,13 @@ impl Commit<'_> {
     /// Copies a part of the metadata to the mirrors that lack it. False if none do.
     pub(crate) fn copy_step(&mut self, size: CopySize) -> Result<bool> {
         self.committer.copy_step(size)
+    }
+
+    /// The bytes that have been copied to the mirrors that are catching up, and those in all.
+    pub(crate) fn copy_progress(&self) -> Option<(u64, u64)> {
+        let each = self.committer.mirrors.values().filter_map(|mirror| mirror.catch_up.progress());
+        let (done, all) = each.reduce(|sum, one| (sum.0 + one.0, sum.1 + one.1))?;
+        Some((done * BLOCK as u64, all * BLOCK as u64))
     }
 
     /// Checks and heals the next pages, and adds to `checked`. An error says that no disk has one.

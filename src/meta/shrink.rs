@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use redb::ReadableTableMetadata;
 use rustix::io::Errno;
 
 use super::checkpoint::JournalUpdate;
@@ -37,13 +38,14 @@ fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bo
 
 impl Meta {
     /// Whether merging and then `shrink` would win much room. Finding out takes a scan of the
-    /// rows, which does not block commits. Most pools skip it, because the `least_rows` that they
-    /// are known to have are already too many.
-    pub(crate) fn is_bloated(&self, least_rows: u64) -> bool {
-        let budget = self.commit().shrink_budget();
+    /// rows, which does not block commits. Most pools skip it, because the count of their rows
+    /// is already too high.
+    pub(crate) fn is_bloated(&self) -> bool {
+        let (budget, view) = (self.commit().shrink_budget(), self.view());
+        let stored = view.rows.table.as_ref().and_then(|table| table.len().ok()).unwrap_or(0);
+        let least_rows = stored.saturating_sub(view.overlay.len() as u64);
         budget.is_some_and(|budget| {
-            least_rows <= budget / (2 * ROW_OVERHEAD as u64)
-                && fits(&self.view(), budget, |_, _| {})
+            least_rows <= budget / (2 * ROW_OVERHEAD as u64) && fits(&view, budget, |_, _| {})
         })
     }
 

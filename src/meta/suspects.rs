@@ -44,6 +44,10 @@ impl Suspects {
         }
     }
 
+    pub(super) fn add_disk(&mut self, disk: DiskId) {
+        self.disks.entry(disk).or_default().count = usize::MAX;
+    }
+
     pub(super) fn forget(&mut self, freed: &[PageRef]) {
         self.generation += u64::from(!freed.is_empty());
         self.disks.values_mut().for_each(|suspect| suspect.pages.retain(|it| !freed.contains(it)));
@@ -59,8 +63,8 @@ impl Suspects {
         self.disks.values().any(|suspect| !suspect.pages.is_empty())
     }
 
-    pub(super) fn take_pages(&mut self) -> Option<(DiskId, Vec<PageRef>)> {
-        let (disk, suspect) = self.disks.iter_mut().find(|(_, it)| !it.pages.is_empty())?;
-        Some((*disk, std::mem::take(&mut suspect.pages)))
+    pub(super) fn take_pages(&mut self) -> Option<Vec<PageRef>> {
+        let suspect = self.disks.values_mut().find(|suspect| !suspect.pages.is_empty())?;
+        Some(std::mem::take(&mut suspect.pages))
     }
 }

@@ -20,6 +20,9 @@ const DONE: u32 = u32::MAX;
 
 pub(super) struct Sweep {
     wanted: Bitmap,
+    /// The pages that have been passed, and about how many there are.
+    passed: u64,
+    total: u64,
     /// For each leaf, the lowest slot of a wanted page under it, or 0 until it has been read.
     lowest: Vec<u32>,
     /// Where the window ends, unless the next has yet to begin.
@@ -35,7 +38,15 @@ impl Sweep {
     /// for which `has_wanted` holds.
     pub(super) fn new(wanted: Bitmap, has_wanted: impl Iterator<Item = bool>) -> Sweep {
         let lowest = has_wanted.map(|has_wanted| if has_wanted { 0 } else { DONE }).collect();
-        Sweep { wanted, lowest, end: None, gathering: None, queue: Vec::new() }
+        Sweep {
+            passed: 0,
+            total: wanted.len(),
+            wanted,
+            lowest,
+            end: None,
+            gathering: None,
+            queue: Vec::new(),
+        }
     }
 
     pub(super) fn forget(&mut self, freed: &[u32]) {
@@ -53,6 +64,10 @@ impl Sweep {
             Some(next) => next.slot,
             None => self.wanted.iter().next().unwrap_or(DONE),
         }
+    }
+
+    pub(super) fn progress(&self) -> (u64, u64) {
+        (self.passed, self.total)
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -117,6 +132,7 @@ impl Sweep {
         if self.gathering.is_some() {
             return;
         }
+        self.passed += done.len() as u64;
         let last = done.last().map_or(0, |page| page.slot);
         while self.queue.pop_if(|it| it.slot <= last || !self.wanted.contains(it.slot)).is_some() {}
         match self.end.take_if(|_| self.queue.is_empty()) {

@@ -149,6 +149,6 @@ impl Service {
         commit.edit_roster(|roster| record(roster, MemberRecord::new(member.id())));
         commit.join(member, MirrorHeader::default());
         drop(commit);
-        self.store.commit(CommitKind::Superblock)
+        self.store.commit(CommitKind::Checkpoint)
     }
 }

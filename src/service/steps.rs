@@ -11,8 +11,6 @@ use crate::upkeep::Notice;
 
 /// How often a command that runs with no mount commits its progress.
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
-/// An inode with a name has its attributes, and two rows in its directory.
-const ROWS_PER_INODE: u64 = 3;
 
 impl Service {
     /// Does one short step of upkeep, for the files and then for the store. False if there is none.
@@ -28,8 +26,7 @@ impl Service {
             return Ok(searched);
         }
         let tidied = file_jobs.step(&self.fs, &self.store, &self.upkeep, scope);
-        let least_rows = || self.fs.inode_count().unwrap_or(0).saturating_mul(ROWS_PER_INODE);
-        let worked = self.upkeep.step(began, scope, &least_rows);
+        let worked = self.upkeep.step(began, scope);
         let notices = self.upkeep.take_notices();
         let is_audit_due = scope.includes(Scope::Scrub) && self.upkeep.awaits_audit();
         MutexGuard::unlock_fair(file_jobs);
@@ -77,6 +74,6 @@ impl Service {
         if let Some(progress) = last {
             watcher(Progress { done_bytes: progress.total_bytes, ..progress });
         }
-        self.store.commit(CommitKind::Superblock)
+        self.store.commit(CommitKind::Checkpoint)
     }
 }

@@ -46,7 +46,7 @@ impl Run {
         }
         for _ in 0..3 {
             (0..links / 10).for_each(|_| set_owner(&fs, run.rng.u64(..links), 1));
-            fs.admin().commit(CommitKind::Checkpoint).unwrap();
+            fs.admin().commit(CommitKind::MergeAll).unwrap();
         }
         run
     }
@@ -84,7 +84,7 @@ impl Run {
         self.host.world().leaves_paths = false;
         self.host.world().unplug(0);
         meanwhile(&self.mounted().fs());
-        self.mounted().fs().admin().commit(CommitKind::Checkpoint).unwrap();
+        self.mounted().fs().admin().commit(CommitKind::MergeAll).unwrap();
         self.host.world().plug_in(0);
     }
 
@@ -161,7 +161,7 @@ fn commits_and_mounts_read_no_page_of_the_rows_that_they_save() {
     let mut run = Run::aged(2000, 4 << 20);
     let fs = run.mounted().fs();
     (0..1000).for_each(|at| set_owner(&fs, at * 2, 7));
-    let (read, written) = run.slots_for(|_| fs.admin().commit(CommitKind::Superblock).unwrap());
+    let (read, written) = run.slots_for(|_| fs.admin().commit(CommitKind::Checkpoint).unwrap());
     assert!(read < 10 && written < 40, "a checkpoint read {read} pages and wrote {written}");
     let (read, written) = run.slots_for(|run| drop(run.reopen(Access::Write)));
     assert!(read < 150 && written < 10, "a mount read {read} pages and wrote {written}");
@@ -178,7 +178,7 @@ fn commits_go_on_in_the_midst_of_a_merge_and_outlast_it() {
         fs.sync().unwrap();
         assert!(fs.admin().meta().merge_step().unwrap() == Merged::InProgress);
         set_owner(&fs, 0, 8);
-        let (_, written) = run.slots_for(|_| fs.admin().commit(CommitKind::Superblock).unwrap());
+        let (_, written) = run.slots_for(|_| fs.admin().commit(CommitKind::Checkpoint).unwrap());
         assert!(written < 10, "a commit wrote {written} pages");
         while !is_cut_short && fs.admin().meta().merge_step().unwrap() == Merged::InProgress {}
         let fs = run.reopen(Access::Write);
@@ -236,7 +236,7 @@ fn a_journal_that_no_disk_can_give_is_not_passed_over_but_by_extract() {
     let mut run = Run::aged(10, 4 << 20);
     let new = NewInode { target: &target(99), ..NewInode::plain(Kind::Symlink, 0, 0, 0) };
     run.mounted().fs().create(Ino::ROOT, Some(b"99"), new).unwrap();
-    run.mounted().fs().admin().commit(CommitKind::Superblock).unwrap();
+    run.mounted().fs().admin().commit(CommitKind::Checkpoint).unwrap();
     run.crash(true);
     assert_eq!(ALL.map(|port| run.spoil_blocks_with(port, &target(99)[..60])), [1; 3]);
     for access in [Access::Degraded, Access::ReadOnly] {
@@ -276,7 +276,7 @@ fn a_scrub_writes_a_journal_anew_that_no_disk_can_give() {
     let mut run = Run::aged(10, 4 << 20);
     let new = NewInode { target: &target(99), ..NewInode::plain(Kind::Symlink, 0, 0, 0) };
     run.mounted().fs().create(Ino::ROOT, Some(b"99"), new).unwrap();
-    run.mounted().fs().admin().commit(CommitKind::Superblock).unwrap();
+    run.mounted().fs().admin().commit(CommitKind::Checkpoint).unwrap();
     assert_eq!(ALL.map(|port| run.spoil_blocks_with(port, &target(99)[..60])), [1; 3]);
     let scrubbed = run.mounted().scrub(&mut stop_after(100_000)).unwrap();
     assert_eq!(scrubbed.status.health, Health::Healthy);

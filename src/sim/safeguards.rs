@@ -106,10 +106,7 @@ fn pages_that_an_older_writer_had_on_their_way_land_on_nothing_of_the_newer() {
     run.host.world().ports.iter_mut().for_each(|port| port.page_delay = delay);
     fs.set_xattr(Ino::ROOT, b"trusted.bulk", &[7; 60_000], Expect::Either, &|_| true).unwrap();
     clock
-        .spawn(
-            "older",
-            Box::new(move || assert!(fs.admin().commit(CommitKind::Checkpoint).is_err())),
-        )
+        .spawn("older", Box::new(move || assert!(fs.admin().commit(CommitKind::MergeAll).is_err())))
         .unwrap();
     clock.sleep(Duration::from_secs(1));
     run.mount(Access::Write).unwrap();

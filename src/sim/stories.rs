@@ -24,7 +24,7 @@ impl Run {
         run.tuning.most_metadata_memory = 1 << 20;
         run.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         run.mount(Access::Write).unwrap();
-        run.save(CommitKind::Checkpoint);
+        run.save(CommitKind::MergeAll);
         run
     }
 
@@ -93,7 +93,7 @@ fn an_unreadable_page_in_a_long_run_is_healed() {
         let name = format!("trusted.{number}");
         fs.set_xattr(ino, name.as_bytes(), &value, Expect::Either, &|_| true).unwrap();
     }
-    fs.admin().commit(CommitKind::Checkpoint).unwrap();
+    fs.admin().commit(CommitKind::MergeAll).unwrap();
     let drive = || run.host.world().ports[0].drive.clone();
     let mirror = drive().named_files().find(|(name, _)| *name == "mirror").unwrap().1;
     let read = |block: u64| {
@@ -112,7 +112,7 @@ fn a_superblock_that_could_not_be_read_does_not_outlive_its_pages() {
         let mut run = Run::begin(3, 2);
         let (fs, stop_at) = (run.mounted().fs(), run.host.world().changes + changes);
         run.host.world().stop_at = Some(stop_at);
-        let _ = run.write(&fs, "/f1", 0, 5000).and_then(|()| run.sync(&fs, CommitKind::Checkpoint));
+        let _ = run.write(&fs, "/f1", 0, 5000).and_then(|()| run.sync(&fs, CommitKind::MergeAll));
         assert!(run.is_down());
         drop(fs);
         run.restart_with(&[0, 1, 2]);
@@ -243,7 +243,7 @@ fn room_freed_on_a_disk_that_was_half_added_counts() {
 
 #[test]
 fn a_commit_cut_short_is_no_divergence() {
-    for (kind, alone) in [CommitKind::Quick, CommitKind::Checkpoint]
+    for (kind, alone) in [CommitKind::Quick, CommitKind::MergeAll]
         .into_iter()
         .flat_map(|kind| (0..3).map(move |alone| (kind, alone)))
     {

@@ -37,7 +37,7 @@ impl Run {
             }
             30..42 => self.edit(&fs),
             42..58 => self.sync(&fs, CommitKind::Quick),
-            58 => self.sync(&fs, CommitKind::Checkpoint),
+            58 => self.sync(&fs, CommitKind::MergeAll),
             59..65 => self.run_upkeep(service),
             65..70 => {
                 let pause = Duration::from_millis(100 * self.spread(9));

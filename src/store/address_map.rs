@@ -176,7 +176,13 @@ impl Txn {
     /// Passes the live parts of `span` through `edit`, and keeps the counts of live bytes in step.
     /// Returns how many bytes those parts had.
     fn edit_runs(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<usize> {
-        let old = self.runs(widened(span), usize::MAX)?;
+        let mut old = self.runs(span.part(0, span.len + 1), usize::MAX)?;
+        // The run before matters only if the first may be joined to it. The search for it passes
+        // every row that was removed there of late, and deleting files in order must not pay that.
+        let may_join = |run: &Run| run.span.offset == span.offset && edit(*run).references > 0;
+        if span.offset > 0 && old.first().is_some_and(may_join) {
+            old.splice(..0, self.runs(widened(span).part(0, 1), 1)?);
+        }
         let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, i64>::new(), 0);
         for run in &old {
             new.extend(run.clip(0..span.offset));

@@ -141,12 +141,10 @@ impl Store {
 
 impl Cleaner {
     /// Cleans a group of packs, and returns the bytes that it read. `None` if no pack is worth it.
-    /// `least_rows` tells how many rows the clients have at the least.
     pub(crate) fn step(
         &mut self,
         store: &StoreAdmin,
         lock: &MaintenanceLock<'_>,
-        least_rows: &dyn Fn() -> u64,
     ) -> Result<Option<u64>> {
         // With a disk away or refusing shards, the new packs would have fewer than the old.
         let is_safe =
@@ -155,7 +153,7 @@ impl Cleaner {
             return Ok(None);
         }
         if self.picked.is_empty() {
-            self.look(store, least_rows)?;
+            self.look(store)?;
         }
         if self.picked.is_empty() {
             return Ok(None);
@@ -173,7 +171,7 @@ impl Cleaner {
     }
 
     /// Picks packs, unless it has just done so or nothing has changed since.
-    fn look(&mut self, store: &StoreAdmin, least_rows: &dyn Fn() -> u64) -> Result<()> {
+    fn look(&mut self, store: &StoreAdmin) -> Result<()> {
         let (changes, (activity, was_busy)) = (store.meta.changes(), self.activity);
         let (every, now) = (store.pool.env.tuning.clean_every, store.now());
         if self.looked.is_some_and(|(old, at)| (old == changes && !was_busy) || now - at < every) {
@@ -184,7 +182,7 @@ impl Cleaner {
         self.activity = (store.activity(), is_busy);
         let usage = store.usage()?;
         let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
-        store.shrink_metadata(is_tight, least_rows())?;
+        store.shrink_metadata(is_tight)?;
         let most_live = if is_tight { MOST_LIVE_WHEN_TIGHT } else { MOST_LIVE };
         let many_small = if is_busy { MANY_SMALL_WHEN_BUSY } else { MANY_SMALL };
         self.picked = pick(store, most_live, many_small)?;

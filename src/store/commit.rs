@@ -31,10 +31,10 @@ const LAST_MERGES: Duration = Duration::from_secs(2);
 pub(crate) enum CommitKind {
     /// No more than it must.
     Quick,
-    /// Also writes a superblock, with the roster as it is now.
-    Superblock,
-    /// Also moves the changed rows into the database.
+    /// Also empties the log, into the journal.
     Checkpoint,
+    /// Also merges the journal into the database, which may take minutes.
+    MergeAll,
     /// Also seals the open pack, however small.
     #[cfg(any(test, fuzzing))]
     SealAll,
@@ -56,7 +56,7 @@ impl Store {
         first(&mut txn, (epoch.0 >> 32) as u32)?;
         writer.apply(txn);
         drop((writer, commit));
-        self.commit(CommitKind::Superblock)
+        self.commit(CommitKind::Checkpoint)
     }
 
     /// Below this, a commit keeps the open pack in the metadata, where padding would cost more.
@@ -136,15 +136,15 @@ impl Store {
 
     /// Makes every change so far durable, on enough disks to survive what the code survives.
     pub(crate) fn commit(&self, kind: CommitKind) -> Result<()> {
-        if kind <= CommitKind::Superblock {
+        if kind <= CommitKind::Checkpoint {
             return self.commit_rows(kind);
         }
         // The last merge ends with a checkpoint. If there is none, one follows.
-        self.commit_rows(if kind == CommitKind::Checkpoint { CommitKind::Quick } else { kind })?;
+        self.commit_rows(if kind == CommitKind::MergeAll { CommitKind::Quick } else { kind })?;
         if self.meta.is_writing() {
             self.merge_all(Duration::MAX)?;
         }
-        self.commit_rows(CommitKind::Superblock)
+        self.commit_rows(CommitKind::Checkpoint)
     }
 
     fn commit_rows(&self, kind: CommitKind) -> Result<()> {
@@ -159,7 +159,7 @@ impl Store {
         }
         *self.failure.lock() = outcome.as_ref().err().map(Error::to_string);
         drop(commit);
-        if outcome.is_ok() && kind >= CommitKind::Superblock {
+        if outcome.is_ok() && kind >= CommitKind::Checkpoint {
             self.pool.refresh_space();
         }
         outcome
@@ -178,7 +178,7 @@ impl Store {
             let mut txn = writer.begin();
             let next_key = PackKey(txn.total(Total::NextPack)?);
             let mut buffer = self.buffer.write();
-            if kind > CommitKind::Checkpoint || buffer.open_len() >= self.tail_limit() {
+            if kind > CommitKind::MergeAll || buffer.open_len() >= self.tail_limit() {
                 buffer.close();
             }
             buffer.save(&mut txn, next_key);
@@ -201,7 +201,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        commit.write(cut, kind == CommitKind::Superblock)
+        commit.write(cut, kind == CommitKind::Checkpoint)
     }
 
     /// Seals the open pack of a closed store, if all n shards can be had. With fewer, it would
@@ -230,7 +230,7 @@ impl StoreAdmin {
         let tidied = saved.as_ref().map_or(Ok(()), |()| {
             let sealed = self.seal_tail();
             let merged = self.commit(CommitKind::Quick).and_then(|()| self.merge_all(LAST_MERGES));
-            self.commit(CommitKind::Superblock).and(sealed).and(merged)
+            self.commit(CommitKind::Checkpoint).and(sealed).and(merged)
         });
         if let Err(error) = tidied {
             log::warn!("all is saved, but the last pack or the journal is left as it is: {error}");

@@ -72,12 +72,11 @@ impl Store {
         if needed <= room && room > 0 { Ok(()) } else { Err(Error::Full) }
     }
 
-    /// Wins back the room of deleted metadata, if it is much or room is short. The clients are
-    /// known to have at least `least_rows`.
-    pub(super) fn shrink_metadata(&self, is_tight: bool, least_rows: u64) -> Result<()> {
-        let is_bloated = self.meta.is_bloated(least_rows);
+    /// Wins back the room of deleted metadata, if it is much or room is short.
+    pub(super) fn shrink_metadata(&self, is_tight: bool) -> Result<()> {
+        let is_bloated = self.meta.is_bloated();
         if is_bloated {
-            self.commit(CommitKind::Checkpoint)?;
+            self.commit(CommitKind::MergeAll)?;
             self.meta.shrink()?;
         }
         if is_bloated || (is_tight && self.meta.is_short_of_room()) {

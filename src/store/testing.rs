@@ -22,7 +22,7 @@ impl StoreAdmin {
 
     /// Makes a checkpoint with a superblock of format 1.
     pub(crate) fn commit_as_format_1(&self) -> Result<()> {
-        self.commit(CommitKind::Checkpoint)?;
+        self.commit(CommitKind::MergeAll)?;
         self.meta.commit().drop_features()
     }
 }

@@ -21,7 +21,7 @@ use crate::store::StoreAdmin;
 /// More names than a folder of shards can rightly have.
 const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
 
-/// The folders that are listed at once: that of the next pack, the one before, and one more for the
+/// The folders that are listed first: that of the next pack, the one before, and one more for the
 /// packs that a crash undid.
 const NEWEST: usize = 3;
 
@@ -29,25 +29,24 @@ const NEWEST: usize = 3;
 pub(super) struct Inventory {
     /// For each disk that is being listed, its next folder.
     folders: BTreeMap<DiskId, u64>,
+    /// How many of the newest folders each has left.
+    newest_left: BTreeMap<DiskId, usize>,
     /// Those of them on which shards have been found absent.
     lacking: BTreeSet<DiskId>,
 }
 
 impl Inventory {
-    /// Does what must not wait for repair. False if there is nothing.
+    /// Lists a folder that must not wait for repair. False if there is none.
     pub(super) fn urgent_step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
         if store.take_strays() {
             context.shared.list_all_shards(store);
         }
         let due = std::mem::take(&mut *context.shared.unlisted.lock());
-        if due.is_empty() {
-            return self.list_next(context, &self.lacking.clone());
-        }
-        let newest = newest_folder(store);
-        self.folders.extend(due.iter().map(|&disk| (disk, newest)));
-        (0..NEWEST).try_for_each(|_| self.list_next(context, &due).map(drop))?;
-        Ok(true)
+        self.folders.extend(due.iter().map(|&disk| (disk, newest_folder(store))));
+        self.newest_left.extend(due.iter().map(|&disk| (disk, NEWEST)));
+        self.newest_left.retain(|disk, left| *left > 0 && self.folders.contains_key(disk));
+        self.list_next(context, &self.newest_left.keys().chain(&self.lacking).copied().collect())
     }
 
     /// Lists one more folder. False if no listing is under way.
@@ -72,6 +71,9 @@ impl Inventory {
         mark_suspects(context)?;
         store.retire(context.lock, strays)?;
         let next = folder_before(store, &members, folder)?;
+        for member in &members {
+            self.newest_left.entry(member.id()).and_modify(|left| *left = left.saturating_sub(1));
+        }
         // A disk that has failed is listed anew when it is readmitted.
         self.folders.retain(|_, at| *at != folder);
         if let Some(next) = next {

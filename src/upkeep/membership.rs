@@ -25,14 +25,14 @@ impl Membership {
     /// Changes the roster, and commits that.
     pub(crate) fn record(&self, edit: impl FnOnce(&mut Roster)) -> Result<()> {
         self.store.lock_mirrors().edit_roster(edit);
-        self.store.commit(CommitKind::Superblock)?;
+        self.store.commit(CommitKind::Checkpoint)?;
         // A commit with no rows to store succeeds without a quorum.
         self.store.check_quorum()
     }
 
     pub(crate) fn catch_up_mirrors(&self) -> Result<()> {
         while self.store.lock_mirrors().copy_step(CopySize::Large)? {}
-        self.store.commit(CommitKind::Superblock)
+        self.store.commit(CommitKind::Checkpoint)
     }
 
     /// Refuses a change after which the mirrors in sync would be too few to commit.

@@ -4,12 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::job::{Context, RETRY};
-use super::{Report, ScrubRecord};
+use super::{Progress, Report, ScrubRecord, Task};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::{Check, Checked, Commit, CopySize};
 use crate::store::{CommitKind, StoreAdmin};
 use crate::time::Instant;
+
+/// A copy of fewer bytes is over before anyone could follow its progress.
+const LONG_COPY: u64 = 64 << 20;
 
 #[derive(Default)]
 pub(super) struct MirrorHealer {
@@ -65,7 +68,7 @@ pub(super) fn catch_up(
     match mirrors.copy_step(if foreground_busy { CopySize::Small } else { CopySize::Large }) {
         Ok(true) if !mirrors.is_copying() => {
             drop(mirrors);
-            store.commit(CommitKind::Superblock).map(|()| true)
+            store.commit(CommitKind::Checkpoint).map(|()| true)
         }
         Ok(worked) => Ok(worked),
         // The shards can be rebuilt all the same.
@@ -74,6 +77,12 @@ pub(super) fn catch_up(
             Ok(false)
         }
     }
+}
+
+/// How far the copy of the metadata has come, if it is a long one.
+pub(super) fn progress(store: &StoreAdmin) -> Option<Progress> {
+    let (done_bytes, total_bytes) = store.lock_mirrors().copy_progress()?;
+    (total_bytes >= LONG_COPY).then_some(Progress { task: Task::Rebuild, done_bytes, total_bytes })
 }
 
 /// A check of every page of some mirrors, which heals what it finds.

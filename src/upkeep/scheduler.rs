@@ -56,6 +56,8 @@ struct Scheduler {
     foreground_busy: bool,
     /// No step begins before this.
     rest_until: Option<Instant>,
+    /// That of a long copy of the metadata, which comes before the other jobs.
+    copy_progress: Option<Progress>,
 }
 
 struct Jobs {
@@ -69,6 +71,7 @@ struct Jobs {
     turn: usize,
     /// Whether the last step repaired packs that could not wait for the work on the mirrors.
     is_repair_urgent: bool,
+    has_just_learnt: bool,
     /// When the building of the index last met rows that it could not read.
     index_stuck: Option<Instant>,
 }
@@ -94,10 +97,16 @@ impl Upkeep {
             cleaner,
             turn,
             is_repair_urgent: false,
+            has_just_learnt: false,
             index_stuck: None,
         };
-        let scheduler =
-            Scheduler { jobs, report: Report::default(), foreground_busy: false, rest_until: None };
+        let scheduler = Scheduler {
+            jobs,
+            report: Report::default(),
+            foreground_busy: false,
+            rest_until: None,
+            copy_progress: None,
+        };
         let is_damaged = !matches!(ScrubRecord::MetadataDamaged.read(&store), Ok(0));
         let shared = Shared {
             membership: Membership::new(store.clone()),
@@ -115,14 +124,8 @@ impl Upkeep {
         Began { at: self.store.now(), activity: self.store.activity() }
     }
 
-    /// Does one short step, the most urgent first. False if there is none to do. `least_rows`
-    /// tells how many rows the store's clients have at the least.
-    pub(crate) fn step(
-        &self,
-        mut began: Began,
-        scope: Scope,
-        least_rows: &dyn Fn() -> u64,
-    ) -> Result<bool> {
+    /// Does one short step, the most urgent first. False if there is none to do.
+    pub(crate) fn step(&self, mut began: Began, scope: Scope) -> Result<bool> {
         let spent = self.store.now() - began.at;
         let mut scheduler = self.scheduler.lock();
         if !self.store.is_writing() {
@@ -131,7 +134,7 @@ impl Upkeep {
         // The wait for another thread's step is no work of this one.
         began.at = self.store.now();
         let read = scheduler.report.tally.read();
-        let worked = self.most_urgent(&mut scheduler, scope, least_rows);
+        let worked = self.most_urgent(&mut scheduler, scope);
         let (now, read) = (self.store.now(), (scheduler.report.tally.read() - read) as f64);
         scheduler.foreground_busy = self.store.activity() != began.activity;
         let yielded = match scheduler.foreground_busy {
@@ -145,21 +148,18 @@ impl Upkeep {
         let paid_until = scheduler.rest_until.map_or(began.at, |until| until.max(began.at)) + owed;
         scheduler.rest_until = Some(paid_until.max(now + yielded));
         let Jobs { repair, reshape, scrub, .. } = &scheduler.jobs;
-        *self.shared.progress.lock() =
-            repair.progress().or(reshape.progress()).or(scrub.progress());
+        let progress = repair.progress().or(reshape.progress()).or(scrub.progress());
+        *self.shared.progress.lock() = scheduler.copy_progress.or(progress);
         MutexGuard::unlock_fair(scheduler);
         worked
     }
 
-    fn most_urgent(
-        &self,
-        scheduler: &mut Scheduler,
-        scope: Scope,
-        least_rows: &dyn Fn() -> u64,
-    ) -> Result<bool> {
-        let (Scheduler { jobs, report, foreground_busy, .. }, store) = (scheduler, &self.store);
+    fn most_urgent(&self, scheduler: &mut Scheduler, scope: Scope) -> Result<bool> {
+        let (Scheduler { jobs, report, foreground_busy, copy_progress, .. }, store) =
+            (scheduler, &self.store);
         let is_copy_small = std::mem::take(&mut jobs.is_repair_urgent) || *foreground_busy;
         let copied = mirrors::catch_up(store, report, is_copy_small)?;
+        *copy_progress = copied.then(|| mirrors::progress(store)).flatten();
         // Repair needs a quorum. And while the metadata is on one disk only, no shard is safer than
         // that disk.
         if copied && (store.check_quorum().is_err() || store.in_sync().len() < 2) {
@@ -171,16 +171,19 @@ impl Upkeep {
         let context = &mut Context { store, lock, shared, pipeline, report, is_throttled };
         // These are quick, and must not wait for a rebuild that takes hours.
         let tidied = inventory::mark_suspects(context)? | store.drop_empty_packs(lock)?;
-        // Repair learns from these what to do, and goes on beside them with what it knows.
-        let learnt = jobs.build_index(context)? | jobs.inventory.urgent_step(context)?;
+        // Repair learns from these what to do, and takes turns with them, going by what it knows.
+        let had_turn = std::mem::take(&mut jobs.has_just_learnt);
+        if !had_turn && jobs.learn(context)? {
+            return Ok(true);
+        }
         if copied || jobs.healer.step(context)? {
             jobs.is_repair_urgent = jobs.repair.step(context, Urgency::NoMargin)?;
             return Ok(true);
         }
         let worked = jobs.repair.step(context, Urgency::Any)?
-            || learnt
+            || (had_turn && jobs.learn(context)?)
             || jobs.inventory.step(context)?
-            || jobs.long_step(context, scope, least_rows)?;
+            || jobs.long_step(context, scope)?;
         Ok(worked || (tidied && (scope == Scope::Everything || !*foreground_busy)))
     }
 
@@ -279,6 +282,12 @@ impl Upkeep {
 }
 
 impl Jobs {
+    /// Takes a step of the work that tells repair which packs need it. False if there is none.
+    fn learn(&mut self, context: &mut Context<'_>) -> Result<bool> {
+        self.has_just_learnt = self.build_index(context)? | self.inventory.urgent_step(context)?;
+        Ok(self.has_just_learnt)
+    }
+
     /// Takes a step of building the index of packs. False if it is built, or cannot be for now.
     fn build_index(&mut self, context: &mut Context<'_>) -> Result<bool> {
         let store = context.store;
@@ -302,12 +311,7 @@ impl Jobs {
 
     /// Takes a step of reshape, cleaning or scrub. They go in turns, so that one that never runs
     /// out of work, or keeps failing, holds up neither of the others.
-    fn long_step(
-        &mut self,
-        context: &mut Context<'_>,
-        scope: Scope,
-        rows: &dyn Fn() -> u64,
-    ) -> Result<bool> {
+    fn long_step(&mut self, context: &mut Context<'_>, scope: Scope) -> Result<bool> {
         for _ in 0..3 {
             self.turn = (self.turn + 1) % 3;
             let worked = match self.turn {
@@ -315,7 +319,7 @@ impl Jobs {
                 1 => scope.includes(Scope::Reshape) && self.reshape.step(context)?,
                 _ if scope != Scope::Everything => false,
                 _ => {
-                    let read = self.cleaner.step(context.store, context.lock, rows)?;
+                    let read = self.cleaner.step(context.store, context.lock)?;
                     context.report.tally.moved += read.unwrap_or(0);
                     read.is_some()
                 }

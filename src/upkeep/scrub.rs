@@ -214,7 +214,7 @@ impl Scrub {
         let now = self.schedule.note_scrub(read_clocks(store), last).max(1) as u64;
         write_all(store, &[(ScrubRecord::Cursor, 0), (ScrubRecord::EndedAt, now)])?;
         mirrors::note_damage(context, pass.mirrors.met_lost_page)?;
-        store.commit(CommitKind::Superblock)?;
+        store.commit(CommitKind::Checkpoint)?;
         let tally = context.report.tally;
         let bad = tally.bad_shards + tally.bad_others - pass.bad_before;
         log::info!("scrub done, with {bad} errors found");

@@ -19,7 +19,7 @@ fn a_new_disk_gets_every_page_in_steps_of_either_size() {
     fs::rename(&rig.layout.disks[0], &away).unwrap();
     rig.service.watch_now();
     rig.file("missed", b"");
-    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::MergeAll).unwrap();
     fs::write(away.join(crate::pool::MIRROR), b"").unwrap();
     fs::rename(away, &rig.layout.disks[0]).unwrap();
     rig.service.watch_now();
@@ -32,7 +32,7 @@ fn a_new_disk_gets_every_page_in_steps_of_either_size() {
             .unwrap()
     });
     assert!(steps.count() >= 5);
-    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::MergeAll).unwrap();
     assert_eq!(rig.fs.admin().in_sync().len(), super::DISKS);
     assert!(rig.fs.admin().lock_mirrors().falsely_in_sync().unwrap().is_none());
 }

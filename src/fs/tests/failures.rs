@@ -84,7 +84,7 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     let sealed = rig.file("sealed", b"safe");
     rig.fs.admin().commit(CommitKind::SealAll).unwrap();
     let tail = rig.file("tail", &[&[1; 20_000][..], MARKER, &[1; 10_000]].concat());
-    rig.fs.admin().commit(CommitKind::Checkpoint).unwrap();
+    rig.fs.admin().commit(CommitKind::MergeAll).unwrap();
     let Rig { service, fs, layout, folder: _folder } = rig;
     drop((service, fs));
     for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {

@@ -321,7 +321,7 @@ impl Run {
             820..890 => self.go_on_listing(),
             890..940 => self.compare(ino),
             940..965 => self.rig.fs.sync().unwrap(),
-            965..970 => self.rig.fs.admin().commit(CommitKind::Checkpoint).unwrap(),
+            965..970 => self.rig.fs.admin().commit(CommitKind::MergeAll).unwrap(),
             970..992 => self.clean(),
             992..994 => self.shred(),
             _ => self = self.remount(),
