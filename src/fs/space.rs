@@ -19,10 +19,12 @@ impl Fs {
             let lock = self.store.settle_space()?;
             // Another writer may have cleaned while this one waited for the lock.
             let outcome = attempt();
-            if !is_full(&outcome)
-                || !(self.reap_orphans()? || self.store.reclaim(&lock)? || self.migrate_for_room())
-            {
+            if !is_full(&outcome) {
                 return outcome;
+            }
+            if !(self.reap_orphans()? || self.store.reclaim(&lock)? || self.migrate_for_room()) {
+                // Merging small packs frees their headers, which does not count as a gain.
+                return attempt();
             }
         }
     }

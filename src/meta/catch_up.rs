@@ -186,7 +186,7 @@ impl CopyBatch {
 
 impl Committer {
     pub(super) fn join(&mut self, member: Arc<Member>, mut header: MirrorHeader) {
-        if self.distrusted.remove(&member.id()) {
+        if self.distrusted.contains(&member.id()) {
             header.baseline = Baseline::Nothing;
         }
         self.mirrors.insert(member.id(), Mirror { member, header, catch_up: CatchUp::Joined });
@@ -285,6 +285,10 @@ impl Committer {
     }
 
     fn note_batch(&mut self, member: &Member, batch: &CopyBatch) {
+        // Its bookmark now says that it has nothing.
+        if batch.first_bookmark.is_some() {
+            self.distrusted.remove(&member.id());
+        }
         let Some(Mirror { catch_up, .. }) = self.mirrors.get_mut(&member.id()) else { return };
         let CatchUp::Copying(sweep, unsynced) = catch_up else { return };
         if !batch.is_planned {

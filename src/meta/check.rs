@@ -166,11 +166,22 @@ impl Committer {
     ) -> Result<()> {
         self.pages.pool.checksum_failed(member, &format!("{} pages of metadata", bad.len()));
         bad.sort_by_key(|page| page.slot);
-        let good = self.pages.read(&bad, &|| false).or_else(|_| {
-            self.replace_from_memory(&mut bad, checked);
-            self.pages.read(&bad, &|| false)
-        })?;
-        let pages = Arc::new(bad.iter().map(|page| page.slot).zip(good).collect::<Vec<_>>());
+        let all = self.pages.read(&bad, &|| false).map(|good| good.into_iter().map(Ok).collect());
+        // One page that no disk has must not keep the others from being healed.
+        let singly =
+            |_| bad.iter().map(|&it| Ok(self.pages.read(&[it], &|| false)?.remove(0))).collect();
+        let good: Vec<Result<Bytes>> = all.unwrap_or_else(singly);
+        let (mut pages, mut outcome) = (Vec::new(), Ok(()));
+        for (page, good) in bad.into_iter().zip(good) {
+            match good {
+                Ok(bytes) => pages.push((page.slot, bytes)),
+                Err(_) if self.replace_from_memory(page) => {
+                    (checked.bad, checked.healed) = (checked.bad + 1, checked.healed + 1);
+                }
+                Err(error) => outcome = Err(error),
+            }
+        }
+        let pages = Arc::new(pages);
         let done = self.on_each(std::slice::from_ref(member), |_| {
             let pages = pages.clone();
             move |member: &Member| rewrite(member, &pages)
@@ -180,20 +191,19 @@ impl Committer {
         }
         checked.bad += pages.len() as u64;
         checked.healed += (pages.len() * done.len()) as u64;
-        Ok(())
+        outcome
     }
 
-    /// All that the journal and the slot table hold is in memory too. So if they have some of the
-    /// `bad` pages, the next commit writes them anew, and those are taken off the list.
-    fn replace_from_memory(&mut self, bad: &mut Vec<PageRef>, checked: &mut Checked) {
+    /// All that the journal and the slot table hold is in memory too. So if `lost` is a page of
+    /// theirs, the next commit writes them anew. Says whether it is.
+    fn replace_from_memory(&mut self, lost: PageRef) -> bool {
         let CheckpointState { journal, slot_table, .. } = &mut self.stored;
-        let in_journal = bad.extract_if(.., |page| journal.pages().any(|it| it == *page)).count();
-        let in_table = bad.extract_if(.., |page| slot_table.pages.contains(page)).count();
-        journal.is_damaged |= in_journal > 0;
-        slot_table.is_unsaved |= in_table > 0;
-        self.log_is_whole &= in_journal + in_table == 0;
-        checked.bad += (in_journal + in_table) as u64;
-        checked.healed += (in_journal + in_table) as u64;
+        let in_journal = journal.pages().any(|page| page == lost);
+        let in_table = slot_table.pages.contains(&lost);
+        journal.is_damaged |= in_journal;
+        slot_table.is_unsaved |= in_table;
+        self.log_is_whole &= !(in_journal || in_table);
+        in_journal || in_table
     }
 
     /// Reads the part of one mirror's log that holds no entry yet, and zeroes it if that fails. A bad

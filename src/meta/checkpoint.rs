@@ -207,7 +207,7 @@ impl Committer {
         self.pages.forget(&freed);
         self.settle(&written, &freed_slots);
         self.logged.clear();
-        self.log_is_whole = true;
+        self.log_is_whole = !self.stored.journal.is_damaged;
         Ok(())
     }
 

@@ -286,9 +286,9 @@ impl Meta {
         disks
     }
 
-    /// A mirror that has returned many bad pages, for the caller to have checked.
-    pub(crate) fn take_suspect(&self) -> Option<DiskId> {
-        self.pages.suspects.lock().take_disk()
+    /// The mirrors that have returned many bad pages, for the caller to have checked.
+    pub(crate) fn take_suspects(&self) -> Vec<DiskId> {
+        self.pages.suspects.lock().take_disks()
     }
 
     /// Whether reads have found bad pages that `Commit::heal_suspect_pages` has yet to heal.

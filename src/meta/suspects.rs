@@ -53,10 +53,10 @@ impl Suspects {
         self.disks.values_mut().for_each(|suspect| suspect.pages.retain(|it| !freed.contains(it)));
     }
 
-    /// A mirror that is due to be checked in full.
-    pub(super) fn take_disk(&mut self) -> Option<DiskId> {
+    /// The mirrors that are due to be checked in full.
+    pub(super) fn take_disks(&mut self) -> Vec<DiskId> {
         let is_due = |_: &DiskId, suspect: &mut Suspect| suspect.count > MOST_HEALED_SINGLY;
-        self.disks.extract_if(.., is_due).next().map(|(disk, _)| disk)
+        self.disks.extract_if(.., is_due).map(|(disk, _)| disk).collect()
     }
 
     pub(super) fn has_pages(&self) -> bool {

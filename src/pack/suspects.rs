@@ -126,6 +126,11 @@ impl Packs {
         SuspectList(self.suspects.lock().clone())
     }
 
+    /// Whether further reports are being dropped.
+    pub(crate) fn has_too_many_suspects(&self) -> bool {
+        self.suspects.lock().len() >= MOST_SUSPECTS
+    }
+
     pub(crate) fn clear_suspect(&self, key: PackKey, index: ShardIndex) {
         self.suspects.lock().remove(&(key, index));
     }

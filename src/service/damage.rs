@@ -9,7 +9,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pack::ShardState;
 use crate::store::Total;
-use crate::upkeep::Effort;
+use crate::upkeep::{Coverage, Effort};
 
 /// What the totals say of the shards, without a look at any pack.
 #[derive(PartialEq, Eq)]
@@ -145,8 +145,11 @@ impl Service {
             (false, true) => Health::Healthy,
         };
         // Packs outside a sample may have lost as much as those in it.
-        let may_be_more =
-            self.upkeep.sample_found_absent_shards() && self.weakness()?.may_lose_data;
+        let may_be_more = match self.upkeep.coverage() {
+            Coverage::Whole | Coverage::Sample => false,
+            Coverage::SampleWithAbsences => self.weakness()?.may_lose_data,
+            Coverage::Overflow => true,
+        };
         let is_complete = found.is_complete && !may_be_more;
         Ok(Damage { health, losses_survived, missing, files: found.paths, is_complete })
     }

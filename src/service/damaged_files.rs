@@ -39,6 +39,9 @@ const FEW_BYTES: u64 = 256 << 20;
 /// If only files have changed since a search, the next waits this many times as long as it took.
 const REST: u32 = 10;
 const KEYS_AT_ONCE: usize = 4096;
+/// Unless the operator asks for them all, a search ends at this many names, and goes by this many
+/// packs. Too many lost disks would otherwise put every name of the pool into memory.
+const MOST_NAMED: usize = 10_000;
 
 /// The packs that have fewer sound shards than they need. They may still be readable, since a
 /// damaged shard gives what is left of it.
@@ -117,6 +120,8 @@ struct Search {
     walk: Walk,
     /// Each with its inode, unless it is a directory that cannot be listed.
     paths: BTreeMap<String, Option<(Ino, Kind)>>,
+    /// Whether it has left out some packs or names, because they were too many.
+    is_capped: bool,
 }
 
 struct Finished {
@@ -164,6 +169,7 @@ impl Search {
             cause: None,
             walk: Walk::new(),
             paths: BTreeMap::new(),
+            is_capped: false,
         }
     }
 
@@ -205,6 +211,13 @@ impl Search {
         let mut looks = 0;
         while (!self.weak.is_empty() && self.try_pack(service)?) || self.try_name(service)? {
             looks += 1;
+            if deadline.is_some() && !self.weak.is_empty() && self.losses.len() >= MOST_NAMED {
+                (self.weak, self.is_capped) = (WeakPacks::default(), true);
+            }
+            if deadline.is_some() && self.paths.len() >= MOST_NAMED {
+                self.is_capped = true;
+                break;
+            }
             if deadline.is_some_and(|deadline| looks == MOST_LOOKS || service.now() >= deadline) {
                 return Ok(false);
             }
@@ -214,7 +227,7 @@ impl Search {
 
     fn findings(&self) -> Findings {
         let paths = self.paths.keys().cloned().collect();
-        Findings { paths, has_loss: self.cause.is_some(), is_complete: true }
+        Findings { paths, has_loss: self.cause.is_some(), is_complete: !self.is_capped }
     }
 }
 
@@ -293,7 +306,9 @@ impl Service {
             return Ok(last.search.findings());
         }
         if search.run(self, deadline)? {
-            return Ok(self.keep(search).search.findings());
+            let findings = search.findings();
+            self.keep(search);
+            return Ok(findings);
         }
         self.damaged_files.ask_for_search();
         let mut paths: BTreeSet<_> = search.paths.into_keys().collect();
@@ -312,12 +327,14 @@ impl Service {
         Ok(Findings { paths: paths.into_iter().collect(), has_loss, is_complete: false })
     }
 
-    fn keep(&self, search: Search) -> Arc<Finished> {
+    fn keep(&self, mut search: Search) {
+        while search.paths.len() > MOST_NAMED {
+            (_, search.is_capped) = (search.paths.pop_last(), true);
+        }
         let finished = Arc::new(Finished { search, ended: self.now(), errors: self.read_errors() });
         let cause = Some((finished.search.basis, finished.search.cause.clone()));
-        let last = Some(finished.clone());
+        let last = Some(finished);
         *self.damaged_files.known.lock() = Known { is_wanted: false, last, cause };
-        finished
     }
 
     /// Takes a step of the search in the background. False if none is wanted now.
@@ -332,6 +349,10 @@ impl Service {
         let mut under_way = self.damaged_files.under_way.lock();
         let search = under_way.take().map_or_else(|| self.begin_search(), |it| Ok(Some(it)))?;
         let Some(mut search) = search else { return Ok(false) };
+        // The disks that it set out from are back.
+        if !self.weakness()?.may_lose_data {
+            return Ok(false);
+        }
         if search.run(self, Some(self.now() + STEP))? {
             self.keep(search);
             return Ok(true);

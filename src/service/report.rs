@@ -157,6 +157,9 @@ pub(crate) struct Status {
     /// Whether the search for them was cut short, so that the list may lack some or be out of date.
     #[serde(default)]
     pub damaged_files_incomplete: bool,
+    /// Whether only some of the shard files were looked for, so that more may be missing.
+    #[serde(default)]
+    pub shards_sampled: bool,
     /// Warnings in words: a shared device, a config that differs from the pool.
     pub notes: Vec<String>,
     pub advice: Advice,

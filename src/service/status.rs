@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{MemberRecord, Probe};
 use crate::text::escape;
-use crate::upkeep::{Effort, ScrubRecord};
+use crate::upkeep::{Coverage, Effort, ScrubRecord};
 
 fn in_words(difference: Result<Option<String>>) -> Option<String> {
     difference.unwrap_or_else(|error| {
@@ -99,12 +99,17 @@ impl Service {
                     .into(),
             );
         }
-        if self.upkeep.sample_found_absent_shards() {
-            notes.push(
+        match self.upkeep.coverage() {
+            Coverage::Whole | Coverage::Sample => {}
+            Coverage::SampleWithAbsences => notes.push(
                 "only a sample of the shards was looked for, and some are gone, so more probably \
                  are; `cascadefs status --full` looks for them all"
                     .into(),
-            );
+            ),
+            Coverage::Overflow => notes.push(
+                "more shards are gone than `status` can count; `cascadefs rebuild` finds them all"
+                    .into(),
+            ),
         }
         if self.store.is_quarantined()? {
             notes.push(
@@ -144,6 +149,7 @@ impl Service {
             last_scrub: Some(ScrubRecord::EndedAt.read(&self.store)?).filter(|&at| at > 0),
             damaged_files: damage.files,
             damaged_files_incomplete: !damage.is_complete,
+            shards_sampled: self.upkeep.coverage() != Coverage::Whole,
             notes,
             advice,
         })

@@ -120,7 +120,7 @@ fn status_of_a_large_pool_reads_few_rows_and_still_shows_an_emptied_disk() {
     let service = run.open_on(&run.host, Access::ReadOnly).unwrap();
     let status = service.status(None).unwrap();
     assert_eq!((status.health, status.losses_survived), (Health::Degraded, 0));
-    assert!(status.notes.iter().any(|note| note.contains("only a sample")));
+    assert!(status.shards_sampled && status.notes.iter().any(|it| it.contains("only a sample")));
     let status = service.full_status(None).unwrap();
     assert_eq!(missing_shards(&status), packs);
     assert!(status.notes.iter().all(|note| !note.contains("only a sample")));
@@ -202,7 +202,7 @@ fn the_newest_folders_are_listed_before_repair_and_the_others_after() {
     run.delete(1, vec![last]);
     // A mount of the simulator reads every file, and would come upon both.
     run.service = Some(run.open_on(&run.host, Access::Write).unwrap());
-    run.step();
+    (0..4).for_each(|_| _ = run.step());
     assert_eq!((run.shards_on(0).len(), run.shards_on(1).len()), (7, 8));
     run.settle();
     assert_eq!(run.shards_on(0).len(), 8);
@@ -288,4 +288,24 @@ fn scrub_and_reshape_take_many_packs_in_a_step() {
     assert!(run.mounted().reshape(&run.layout(), &mut count).unwrap().older_codes.is_empty());
     assert!(steps < 60, "{steps}");
     run.read_back(&run.mounted().fs()).unwrap();
+}
+
+#[test]
+fn the_search_in_the_background_keeps_a_bounded_list_and_full_status_names_all() {
+    let mut run = Run::with_packs(3, [3, 2], 1);
+    let fs = run.mounted().fs();
+    let file = fs.lookup(Ino::ROOT, b"f0").unwrap().0;
+    (0..10_100).for_each(|name| _ = fs.link(file, Ino::ROOT, name.to_string().as_bytes()).unwrap());
+    let empty = NewInode::plain(Kind::File, 0, 0, 0);
+    (0..1001).for_each(|name| _ = fs.create(Ino::ROOT, Some(format!("e{name}").as_bytes()), empty));
+    drop(fs);
+    run.stop();
+    (0..3).for_each(|port| run.delete(port, run.shards_on(port)));
+    let service = run.open_on(&run.host, Access::ReadOnly).unwrap();
+    service.status(None).unwrap();
+    while service.step(Scope::Everything).unwrap() {}
+    let status = service.status(None).unwrap();
+    assert_eq!((status.damaged_files.len(), status.damaged_files_incomplete), (10_000, true));
+    let status = service.full_status(None).unwrap();
+    assert_eq!((status.damaged_files.len(), status.damaged_files_incomplete), (10_101, false));
 }

@@ -120,9 +120,9 @@ impl StoreAdmin {
         self.meta.has_suspect_pages()
     }
 
-    /// A mirror that has returned many bad pages, for the caller to have checked.
-    pub(crate) fn take_suspect_mirror(&self) -> Option<DiskId> {
-        self.meta.take_suspect()
+    /// The mirrors that have returned many bad pages, for the caller to have checked.
+    pub(crate) fn take_suspect_mirrors(&self) -> Vec<DiskId> {
+        self.meta.take_suspects()
     }
 
     /// The members that are at hand and working.

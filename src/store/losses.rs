@@ -31,6 +31,11 @@ impl Losses {
         self.packs.is_empty()
     }
 
+    /// How many packs have lost something.
+    pub(crate) fn len(&self) -> usize {
+        self.packs.len()
+    }
+
     /// Notes what `pack` has lost, and says whether that is anything.
     pub(crate) fn add(&mut self, store: &StoreAdmin, pack: &Pack) -> Result<bool> {
         if !is_lost(store, pack, 0..pack.len)? {

@@ -106,6 +106,10 @@ impl View {
         self.total(Total::Indexed).map(PackKey)
     }
 
+    pub(crate) fn is_all_indexed(&self) -> Result<bool> {
+        Ok(self.total(Total::Indexed)? == ALL_INDEXED)
+    }
+
     /// Calls `visit` with each shape that an indexed pack has.
     pub(crate) fn each_shape(&self, mut visit: impl FnMut(Shape, ShapeCount)) -> Result<()> {
         // Any rows are then those of an index that was discarded.
@@ -133,7 +137,7 @@ impl View {
     /// Whether a finished index disagrees with the totals of the disks, which are kept apart from
     /// it. One of the two is then wrong.
     pub(super) fn is_index_in_doubt(&self) -> Result<bool> {
-        if self.total(Total::Indexed)? != ALL_INDEXED {
+        if !self.is_all_indexed()? {
             return Ok(false);
         }
         let mut unexplained = BTreeMap::new();
@@ -219,7 +223,7 @@ impl StoreAdmin {
         if is_in_doubt { self.discard_index().map(|()| true) } else { Ok(false) }
     }
 
-    pub(super) fn discard_index(&self) -> Result<()> {
+    pub(crate) fn discard_index(&self) -> Result<()> {
         log::warn!("the index of packs is in doubt, and will be built again");
         self.check_quorum()?;
         // The bound must not fall between a cut and the sealing of its packs.

@@ -49,6 +49,11 @@ impl Inventory {
         self.list_next(context, &self.newest_left.keys().chain(&self.lacking).copied().collect())
     }
 
+    /// Whether some disk's newest folders are still to be listed.
+    pub(super) fn is_at_newest(&self) -> bool {
+        self.newest_left.values().any(|&left| left > 0)
+    }
+
     /// Lists one more folder. False if no listing is under way.
     pub(super) fn step(&mut self, context: &mut Context<'_>) -> Result<bool> {
         self.list_next(context, &self.folders.keys().copied().collect())

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::pipeline::Pipeline;
-use super::{Membership, Progress, Report};
+use super::{Coverage, Membership, Progress, Report};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::store::{MaintenanceLock, StoreAdmin};
@@ -31,8 +31,8 @@ pub(super) struct Shared {
     pub progress: Mutex<Option<Progress>>,
     /// Disks whose shards are due to be listed against the pack table.
     pub unlisted: Mutex<BTreeSet<DiskId>>,
-    /// Set while all that is known of absent shards comes from a sample, which found some.
-    pub sample_found_absent: AtomicBool,
+    /// What the last look for absent shards on behalf of `status` left out.
+    pub coverage: Mutex<Coverage>,
     /// Set when a page of metadata has been met that no disk has right.
     pub metadata_damaged: AtomicBool,
     /// Set while shards have been regenerated that a crash would forget.

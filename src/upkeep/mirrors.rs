@@ -30,7 +30,8 @@ impl MirrorHealer {
         if stuck.is_some_and(|(at, then)| store.now() - *at < RETRY && *then == store.working()) {
             return Ok(false);
         }
-        let begin = || Some(MirrorCheck::new(vec![store.take_suspect_mirror()?]));
+        let begin =
+            || Some(MirrorCheck::new(store.take_suspect_mirrors())).filter(|it| !it.is_done());
         let met_lost_page = if store.has_suspect_pages() {
             !check(context, |mirrors, checked| mirrors.heal_suspect_pages(checked))
         } else if let Some(mut checking) = self.checking.take().or_else(begin) {
@@ -39,6 +40,7 @@ impl MirrorHealer {
                 self.checking = Some(checking);
                 return Ok(true);
             }
+            log::info!("checked all the metadata on the disks that had bad pages");
             checking.met_lost_page
         } else {
             return Ok(false);

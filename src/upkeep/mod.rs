@@ -23,7 +23,7 @@ use std::time::Duration;
 pub(crate) use job::RETRY;
 pub(crate) use membership::Membership;
 pub(crate) use report::{Notice, Progress, Report, Task};
-pub(crate) use sample::Effort;
+pub(crate) use sample::{Coverage, Effort};
 pub(crate) use scheduler::{Scope, Upkeep};
 pub(crate) use scrub::{AuditOutcome, ScrubRecord};
 

@@ -13,7 +13,7 @@ use super::pipeline::Pace;
 use super::placement::{Targets, margin, repairable, room_of, targets};
 use super::{Notice, Progress, Task};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
 use crate::pool::Room;
 use crate::store::{CommitKind, Segment, Shape, ShapeCount, StoreAdmin, Total, View};
@@ -125,7 +125,11 @@ impl RepairPass {
         let (view, mut rooms) = (context.store.view(), context.store.rooms());
         let disks = disks(context.store, &rooms);
         if disks != self.disks {
-            (self.disks, self.cursors) = (disks, BTreeMap::new());
+            // Packs that are still lost wait for the next pass. Otherwise a disk that comes and
+            // goes would keep repair among them.
+            self.cursors.retain(|shape, _| margin(shape, &rooms) < 0);
+            self.has_more_for_next |= !self.cursors.is_empty();
+            self.disks = disks;
         }
         let mut weakest = self.weakest(&view, &rooms)?;
         weakest.retain(|(margin, _), _| urgency == Urgency::Any || *margin <= 0);
@@ -136,7 +140,20 @@ impl RepairPass {
         let (mut jobs, mut budget) = (Vec::new(), SCAN);
         for ((_, shape), packs) in weakest {
             let cursor = self.cursors.entry(shape.clone()).or_default();
-            let keys = view.packs_of_shape(&shape, PackKey(cursor.next), budget)?;
+            let keys = match view.packs_of_shape(&shape, PackKey(cursor.next), budget) {
+                // The other shapes, and the other jobs, must not wait for these packs.
+                Err(error @ (Error::Corrupt(_) | Error::Unreadable(_))) => {
+                    (cursor.ended_with, cursor.left_behind) = (Some(packs), packs);
+                    match error {
+                        Error::Corrupt(_) => context.store.discard_index()?,
+                        _ => context
+                            .report
+                            .note_problem(format!("cannot find packs to repair: {error}")),
+                    }
+                    return Ok(Some(jobs));
+                }
+                keys => keys?,
+            };
             for &key in &keys {
                 (cursor.next, budget) = (key.0 + 1, budget - 1);
                 let is_live = view.live_bytes(key)? > 0;
@@ -306,7 +323,8 @@ pub(super) fn install(context: &mut Context<'_>, done: Vec<(Pack, Regenerated)>)
     let (store, mut packs, mut old_files) = (context.store, Vec::new(), Vec::new());
     for (mut pack, regenerated) in done {
         regenerated.problems.into_iter().for_each(|problem| context.report.note_problem(problem));
-        for (index, member) in regenerated.written {
+        // A copy on a disk that has failed since is no reason to delete the original.
+        for (index, member) in regenerated.written.into_iter().filter(|(_, it)| it.is_writable()) {
             let old = pack.shards[index.get()].disk;
             if old != member.id() && store.pool().disk(old).is_some_and(|old| old.is_writable()) {
                 old_files.push(store.packs().file_of(&pack, index));

@@ -150,10 +150,8 @@ impl ReshapePass {
         let (mut moved, mut recoded) = (Vec::new(), Vec::new());
         for (pack, outcome) in outcomes {
             match outcome {
-                Ok(Done::Moved(mut copied)) => {
+                Ok(Done::Moved(copied)) => {
                     context.report.tally.moved += copied.bytes_read;
-                    // A copy on a disk that has failed since is no reason to delete the original.
-                    copied.written.retain(|(_, member)| member.is_writable());
                     moved.push((pack, copied));
                 }
                 Ok(Done::Recoded(new)) => {
@@ -163,7 +161,8 @@ impl ReshapePass {
                 Err(error) => context.report.note_problem(error.to_string()),
             }
         }
-        let has_moved = moved.iter().any(|(_, copied)| !copied.written.is_empty());
+        let has_moved =
+            moved.iter().any(|(_, copied)| copied.written.iter().any(|(_, it)| it.is_writable()));
         self.note(install(context, moved).map(|()| has_moved), context);
         let has_recoded = !recoded.is_empty();
         self.note(

@@ -28,8 +28,21 @@ pub(crate) enum Effort {
     Full,
 }
 
-/// Reports absent shards as suspects. True if it took only a sample, and found some.
-pub(super) fn look_for_absent_shards(store: &StoreAdmin, effort: Effort) -> Result<bool> {
+/// What a look for absent shards has left out.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Coverage {
+    #[default]
+    Whole,
+    /// It took only a sample, and found none.
+    Sample,
+    /// It took only a sample, and found some.
+    SampleWithAbsences,
+    /// It found more than it can keep in memory, and stopped.
+    Overflow,
+}
+
+/// Reports absent shards as suspects.
+pub(super) fn look_for_absent_shards(store: &StoreAdmin, effort: Effort) -> Result<Coverage> {
     let most_folders = match effort {
         Effort::Full => usize::MAX,
         Effort::Quick if store.view().pack_count()? <= FEW_PACKS => FEW_FOLDERS,
@@ -37,18 +50,24 @@ pub(super) fn look_for_absent_shards(store: &StoreAdmin, effort: Effort) -> Resu
     };
     let (members, mut folder) = (store.pool().members(), newest_folder(store));
     for listed in 0.. {
-        let Some(next) = recorded_folder_before(store, folder)? else { return Ok(false) };
-        if listed == most_folders {
-            break;
+        let Some(next) = recorded_folder_before(store, folder)? else { break };
+        if listed == most_folders
+            && let Some(packs) = choose(&store.view())?
+        {
+            let has_found = look_for(store, &packs);
+            return Ok(if has_found { Coverage::SampleWithAbsences } else { Coverage::Sample });
         }
         compare(store, &members, next)?;
+        if store.packs().has_too_many_suspects() {
+            return Ok(Coverage::Overflow);
+        }
         folder = next;
     }
-    let packs = choose(&store.view())?;
-    Ok(look_for(store, &packs))
+    Ok(Coverage::Whole)
 }
 
-fn choose(view: &View) -> Result<BTreeMap<PackKey, Pack>> {
+/// `None` if it takes the index to find a pack on some disk, and that is not built yet.
+fn choose(view: &View) -> Result<Option<BTreeMap<PackKey, Pack>>> {
     let first = view.packs(PackKey(0), 1)?.pop().map_or(0, |pack| pack.key.0);
     let last = view.pack_before(PackKey(u64::MAX))?.map_or(0, |pack| pack.key.0);
     let stride = last.saturating_sub(first) / (SAMPLE - 1);
@@ -71,12 +90,15 @@ fn choose(view: &View) -> Result<BTreeMap<PackKey, Pack>> {
             shapes.extend((unseen.len() < before).then_some(shape));
         })?;
     }
+    if !unseen.is_empty() && !view.is_all_indexed()? {
+        return Ok(None);
+    }
     for shape in shapes {
         for key in view.packs_of_shape(&shape, PackKey(0), 1)? {
             packs.extend(view.pack(key)?);
         }
     }
-    Ok(packs.into_iter().map(|pack| (pack.key, pack)).collect())
+    Ok(Some(packs.into_iter().map(|pack| (pack.key, pack)).collect()))
 }
 
 /// Says whether a shard of one of `packs` is absent that its record has as present.

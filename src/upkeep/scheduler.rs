@@ -11,7 +11,7 @@ use super::mirrors::{self, MirrorHealer};
 use super::pipeline::Pipeline;
 use super::repair::{Repair, Urgency};
 use super::reshape::Reshape;
-use super::sample::{self, Effort};
+use super::sample::{self, Coverage, Effort};
 use super::scrub::Scrub;
 use super::{AuditOutcome, Membership, Notice, Policy, Progress, Report, ScrubRecord};
 use crate::disk::DiskId;
@@ -112,7 +112,7 @@ impl Upkeep {
             membership: Membership::new(store.clone()),
             progress: Mutex::default(),
             unlisted: Mutex::default(),
-            sample_found_absent: false.into(),
+            coverage: Mutex::default(),
             metadata_damaged: is_damaged.into(),
             unsaved_repairs: false.into(),
         };
@@ -172,7 +172,7 @@ impl Upkeep {
         // These are quick, and must not wait for a rebuild that takes hours.
         let tidied = inventory::mark_suspects(context)? | store.drop_empty_packs(lock)?;
         // Repair learns from these what to do, and takes turns with them, going by what it knows.
-        let had_turn = std::mem::take(&mut jobs.has_just_learnt);
+        let had_turn = std::mem::take(&mut jobs.has_just_learnt) && !jobs.inventory.is_at_newest();
         if !had_turn && jobs.learn(context)? {
             return Ok(true);
         }
@@ -205,7 +205,7 @@ impl Upkeep {
         (jobs.repair, jobs.reshape, jobs.index_stuck) = Default::default();
         jobs.healer.retry_now();
         self.shared.list_all_shards(&self.store);
-        self.shared.sample_found_absent.store(false, SeqCst);
+        *self.shared.coverage.lock() = Coverage::Whole;
     }
 
     pub(crate) fn report(&self) -> Report {
@@ -234,15 +234,15 @@ impl Upkeep {
     pub(crate) fn look_for_absent_shards(&self, effort: Effort) -> Result<()> {
         let is_due = !std::mem::take(&mut *self.shared.unlisted.lock()).is_empty();
         if is_due || effort == Effort::Full {
-            let may_be_more = sample::look_for_absent_shards(&self.store, effort)?;
-            self.shared.sample_found_absent.store(may_be_more, SeqCst);
+            let coverage = sample::look_for_absent_shards(&self.store, effort)?;
+            *self.shared.coverage.lock() = coverage;
         }
         Ok(())
     }
 
-    /// Whether more shards are likely to be absent than are known to be.
-    pub(crate) fn sample_found_absent_shards(&self) -> bool {
-        self.shared.sample_found_absent.load(SeqCst)
+    /// What the last such look left out.
+    pub(crate) fn coverage(&self) -> Coverage {
+        *self.shared.coverage.lock()
     }
 
     /// Whether the pool has its full redundancy, as far as is recorded.

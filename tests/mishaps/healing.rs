@@ -80,12 +80,7 @@ fn a_read_heals_the_metadata_from_its_last_good_copy() {
     (0..5).for_each(|disk| ruin(&pool.disks[disk].join("mirror"), PAGES));
     pool.mount();
     tree.assert_at(&pool.mnt);
-    for disk in 0..5 {
-        let name = pool.name(disk);
-        wait_until("the mirror is healed", || {
-            pool.log().lines().any(|line| line.contains(name) && line.contains("pages of metadata"))
-        });
-    }
+    wait_until("the mirrors are healed", || pool.log().contains("checked all the metadata"));
     pool.unmount();
     assert!(number(&pool.row(0), "checksum_errors") > 0);
     assert_eq!(scrub(&pool), (0, 0));

@@ -42,6 +42,7 @@ fn degraded() -> Status {
         last_scrub: None,
         damaged_files: Vec::new(),
         damaged_files_incomplete: false,
+        shards_sampled: false,
         notes: Vec::new(),
         advice: Advice::ReplaceDisk,
     }
