@@ -30,6 +30,10 @@ const QUICK: Size = Size { disks: 3, packs: 4200, files: 6000 };
 /// task that reads next to nothing.
 const SLACK: Cost = Cost { ios: 12, bytes: 12 * BLOCK as u64, cpu: Duration::ZERO };
 
+/// The steps of a job that are compared. The small pool's listing has only so many.
+const STEPS: u64 = 50;
+const LISTINGS: u64 = 3;
+
 type Task = fn(&Pool) -> Cost;
 
 const TASKS: [(&str, Task); 15] = [
@@ -250,10 +254,10 @@ fn damaged_status(pool: &Pool) -> Cost {
 fn costliest_step(
     host: &CountingHost,
     service: &Service,
-    scope: Scope,
+    (scope, wanted): (Scope, u64),
     sign: fn(Counts) -> u64,
 ) -> Cost {
-    let (mut most, mut steps, wanted) = (Cost::default(), 0, setting("GROWTH_STEPS").unwrap_or(50));
+    let (mut most, mut steps) = (Cost::default(), 0);
     while steps < wanted {
         let before = sign(host.counts());
         let (worked, cost) = measure(host, || service.step(scope).unwrap());
@@ -272,7 +276,7 @@ fn inventory(pool: &Pool) -> Cost {
     let host = pool.closed.copy();
     let service = open(&host, Access::Write);
     service.upkeep().restart();
-    costliest_step(&host, &service, Scope::Rebuild, |counts| counts.shard_listings)
+    costliest_step(&host, &service, (Scope::Rebuild, LISTINGS), |counts| counts.shard_listings)
 }
 
 fn repair(pool: &Pool) -> Cost {
@@ -280,19 +284,19 @@ fn repair(pool: &Pool) -> Cost {
     host.lose_shards(0, usize::MAX);
     let service = open(&host, Access::Write);
     service.upkeep().restart();
-    costliest_step(&host, &service, Scope::Rebuild, |counts| counts.shard_writes)
+    costliest_step(&host, &service, (Scope::Rebuild, STEPS), |counts| counts.shard_writes)
 }
 
 fn scrub(pool: &Pool) -> Cost {
     let (host, service) = pool.at_rest();
     service.upkeep().begin_scrub().unwrap();
-    costliest_step(&host, &service, Scope::Scrub, |counts| counts.ios)
+    costliest_step(&host, &service, (Scope::Scrub, STEPS), |counts| counts.ios)
 }
 
 fn reshape(pool: &Pool) -> Cost {
     let (host, service) = pool.at_rest();
     service.begin_reshape(&layout(&host, data_shards(&host) - 1)).unwrap();
-    costliest_step(&host, &service, Scope::Reshape, |counts| counts.ios)
+    costliest_step(&host, &service, (Scope::Reshape, STEPS), |counts| counts.ios)
 }
 
 fn cleaner(pool: &Pool) -> Cost {
@@ -307,7 +311,7 @@ fn cleaner(pool: &Pool) -> Cost {
             .unwrap();
     }
     fs.sync().unwrap();
-    costliest_step(&host, &service, Scope::Everything, |counts| counts.shard_writes)
+    costliest_step(&host, &service, (Scope::Everything, STEPS), |counts| counts.shard_writes)
 }
 
 /// All the work from the return of a disk until the pool is healthy.

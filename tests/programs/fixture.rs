@@ -20,7 +20,7 @@ pub fn pool_on(script: &str) -> Pool {
     pool
 }
 
-/// A pool that `Stall` can stop. Its disks are small, so that a few changes call for a checkpoint.
+/// A pool that `Stall` can stop. Its disks are small, so that a few changes fill its journal.
 pub fn stallable_pool() -> Pool {
     pool_on("truncate -s 300M image; mkfs.ext4 -qb 4096 image; mount -o loop,noatime image disks")
 }
@@ -46,7 +46,7 @@ impl Stall<'_> {
         let homes: Vec<_> = (0..programs).map(|at| self.0.mnt.join(format!("maker{at}"))).collect();
         homes.iter().for_each(|home| fs::create_dir(home).unwrap());
         let make = |home: &Path| {
-            let folders = (0..folders_each).map(|folder| home.join(folder.to_string()));
+            let folders = (0..folders_each).map(|folder| home.join(format!("{folder:0200}")));
             start(Command::new("mkdir").args(folders))
         };
         let makers: Vec<_> = homes.iter().map(|home| make(home)).collect();
