@@ -75,10 +75,22 @@ impl Meta {
     /// Has the next merge begin at the first key, after ending the one under way.
     pub(crate) fn rewind_merges(&self) -> Result<()> {
         let mut merger = self.merger.lock();
-        while merger.under_way.is_some() {
-            self.take_merge_step(&mut merger)?;
-        }
+        self.end_merge_under_way(&mut merger)?;
         merger.cursor = None;
+        Ok(())
+    }
+
+    /// Afterwards no page that has been written is waiting for a checkpoint to name it.
+    pub(crate) fn finish_merge(&self) -> Result<()> {
+        self.end_merge_under_way(&mut self.merger.lock())
+    }
+
+    fn end_merge_under_way(&self, merger: &mut Merger) -> Result<()> {
+        while merger.under_way.is_some() {
+            let merged = self.take_merge_step(merger);
+            self.throttle.lock().note_merge(merged.as_ref().ok().copied(), self.now());
+            merged?;
+        }
         Ok(())
     }
 

@@ -194,7 +194,8 @@ impl Superblock {
         let left_behind = |quorum_override: &QuorumOverride| {
             quorum_override.fork.is_some_and(|fork| reach > fork)
         };
-        theirs.quorum_overrides.iter().any(|quorum_override| unknown_to(self, quorum_override))
+        let was_used = |quorum_override: &QuorumOverride| reach.0.epoch >= quorum_override.epoch;
+        theirs.quorum_overrides.iter().any(|it| unknown_to(self, it) && was_used(it))
             || self.quorum_overrides.iter().any(|quorum_override| {
                 unknown_to(theirs, quorum_override) && left_behind(quorum_override)
             })
@@ -210,4 +211,25 @@ fn remember<T>(list: &mut Vec<T>, item: T) {
 pub(super) fn is_quorum(roster: &Roster, former: &[DiskId], disks: &[DiskId]) -> bool {
     disks.iter().filter(|&&id| roster.record(id).is_some()).count() >= roster.quorum()
         && (former.is_empty() || is_majority(former, disks))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::Params;
+
+    #[test]
+    fn an_override_under_which_nothing_was_acknowledged_is_no_divergence() {
+        let at = |epoch, serial| (CheckpointId { epoch: Epoch(epoch), serial }, 0);
+        let overridden_in = |epoch| {
+            let code = Params::new(2, 1, 1, 1).unwrap();
+            let roster = Roster { code, reshaping: false, records: Vec::new() };
+            let mut superblock = Superblock::first(PoolId(0), roster);
+            superblock.add_quorum_override(QuorumOverride { epoch: Epoch(epoch), fork: None });
+            superblock
+        };
+        let (theirs, ours) = (overridden_in(2), overridden_in(3));
+        assert!(!ours.lacks_work_of(&theirs, at(1, 9)));
+        assert!(ours.lacks_work_of(&theirs, at(2, 1)));
+    }
 }

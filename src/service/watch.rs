@@ -142,6 +142,11 @@ impl Service {
                 .member()
                 .is_none_or(|old| old.fault().is_some() && (eager || is_due(disk_path, old)))
         });
+        // A disk that has been replaced, and is no longer listed, is not worth trying for ever.
+        let (listed, records) = (self.disk_paths.layout().disks, pool.roster().records);
+        disk_paths.retain(|it| {
+            eager || listed.contains(&it.path) || records.iter().any(|old| old.path.is(&it.path))
+        });
         if eager {
             // Only a path with no I/O under way is probed. Jobs on a disk that has just recovered
             // or been closed end in a moment, so wait briefly for them.

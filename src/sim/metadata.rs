@@ -9,6 +9,7 @@ use super::audit;
 use super::mishaps::stop_after;
 use super::run::{RESERVE, Run};
 use super::stories::at_each_cut;
+use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::disk::BLOCK;
 use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, Settings};
@@ -115,6 +116,24 @@ fn a_returning_disk_is_sent_what_changed() {
         assert!((changes as usize..most).contains(&sent), "{sent} pages for {changes} changes");
         run.assert_whole();
     }
+}
+
+#[test]
+fn a_scrub_checks_the_pages_of_a_merge_that_was_under_way() {
+    let mut run = Run::aged(400, 1 << 20);
+    let fs = run.mounted().fs();
+    (0..100).for_each(|at| set_owner(&fs, at * 4, 7));
+    fs.admin().commit(CommitKind::Checkpoint).unwrap();
+    run.host.world().ports[0].fault =
+        Some(Fault { trouble: Trouble::LostWrite, after: 0, lasting: true });
+    let (_, lost) =
+        run.slots_for(|_| assert!(fs.admin().meta().merge_step().unwrap() == Merged::InProgress));
+    assert!(lost > 0);
+    run.host.world().ports[0].fault = None;
+    run.mounted().scrub(&mut stop_after(100_000)).unwrap();
+    fs.admin().commit(CommitKind::MergeAll).unwrap();
+    run.reopen(Access::ReadOnly);
+    audit::mirrors(&run.mounted().fs()).unwrap();
 }
 
 #[test]

@@ -274,3 +274,18 @@ fn upkeep_ends_when_no_disk_can_be_read() {
     let (_, verdict) = super::play(2591, super::Plan::Cuts(super::CUTS_PER_SEED));
     verdict.unwrap();
 }
+
+#[test]
+fn a_broken_disk_that_was_replaced_elsewhere_is_left_alone() {
+    let mut run = Run::begin(3, 2);
+    run.host.world().ports[2].fault =
+        Some(Fault { trouble: Trouble::Broken, after: 0, lasting: true });
+    run.lost.insert(2);
+    run.listed.pop();
+    run.list_new_drive();
+    run.host.world().ports[3].room = 8 * RESERVE;
+    assert_eq!(run.rebuild(), Ok(Health::Healthy));
+    run.host.world().ports[2].fault =
+        Some(Fault { trouble: Trouble::ReadFails, after: 0, lasting: true });
+    run.come_to_rest().unwrap();
+}

@@ -55,6 +55,10 @@ impl StoreAdmin {
         self.meta.commit()
     }
 
+    pub(crate) fn finish_merge(&self) -> Result<()> {
+        self.meta.finish_merge()
+    }
+
     pub(crate) fn now(&self) -> Instant {
         self.pool.env.clock.now()
     }

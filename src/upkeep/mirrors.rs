@@ -90,13 +90,14 @@ pub(super) fn progress(store: &StoreAdmin) -> Option<Progress> {
 /// A check of every page of some mirrors, which heals what it finds.
 pub(super) struct MirrorCheck {
     check: Check,
+    has_begun: bool,
     /// Whether it met a page that no disk has right.
     pub met_lost_page: bool,
 }
 
 impl MirrorCheck {
     pub(super) fn new(disks: Vec<DiskId>) -> MirrorCheck {
-        MirrorCheck { check: Check::new(disks), met_lost_page: false }
+        MirrorCheck { check: Check::new(disks), has_begun: false, met_lost_page: false }
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -104,6 +105,12 @@ impl MirrorCheck {
     }
 
     pub(super) fn step(&mut self, context: &mut Context<'_>) {
+        // A check finds pages by the map, which does not yet name those of a merge under way.
+        if !std::mem::replace(&mut self.has_begun, true)
+            && let Err(error) = context.store.finish_merge()
+        {
+            log::debug!("a merge was given up, and its pages need no check: {error}");
+        }
         self.met_lost_page |=
             !check(context, |mirrors, checked| mirrors.check_step(&mut self.check, checked));
     }
