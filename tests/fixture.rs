@@ -10,7 +10,12 @@ use common::{Pool, run, shell};
 use twox_hash::XxHash3_64;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-const ARCHIVES: [&str; 3] = ["format-1.tar.gz", "format-2.tar.gz", "format-2-journal.tar.gz"];
+const ARCHIVES: [&str; 4] = [
+    "format-1.tar.gz",
+    "format-2.tar.gz",
+    "format-2-journal.tar.gz",
+    "format-2-large-packs.tar.gz",
+];
 /// Where a mirror has the two copies of its superblock.
 const SUPERBLOCKS: [usize; 2] = [16 << 10, 272 << 10];
 

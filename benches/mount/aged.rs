@@ -7,13 +7,12 @@ use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use fastrand::Rng;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
-use crate::slow_disk::{LoopDevice, SIZE, create_image, make_ext4};
-use crate::targets::{DISKS, Kind, Target, run};
+use crate::slow_disk::{Ext4, LoopDevice, SIZE, create_image, make_btrfs};
+use crate::targets::{DISKS, Kind, Target};
 use crate::workloads::chunk;
 use crate::{interrupt, seconds, setting};
 
@@ -133,9 +132,7 @@ fn build(kind: Kind, tree: &Tree, images: &[PathBuf]) {
     images.iter().for_each(|image| create_image(image, SIZE));
     let devices: Vec<_> = images.iter().map(|image| LoopDevice::attach(image)).collect();
     if kind == Kind::Btrfs {
-        let mut make = Command::new("mkfs.btrfs");
-        make.args(["-qK", "-d", "raid6", "-m", "raid1c3"]);
-        run(make.args(devices.iter().map(|device| &device.path)));
+        make_btrfs(devices.iter());
         return fill(Target::on(kind, |_, disk| devices[disk].path.clone()), tree);
     }
     let mounts: Vec<_> = devices.iter().map(Ext4::make).collect();
@@ -162,22 +159,4 @@ pub fn sync(root: &Path) {
     // FUSE does not pass `syncfs` on, and btrfs commits only one folder for an `fsync`.
     rustix::fs::syncfs(&root).unwrap();
     root.sync_all().unwrap();
-}
-
-/// A new ext4, mounted until it is dropped.
-struct Ext4(tempfile::TempDir);
-
-impl Ext4 {
-    fn make(device: &LoopDevice) -> Ext4 {
-        let root = tempfile::tempdir().unwrap();
-        make_ext4(&device.path);
-        run(Command::new("mount").args(["-o", "noatime"]).arg(&device.path).arg(root.path()));
-        Ext4(root)
-    }
-}
-
-impl Drop for Ext4 {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg(self.0.path()).status();
-    }
 }

@@ -1,9 +1,9 @@
-//! The mount beside mergerfs and the bare backing filesystem. Needs root, and `mergerfs`.
+//! The mount beside btrfs RAID 6 and mergerfs. Needs root, `btrfs-progs` and `mergerfs`.
 //!
 //!     cargo bench --bench mount [-- PART...]
 //!
-//! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `parallel`, `memory`, `scale`,
-//! `copy` and `baseline`; the default is the first two. The disks are folders under `TMPDIR`.
+//! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `files`, `swap`, `parallel`, `memory`,
+//! `scale`, `copy` and `baseline`; the default is the first two. The disks lie under `TMPDIR`.
 //!
 //! `age`, `tree`, `fsync`, `catchup`, `upkeep` and `overwrite` measure aged and full pools on
 //! emulated drives. `docs/testing.md` describes them and their settings.
@@ -12,6 +12,7 @@ mod aged;
 mod catchup;
 mod copy;
 mod drive;
+mod files;
 mod floor;
 mod fsync;
 mod interrupt;
@@ -22,6 +23,7 @@ mod rebuild;
 mod rig;
 mod scale;
 mod slow_disk;
+mod swap;
 mod targets;
 mod tree;
 mod upkeep;
@@ -33,11 +35,13 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 17] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
     ("spinning", workloads::compare_on_slow_disks),
+    ("files", files::compare),
+    ("swap", swap::compare),
     ("parallel", parallel::measure),
     ("memory", scale::memory),
     ("scale", scale::files),

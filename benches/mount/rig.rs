@@ -1,9 +1,10 @@
 //! A filesystem on six emulated drives, and what those do during a job.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::drive::{Counts, Speed};
-use crate::slow_disk::SlowDisk;
+use crate::slow_disk::{SlowDisk, make_btrfs};
 use crate::targets::{DISKS, Kind, Target};
 use crate::{MIB, aged, seconds, setting};
 
@@ -33,6 +34,26 @@ impl Rig {
     /// Blank disks of `size` bytes, which become a pool at the first mount.
     pub fn blank(size: u64) -> Rig {
         Rig::on((0..DISKS).map(|_| SlowDisk::of_size(megabytes_a_second(), size)).collect())
+    }
+
+    /// A new filesystem, mounted.
+    pub fn new(kind: Kind) -> Rig {
+        let make = if kind == Kind::Btrfs { SlowDisk::raw } else { SlowDisk::new };
+        let disks: Vec<_> = (0..DISKS).map(|_| make(megabytes_a_second())).collect();
+        if kind == Kind::Btrfs {
+            make_btrfs(disks.iter().map(|disk| &disk.device));
+            return Rig { target: Target::on(kind, |_, at| disks[at].device.path.clone()), disks };
+        }
+        Rig { target: Target::on(kind, |_, at| disks[at].root.join("pool")), disks }
+    }
+
+    /// Waits until the drives have been still for long enough that a pool's idle work is done.
+    pub fn await_rest(&self) {
+        let written = || self.counts().into_iter().sum::<Counts>().written;
+        let mut before = None;
+        while before.replace(written()) != before {
+            seconds(|| std::thread::sleep(Duration::from_secs(14)));
+        }
     }
 
     fn on(disks: Vec<SlowDisk>) -> Rig {

@@ -52,6 +52,30 @@ pub fn make_ext4(image: &Path) {
     run(Command::new("mkfs.ext4").args(options).arg(image));
 }
 
+/// RAID 6, with as many copies of the metadata as survive the same losses.
+pub fn make_btrfs<'a>(devices: impl Iterator<Item = &'a LoopDevice>) {
+    let mut make = Command::new("mkfs.btrfs");
+    run(make.args(["-qK", "-d", "raid6", "-m", "raid1c3"]).args(devices.map(|it| &it.path)));
+}
+
+/// A new ext4, mounted until it is dropped.
+pub struct Ext4(pub TempDir);
+
+impl Ext4 {
+    pub fn make(device: &LoopDevice) -> Ext4 {
+        let root = tempfile::tempdir().unwrap();
+        make_ext4(&device.path);
+        run(Command::new("mount").args(["-o", "noatime"]).arg(&device.path).arg(root.path()));
+        Ext4(root)
+    }
+}
+
+impl Drop for Ext4 {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg(self.0.path()).status();
+    }
+}
+
 pub struct SlowDisk {
     /// Where its ext4 is mounted, if it has one.
     pub root: PathBuf,
@@ -74,6 +98,13 @@ impl SlowDisk {
         let disk = SlowDisk::from_image(megabytes_a_second, image.path());
         disk.mount();
         disk
+    }
+
+    /// A disk with no filesystem.
+    pub fn raw(megabytes_a_second: u64) -> SlowDisk {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        create_image(image.path(), SIZE);
+        SlowDisk::from_image(megabytes_a_second, image.path())
     }
 
     /// A disk that starts out as `image`, and never changes that file. Nothing is mounted.

@@ -1,6 +1,7 @@
 //! The filesystems that are compared, each on six folders.
 
 use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -92,6 +93,8 @@ impl Target {
         let folder = tempfile::tempdir().unwrap();
         let disks: Vec<_> = (0..DISKS).map(|disk| place(folder.path(), disk)).collect();
         let root = folder.path().join("root");
+        // Another user may be the one who measures.
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         let absent = disks.iter().chain([&root]).filter(|dir| !dir.exists());
         absent.for_each(|dir| fs::create_dir(dir).unwrap());
         let target = Target { kind, disks, root, daemon: None, folder };
@@ -160,12 +163,15 @@ impl Target {
             Kind::Btrfs => {
                 let devices = self.disks.iter().map(|disk| format!(",device={}", disk.display()));
                 let options = format!("noatime,nodiscard{}", devices.collect::<String>());
+                let options = options + if self.disks.len() < DISKS { ",degraded" } else { "" };
                 run(Command::new("mount")
                     .args(["-o", &options])
                     .args([&self.disks[0], &self.root]));
                 return;
             }
-            Kind::Baseline | Kind::Cascadefs => self.cascadefs(&["mount", "-f"]),
+            Kind::Baseline | Kind::Cascadefs => {
+                self.cascadefs(&["mount", "-f", "-o", "allow_other"])
+            }
             Kind::Mergerfs => {
                 let mut command = Command::new("mergerfs");
                 command.args(["-f", "-o", "cache.files=auto-full,category.create=mfs"]);

@@ -7,9 +7,12 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use crate::slow_disk::SlowDisk;
+use nix::unistd::{Uid, setfsuid};
+
+use crate::rig::Rig;
+use crate::slow_disk::{Ext4, LoopDevice, SIZE, SlowDisk, create_image, make_btrfs};
 use crate::targets::{DISKS, Kind, Target};
-use crate::{MIB, RUNS, median, seconds};
+use crate::{MIB, RUNS, median, seconds, setting};
 
 pub const BIG_MIB: usize = 1024;
 const FILES: usize = 5000;
@@ -96,54 +99,109 @@ fn read_tree(root: &Path) {
     }
 }
 
-fn measure(mut target: Target) -> [f64; 6] {
-    let (root, big) = (target.root.clone(), target.root.join("big"));
-    let write = write_big(&big, BIG_MIB);
+/// Runs `job` as the user that `AS_USER` numbers, by default root.
+fn as_user<T: Send>(job: impl FnOnce() -> T + Send) -> T {
+    let user = Uid::from_raw(setting("AS_USER", 0) as u32);
+    let job = || {
+        setfsuid(user);
+        job()
+    };
+    std::thread::scope(|scope| scope.spawn(job).join().unwrap())
+}
+
+/// Each workload's rate, and the share of its time that the drives work, by their `busy` seconds.
+type Figures = [(f64, f64); 6];
+
+fn measure(target: &mut Target, busy: &dyn Fn() -> f64) -> Figures {
+    let (root, big) = (target.root.join("work"), target.root.join("work/big"));
+    fs::create_dir(&root).unwrap();
+    std::os::unix::fs::chown(&root, Some(setting("AS_USER", 0) as u32), None).unwrap();
+    let time = |job: &(dyn Fn() -> f64 + Sync)| {
+        let (before, mut rate) = (busy(), 0.0);
+        let taken = seconds(|| rate = as_user(job));
+        (rate, (busy() - before) / taken / DISKS as f64)
+    };
+    let write = time(&|| write_big(&big, BIG_MIB));
     target.chill();
-    let read = read_big(&big, BIG_MIB);
+    let read = time(&|| read_big(&big, BIG_MIB));
     target.chill();
-    let file = File::open(&big).unwrap();
-    let random_reads = at_random(|number, offset| {
-        let mut block = [0; BLOCK];
-        file.read_exact_at(&mut block, (number * MIB + offset) as u64).unwrap();
-        assert!(block == chunk(number, MIB)[offset..][..BLOCK], "wrong data");
+    let random_reads = time(&|| {
+        let file = File::open(&big).unwrap();
+        at_random(|number, offset| {
+            let mut block = [0; BLOCK];
+            file.read_exact_at(&mut block, (number * MIB + offset) as u64).unwrap();
+            assert!(block == chunk(number, MIB)[offset..][..BLOCK], "wrong data");
+        })
     });
-    drop(file);
-    let syncs = write_and_sync_blocks(&big);
-    let creates = FILES as f64 / seconds(|| write_tree(&root, FILES));
+    let syncs = time(&|| write_and_sync_blocks(&big));
+    let creates = time(&|| FILES as f64 / seconds(|| write_tree(&root, FILES)));
     target.chill();
-    let small_reads = FILES as f64 / seconds(|| read_tree(&root));
+    let small_reads = time(&|| FILES as f64 / seconds(|| read_tree(&root)));
     target.unmount();
     [write, read, random_reads, syncs, creates, small_reads]
 }
 
+/// On six loop devices with direct I/O, as fast as the device under `TMPDIR`.
+fn measure_on_fast_disks(kind: Kind) -> Figures {
+    let attach = |_| {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        create_image(image.path(), SIZE);
+        LoopDevice::attach(image.path())
+    };
+    let devices: Vec<_> = (0..DISKS).map(attach).collect();
+    if kind == Kind::Btrfs {
+        make_btrfs(devices.iter());
+        return measure(&mut Target::on(kind, |_, disk| devices[disk].path.clone()), &|| 0.0);
+    }
+    let mounts: Vec<_> = devices.iter().map(Ext4::make).collect();
+    measure(&mut Target::on(kind, |_, disk| mounts[disk].0.path().join("pool")), &|| 0.0)
+}
+
+/// The peers that `PEERS` names, by default both, and then cascadefs.
+fn kinds() -> Vec<Kind> {
+    let wanted = std::env::var("PEERS").unwrap_or("btrfs mergerfs".into());
+    let mut kinds = vec![Kind::Btrfs, Kind::Mergerfs];
+    kinds.retain(|kind| wanted.contains(&format!("{kind:?}").to_lowercase()));
+    kinds.push(Kind::Cascadefs);
+    kinds
+}
+
 pub fn compare() {
-    table(&[Kind::Bare, Kind::Mergerfs, Kind::Cascadefs], |kind| measure(Target::new(kind)));
+    table(&kinds(), measure_on_fast_disks);
 }
 
 /// Beside another build of cascadefs.
 pub fn compare_with_baseline() {
-    table(&[Kind::Baseline, Kind::Cascadefs], |kind| measure(Target::new(kind)));
+    table(&[Kind::Baseline, Kind::Cascadefs], measure_on_fast_disks);
 }
 
 /// The same on disks that work apart from one another, and as slowly as spinning ones.
 pub fn compare_on_slow_disks() {
-    table(&[Kind::Mergerfs, Kind::Cascadefs], |kind| {
-        let disks: Vec<_> = (0..DISKS).map(|_| SlowDisk::new(100)).collect();
-        measure(Target::on(kind, |_, disk| disks[disk].root.join("pool")))
+    table(&kinds(), |kind| {
+        let Rig { target, disks } = &mut Rig::new(kind);
+        measure(target, &|| disks.iter().map(SlowDisk::busy).sum())
     });
 }
 
-/// The last two of `kinds` are compared.
-fn table(kinds: &[Kind], measure: impl Fn(Kind) -> [f64; 6]) {
+/// The last of `kinds` is compared with each of the others.
+fn table(kinds: &[Kind], measure: impl Fn(Kind) -> Figures) {
     let run = |_| kinds.iter().map(|&kind| measure(kind)).collect::<Vec<_>>();
     let (runs, ours): (Vec<_>, _) = ((0..RUNS).map(run).collect(), kinds.len() - 1);
-    let heads: String = kinds.iter().map(|kind| format!("{:>10}", format!("{kind:?}"))).collect();
-    println!("{:<36}{heads}   ratio", "");
+    let heads: String = kinds.iter().map(|kind| format!("{:>16}", format!("{kind:?}"))).collect();
+    println!("{:<36}{heads}   ratios", "rate (drives busy)");
     for (at, name) in NAMES.iter().enumerate() {
-        let rate = |kind: usize| format!("{:>10.0}", median(runs.iter().map(|run| run[kind][at])));
-        let rates: String = (0..kinds.len()).map(rate).collect();
-        let ratios: Vec<f64> = runs.iter().map(|run| run[ours][at] / run[ours - 1][at]).collect();
-        println!("{name:<36}{rates}   {:.2} {ratios:.2?}", median(ratios.clone()));
+        print!("{name:<36}");
+        for kind in 0..kinds.len() {
+            let (rates, shares): (Vec<_>, Vec<_>) = runs.iter().map(|run| run[kind][at]).unzip();
+            let busy = Some(100.0 * median(shares)).filter(|share| *share > 0.0);
+            let busy = busy.map_or(String::new(), |share| format!(" ({share:.0}%)"));
+            print!("{:>16}", format!("{:.0}{busy}", median(rates)));
+        }
+        for peer in 0..ours {
+            let ratios: Vec<f64> =
+                runs.iter().map(|run| run[ours][at].0 / run[peer][at].0).collect();
+            print!("   {:.2} {ratios:.2?}", median(ratios.clone()));
+        }
+        println!();
     }
 }

@@ -4,7 +4,8 @@ use console::style;
 use serde::Serialize;
 
 use super::{Exit, Result, fail, show};
-use crate::code::{Choice, Params};
+use crate::code::{Choice, Params, rebuild_drive_time};
+use crate::service::Memory;
 
 const BAR_WIDTH: f64 = 20.0;
 
@@ -19,6 +20,8 @@ struct Row {
     usable: f64,
     /// The bytes read for each byte that is rebuilt after one disk is lost.
     rebuild_reads: f64,
+    /// The time that spinning helpers work for that, in units of reading one disk in order.
+    rebuild_drive_time: f64,
     default: bool,
     #[serde(skip)]
     name: String,
@@ -29,6 +32,8 @@ struct Plan {
     disks: usize,
     /// What a config gets that sets no more than was asked for here.
     default: Params,
+    /// The `memory` that the drive times are for, since it decides the size of a pack.
+    memory_bytes: usize,
     rows: Vec<Row>,
 }
 
@@ -60,7 +65,7 @@ impl Plan {
         let k = losses.map(|losses| n - losses);
         let default = Choice { n: Some(n), k, ..Choice::default() }.resolve(disks, None)?;
 
-        let mut rows = Vec::new();
+        let (mut rows, memory) = (Vec::new(), Memory::for_this_machine());
         for losses in losses.map_or(1..=3.min(n - 1), |losses| losses..=losses) {
             let k = n - losses;
             let codes = (1..=k).rev().filter_map(|mode| Params::new(n, k, n - 1, mode).ok());
@@ -70,6 +75,7 @@ impl Plan {
                 losses_survived: losses,
                 usable: code.data_cells() as f64 / (n * code.alpha()) as f64,
                 rebuild_reads: (code.d() * code.beta()) as f64 / code.alpha() as f64,
+                rebuild_drive_time: rebuild_drive_time(code, memory.largest_cell(code)),
                 default: code == default,
                 name: format!("k = {k}, mode = {}", code.mode()),
             }));
@@ -83,16 +89,17 @@ impl Plan {
                 losses_survived: losses,
                 usable: data as f64 / (data + losses) as f64,
                 rebuild_reads: data as f64,
+                rebuild_drive_time: data as f64,
                 default: false,
                 name,
             }));
         }
-        Ok(Self { disks, default, rows })
+        Ok(Self { disks, default, memory_bytes: memory.0, rows })
     }
 
     fn text(&self) -> String {
         let most_reads = self.rows.iter().map(|row| row.rebuild_reads).fold(1.0, f64::max);
-        let header = ["", "CODE", "LOSSES", "USABLE", "", "READS", ""];
+        let header = ["", "CODE", "LOSSES", "USABLE", "", "READS", "", "TIME"];
         let mut table = vec![header.map(String::from).to_vec()];
         for group in self.rows.chunk_by(|a, b| a.losses_survived == b.losses_survived) {
             table.extend(group.iter().map(|row| row.cells(most_reads)));
@@ -103,13 +110,15 @@ impl Plan {
             "{} disks, n = {} shards in a pack, d = {} helpers in a repair\n\n{}\
              LOSSES  how many disks can be lost at once\n\
              USABLE  the share of the raw space that holds data\n\
-             READS   bytes read for each byte of a rebuilt disk\n\n\
+             READS   bytes read for each byte of a rebuilt disk\n\
+             TIME    the same in the time of spinning drives, seeks included, with memory = \"{} MiB\"\n\n\
              The default is marked *. For another row, change k and mode in these config lines:\n\n\
              [code]\nn = {1}\nk = {}\nd = {2}\nmode = {}\n",
             self.disks,
             code.n(),
             code.d(),
-            show::table("<<>><><", &table),
+            show::table("<<>><><>", &table),
+            self.memory_bytes >> 20,
             code.k(),
             code.mode(),
         )
@@ -128,6 +137,7 @@ impl Row {
             style(bar(self.usable)).green().to_string(),
             format!("{:.2}", self.rebuild_reads),
             style(bar(self.rebuild_reads / most_reads)).yellow().to_string(),
+            format!("{:.2}", self.rebuild_drive_time),
         ]
     }
 }

@@ -57,8 +57,9 @@ impl Buffer {
     }
 
     /// A buffer of its own with `pieces` end to end, so that those that they lie in can go.
-    pub(crate) fn joined(pieces: &[Bytes]) -> Buffer {
-        let (mut buffer, mut at) = (Buffer::new(pieces.iter().map(Bytes::len).sum()), 0);
+    pub(crate) fn joined(pieces: &[impl AsRef<[u8]>]) -> Buffer {
+        let pieces = pieces.iter().map(AsRef::as_ref);
+        let (mut buffer, mut at) = (Buffer::new(pieces.clone().map(<[u8]>::len).sum()), 0);
         for piece in pieces {
             buffer[at..][..piece.len()].copy_from_slice(piece);
             at += piece.len();

@@ -105,6 +105,7 @@ impl Disk for Dir {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
         let flags = match how {
             Open::Read => OFlags::RDONLY,
+            Open::Write => OFlags::RDWR,
             Open::Create => OFlags::RDWR | OFlags::CREATE,
         };
         let file = fs::File::from(self.open_at(name, flags)?);

@@ -105,6 +105,8 @@ pub(crate) trait File: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Open {
     Read,
+    /// For reading and writing.
+    Write,
     /// For reading and writing, made if absent. Existing bytes stay.
     Create,
 }

@@ -58,7 +58,7 @@ impl Fs {
             copies.push(Extent { start: to.1 + (start - from.1), span });
         }
         let removed = txn.cut_extents(to.0, &old.extents, old.range.clone())?;
-        copies.iter().try_for_each(|copy| txn.add_extent(to.0, *copy))?;
+        copies.iter().try_for_each(|copy| txn.add_extent(to.0, *copy).map(drop))?;
 
         let added: u64 = copies.iter().map(|copy| copy.span.len as u64).sum();
         if added > 0 && !source.flags.has_shared() {

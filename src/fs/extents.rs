@@ -108,19 +108,37 @@ impl View {
 }
 
 impl Txn {
-    /// Adds an extent where the file has a hole, joining it to the one before if it follows on. The
-    /// caller has counted its reference.
-    pub(super) fn add_extent(&mut self, ino: Ino, extent: Extent) -> Result<()> {
-        let follows =
-            |before: &Extent| before.end() == extent.start && extent.span.follows(&before.span);
-        match self.last_extents(ino, 0..extent.start, 1)?.pop().filter(follows) {
-            Some(before) => {
-                self.migrate_extent(ino, &before)?;
-                let span = before.span.part(0, before.span.len + extent.span.len);
-                self.set_extent(ino, Extent { span, ..before });
-            }
+    /// Adds an extent where the file has a hole, joining it to the one before if it follows on. Says
+    /// whether it did. The caller has counted its reference.
+    pub(super) fn add_extent(&mut self, ino: Ino, extent: Extent) -> Result<bool> {
+        let before = self.extent_leading_to(ino, &extent)?;
+        match before {
+            Some(before) => self.lengthen(ino, before, extent.span.len)?,
             None => self.set_extent(ino, extent),
         }
+        Ok(before.is_some())
+    }
+
+    /// Makes one extent of those that meet at `offset`, if the second follows on from the first.
+    pub(super) fn join_extents_at(&mut self, ino: Ino, offset: u64) -> Result<()> {
+        if let Some(after) = self.extent_at(ino, offset)?
+            && let Some(before) = self.extent_leading_to(ino, &after)?
+        {
+            self.migrate_extent(ino, &after)?;
+            self.remove(&extent_key(ino, offset));
+            self.lengthen(ino, before, after.span.len)?;
+        }
+        Ok(())
+    }
+
+    fn extent_leading_to(&self, ino: Ino, next: &Extent) -> Result<Option<Extent>> {
+        let leads = |before: &Extent| before.end() == next.start && next.span.follows(&before.span);
+        Ok(self.last_extents(ino, 0..next.start, 1)?.pop().filter(leads))
+    }
+
+    fn lengthen(&mut self, ino: Ino, extent: Extent, by: usize) -> Result<()> {
+        self.migrate_extent(ino, &extent)?;
+        self.set_extent(ino, Extent { span: extent.span.part(0, extent.span.len + by), ..extent });
         Ok(())
     }
 

@@ -16,6 +16,8 @@ pub(super) enum Table {
     /// Segment, inode, offset in the file: nothing. That extent is from format 1, and the store has
     /// not yet adopted it.
     Backref = 7,
+    /// Inode, number of a region of the file: nothing. A write has begun a new extent there.
+    Fragmented = 15,
 }
 
 impl store::Table for Table {

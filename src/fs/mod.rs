@@ -7,6 +7,7 @@ mod acl;
 mod audit;
 mod cancel;
 mod copy;
+mod defragment;
 mod dir;
 mod extents;
 mod flags;
@@ -34,6 +35,7 @@ use parking_lot::Mutex;
 
 pub(crate) use audit::audit_row;
 pub(crate) use cancel::Cancellation;
+pub(crate) use defragment::Defragmenter;
 pub(crate) use dir::{DirEntry, LONGEST_NAME};
 pub(crate) use flags::Protection;
 pub(crate) use inode::{BLOCK_SIZE, Ino, Inode, Kind, LARGEST_FILE, Time};
@@ -43,7 +45,7 @@ pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
 
 use crate::error::Result;
-use crate::store::{CommitKind, Majority, Store, Txn};
+use crate::store::{Majority, Store, Txn};
 use keys::Counter;
 
 pub(crate) struct Fs {
@@ -79,7 +81,7 @@ impl Fs {
 
     /// Makes every change so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.store.commit(CommitKind::Quick)
+        self.store.sync()
     }
 
     /// Deletes the files that have no name left, since no program will use them again.

@@ -152,6 +152,7 @@ impl Fs {
         // The attributes come first among an inode's rows, and so go with the last batch.
         if txn.remove_under(&Key::of(Table::Inode).number(ino.0), BATCH)? {
             txn.remove(&orphan_key(ino));
+            txn.forget_fragments(ino)?;
             txn.count(Counter::Inodes, -1)?;
             txn.count(Counter::Protected, -i64::from(inode.flags.protection().is_any()))?;
         }

@@ -34,9 +34,9 @@ impl Fs {
         let extents = view.extents(ino, range.clone(), usize::MAX)?;
         let forecast = self.store.note_read(ino.0, &range, size);
         if let Some((wanted, window)) = forecast.wanted {
-            let ahead = view.extents(ino, wanted.clone(), BATCH).unwrap_or_default();
+            let ahead = view.extents(ino, wanted.clone(), 8 * BATCH).unwrap_or_default();
             let ahead = ahead.iter().filter_map(|extent| extent.clip(wanted.clone()));
-            ahead.for_each(|extent| self.store.prefetch(&view, extent.span, window));
+            self.store.prefetch(&view, ahead.map(|extent| extent.span), window);
         }
         let pattern = if range == (0..size) { ReadPattern::WholeObject } else { forecast.pattern };
         let extents = extents.iter().filter_map(|extent| extent.clip(range.clone()));

@@ -9,7 +9,7 @@ use super::extents::{Extent, Portion};
 use super::inode::{SETGID, SETUID};
 use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
 use crate::error::Result;
-use crate::store::{End, Txn};
+use crate::store::{End, Origin, Txn};
 
 /// A longer write is made in parts, each a transaction.
 const LARGEST_WRITE: usize = 1 << 20;
@@ -55,7 +55,7 @@ impl Fs {
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
-            self.with_cleaning(|| self.store.change_data(unless_cancelled(write)))?;
+            self.with_cleaning(|| self.store.change_data(data.len(), unless_cancelled(write)))?;
         }
         Ok(())
     }
@@ -63,9 +63,16 @@ impl Fs {
     fn write_part(&self, txn: &mut Txn, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         let (mut start, end) = (offset, offset + data.len() as u64);
         let (mut inode, removed) = txn.cut_for_write(ino, start..end)?;
-        for span in self.store.append(txn, data)? {
-            txn.add_extent(ino, Extent { start, span })?;
+        let origin = Origin { file: ino.0, offset, is_overwrite: removed > 0 };
+        for span in self.store.append(txn, origin, data)? {
+            let is_joined = txn.add_extent(ino, Extent { start, span })?;
+            if !is_joined && inode.size.max(offset) >= self.store.least_worth_gathering() {
+                txn.note_fragment(ino, start)?;
+            }
             start += span.len as u64;
+        }
+        if removed == 0 && end < inode.size {
+            txn.join_extents_at(ino, end)?;
         }
         inode.replace_stored(removed, data.len() as u64)?;
         inode.size = inode.size.max(end);

@@ -221,6 +221,10 @@ impl MirrorHeader {
         };
         let (mut header, mut failure, pool) = (MirrorHeader::default(), None, member.label.pool);
         file.revalidate(0..SLOTS_AT);
+        // The records are not read in the order in which they lie.
+        let places = [SUPERBLOCK_AT[1], BOOKMARK_AT, LOG_AT].map(|at| at..at + BLOCK as u64);
+        file.expect(0..SUPERBLOCK_AT[0] + BLOCK as u64);
+        places.into_iter().for_each(|place| file.expect(place));
         let superblocks =
             SUPERBLOCK_AT.map(|at| match read_record::<Superblock>(&*file, at, SUPERBLOCK_BYTES) {
                 Ok((Ok(superblock), _)) => Some(superblock)

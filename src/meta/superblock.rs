@@ -20,7 +20,8 @@ const MOST_KEPT: usize = 256;
 
 /// The features that this release knows. The first writable open turns them all on.
 /// `docs/format.md` says what each one means.
-pub(super) const FEATURES: [&str; 4] = ["address_map", "inode_flags", JOURNAL, "pack_index"];
+pub(super) const FEATURES: [&str; 5] =
+    ["address_map", "inode_flags", JOURNAL, "large_packs", "pack_index"];
 const JOURNAL: &str = "journal";
 
 /// Names one writable open of the pool. The high half is a count, and the low half is random, to
@@ -214,22 +215,4 @@ pub(super) fn is_quorum(roster: &Roster, former: &[DiskId], disks: &[DiskId]) ->
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::code::Params;
-
-    #[test]
-    fn an_override_under_which_nothing_was_acknowledged_is_no_divergence() {
-        let at = |epoch, serial| (CheckpointId { epoch: Epoch(epoch), serial }, 0);
-        let overridden_in = |epoch| {
-            let code = Params::new(2, 1, 1, 1).unwrap();
-            let roster = Roster { code, reshaping: false, records: Vec::new() };
-            let mut superblock = Superblock::first(PoolId(0), roster);
-            superblock.add_quorum_override(QuorumOverride { epoch: Epoch(epoch), fork: None });
-            superblock
-        };
-        let (theirs, ours) = (overridden_in(2), overridden_in(3));
-        assert!(!ours.lacks_work_of(&theirs, at(1, 9)));
-        assert!(ours.lacks_work_of(&theirs, at(2, 1)));
-    }
-}
+mod tests;

@@ -13,24 +13,18 @@ use super::memory_budget::Purpose;
 use super::read::{detached, unreadable};
 use super::route::{Route, Want};
 use super::shard::{Blocks, Header};
+use super::slices::{Assembly, slices};
 use super::{Pack, Packs, Shard, ShardIndex, ShardState};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::pool::{Batch, Cause, Deadline, Detour, Member, SLOW};
-
-/// Who is waiting for a read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reader {
-    Program,
-    Upkeep,
-}
+use crate::pool::{Batch, Cause, Client, Deadline, Detour, Member, SLOW};
 
 /// Who pays for the memory that decoding takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Payer {
-    /// It holds a permit for all of its job.
-    Caller,
+    /// It holds a permit for all of its job, of which decoding may take this much.
+    Caller(usize),
     /// The read takes a permit, and returns bytes that keep nothing else alive.
     Read,
 }
@@ -49,18 +43,18 @@ enum Rank {
 /// For each shard, the disk from which it may be read.
 pub(super) type Sources = [Option<Arc<Member>>];
 
-fn ranks(pack: &Pack, sources: &Sources, reader: Reader, late: &[usize]) -> Vec<(usize, Rank)> {
+fn ranks(pack: &Pack, sources: &Sources, client: Client, late: &[usize]) -> Vec<(usize, Rank)> {
     let rank = |(at, (shard, source)): (usize, (&Shard, &Option<Arc<Member>>))| {
         let (member, is_late) = (source.as_ref()?, late.contains(&at));
-        let is_silent = match reader {
-            Reader::Program => member.read_silent_for() >= if is_late { SLOW } else { SLOW * 2 },
-            Reader::Upkeep => member.has_hung(),
+        let is_silent = match client {
+            Client::Program => member.read_silent_for() >= if is_late { SLOW } else { SLOW * 2 },
+            Client::Upkeep => member.has_hung(),
         };
         let rank = match shard.state {
             _ if is_silent => Rank::Silent,
             _ if is_late => Rank::Late,
             ShardState::Damaged | ShardState::Missing => Rank::Damaged,
-            _ if reader == Reader::Program && member.is_slow() => Rank::Slow,
+            _ if client == Client::Program && member.is_slow() => Rank::Slow,
             _ => Rank::Prompt,
         };
         Some((at, rank))
@@ -85,8 +79,8 @@ impl Packs {
     }
 
     /// The shards that a read would try first.
-    pub(super) fn preferred(&self, pack: &Pack, reader: Reader) -> Vec<usize> {
-        best(&ranks(pack, &self.sources(pack), reader, &[]), pack.code.k())
+    pub(super) fn preferred(&self, pack: &Pack, client: Client) -> Vec<usize> {
+        best(&ranks(pack, &self.sources(pack), client, &[]), pack.code.k())
     }
 
     /// Gets `wants` from the shards other than `avoid`, and as a last resort from whatever verifies
@@ -96,7 +90,7 @@ impl Packs {
         pack: &Pack,
         wants: &[Want],
         avoid: &[ShardIndex],
-        reader: Reader,
+        client: Client,
         payer: Payer,
         meter: &mut u64,
     ) -> Result<Vec<Bytes>> {
@@ -106,19 +100,35 @@ impl Packs {
         let (mut late, first_began) = (Vec::new(), clock.now());
         // Each round succeeds, or marks a shard as late, or gives one up.
         loop {
-            let ranks = ranks(pack, &sources, reader, &late);
+            let ranks = ranks(pack, &sources, client, &late);
             let at_hand = best(&ranks, k);
-            let Some(route) = Route::new(&code, pack, &at_hand, wants) else { break };
-            let permit = (payer == Payer::Read && route.bytes_computed() > 0).then(|| {
-                self.budget.acquire(Purpose::Decoding, route.bytes_read() + route.bytes_computed())
-            });
+            let seek = if client == Client::Upkeep { self.pool.seek_bytes() } else { 0 };
+            let Some(route) = Route::quickest(&code, pack, &at_hand, wants, seek) else { break };
+            let decoding =
+                (route.bytes_computed() > 0).then(|| route.bytes_read() + route.bytes_computed());
+            if let Some(slices) =
+                decoding.and_then(|bytes| self.slices_to_decode(pack, wants, bytes, payer))
+            {
+                let mut assembly = Assembly::new(wants);
+                for slice in slices {
+                    let parts: Vec<_> = wants.iter().filter_map(|want| want.clip(&slice)).collect();
+                    let mut cells =
+                        self.fetch(pack, &parts, avoid, client, payer, meter)?.into_iter();
+                    assembly.fill(&slice, |_| cells.next().expect("each want gets its bytes"));
+                }
+                return Ok(assembly.finish());
+            }
+            let permit = decoding
+                .filter(|_| payer == Payer::Read)
+                .map(|bytes| self.budget.acquire(Purpose::Decoding, bytes));
             *meter += route.bytes_read() as u64;
-            let (began, batch) = (clock.now(), self.ask(pack, &sources, &route.runs, false));
+            let (began, batch) =
+                (clock.now(), self.ask(pack, &sources, &route.runs, client, false));
             let spare =
                 ranks.iter().filter(|(_, rank)| *rank < Rank::Late).count().saturating_sub(k);
-            let outcomes = match reader {
-                Reader::Upkeep => batch.wait(Deadline::UNTIL_HUNG),
-                Reader::Program => {
+            let outcomes = match client {
+                Client::Upkeep => batch.wait(Deadline::UNTIL_HUNG),
+                Client::Program => {
                     let most = route.runs.iter().map(|runs| bytes_in(runs)).max().unwrap_or(0);
                     let expected = || self.pool.time_to_read(most);
                     batch.wait_or(&Detour { spare, bytes: most, expected: &expected })
@@ -160,7 +170,28 @@ impl Packs {
         if sources.iter().flatten().count() < k {
             return Err(unreadable(pack));
         }
-        self.salvage(&code, pack, &sources, wants, payer, meter)
+        self.salvage(pack, &sources, wants, client, payer, meter)
+    }
+
+    pub(super) fn room_to_decode(&self, payer: Payer) -> usize {
+        match payer {
+            Payer::Caller(room) => room,
+            Payer::Read => self.budget.share(Purpose::Decoding),
+        }
+    }
+
+    /// The slices in which to get `wants`, if the `bytes` that they take at once are too many.
+    fn slices_to_decode(
+        &self,
+        pack: &Pack,
+        wants: &[Want],
+        bytes: usize,
+        payer: Payer,
+    ) -> Option<Vec<Range<usize>>> {
+        let room = self.room_to_decode(payer);
+        let start = wants.iter().map(|want| want.blocks.start).min().filter(|_| bytes > room)?;
+        let end = wants.iter().map(|want| want.blocks.end).max()?;
+        Some(slices(start..end, pack.code.n() * pack.code.alpha(), room)).filter(|it| it.len() > 1)
     }
 
     /// Starts a read on each shard that has a source and runs, in the order of the shards.
@@ -169,14 +200,16 @@ impl Packs {
         pack: &Pack,
         sources: &Sources,
         runs: &[Vec<Range<usize>>],
+        client: Client,
         careful: bool,
     ) -> Batch<Blocks> {
-        let mut batch = Batch::new();
+        let mut batch = Batch::moving(runs.iter().map(|runs| bytes_in(runs)).sum(), client);
         for ((index, _), (source, runs)) in pack.indexed().zip(sources.iter().zip(runs)) {
             let Some(member) = source.as_ref().filter(|_| !runs.is_empty()) else { continue };
             let (header, runs) = (Header::new(self.pool.id, pack, index), runs.clone());
             let (pool, reporter) = (self.pool.clone(), self.reporter(pack, index));
             batch.read(member, move |member| {
+                let _serving = (client == Client::Program).then(|| pool.serve_program());
                 let read = || header.read(&*header.open(member)?, &runs, careful);
                 let outcome = pool.track_latency(member, bytes_in(&runs), read);
                 reporter.judge(member, outcome, |blocks| blocks.bad.is_empty())

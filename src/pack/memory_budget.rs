@@ -142,6 +142,11 @@ impl MemoryBudget {
         self.shrink.get_or_init(|| shrink);
     }
 
+    /// The most that jobs with this purpose should take in all.
+    pub(super) fn share(&self, purpose: Purpose) -> usize {
+        self.state.lock().share(purpose)
+    }
+
     /// What programs' reads may use, for windows and for decoding.
     pub(crate) fn room_to_read(&self) -> usize {
         let state = self.state.lock();

@@ -5,16 +5,20 @@
 
 mod fetch;
 mod memory_budget;
+mod pace;
 mod prove;
 mod read;
 mod record;
 mod regenerate;
+mod rewrite;
 mod route;
 mod salvage;
 mod seal;
 pub(crate) mod shard;
+mod slices;
 mod suspects;
 mod unflip;
+mod verify;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -23,17 +27,17 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub(crate) use memory_budget::{MemoryBudget, Permit};
-pub(crate) use prove::Parity;
 pub(crate) use read::slice;
 pub(crate) use record::{
     LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex, ShardState, cell_bytes_for,
 };
-pub(crate) use regenerate::{Regenerated, Verified};
+pub(crate) use regenerate::Regenerated;
+pub(crate) use rewrite::{Rewrite, Transfer};
 pub(crate) use suspects::SuspectList;
+pub(crate) use verify::{Parity, Verified};
 
 use crate::disk::{Buffer, DiskId};
 use crate::pool::{Batch, Deadline, DiskPool};
-use memory_budget::Purpose;
 
 pub(crate) struct Packs {
     pool: Arc<DiskPool>,
@@ -42,6 +46,7 @@ pub(crate) struct Packs {
     /// The packs whose decoding has been seen to give wrong bytes.
     doubted: Mutex<BTreeSet<PackId>>,
     budget: Arc<MemoryBudget>,
+    pace: Mutex<pace::Pace>,
 }
 
 /// A shard file, by its disk and its path there.
@@ -56,11 +61,11 @@ fn coded_len(pool: &DiskPool, len: usize) -> usize {
 impl Packs {
     pub(crate) fn new(pool: Arc<DiskPool>) -> Packs {
         let next_id = Mutex::new(PackId { epoch: 0, serial: 0 });
-        let (suspects, doubted) = Default::default();
+        let (suspects, doubted, pace) = Default::default();
         let (bytes, open_pack) = (pool.env.tuning.memory.buffers(), pool.pack_capacity());
         Buffer::keep_spares_within(bytes);
         let budget = MemoryBudget::new(bytes, coded_len(&pool, open_pack), pool.env.clock.clone());
-        Packs { pool, next_id, suspects, doubted, budget }
+        Packs { pool, next_id, suspects, doubted, budget, pace }
     }
 
     pub(crate) fn budget(&self) -> &Arc<MemoryBudget> {
@@ -72,16 +77,10 @@ impl Packs {
         self.budget.try_seal(coded_len(&self.pool, self.pool.pack_capacity()))
     }
 
-    /// Waits for the memory to read `old` packs, one at a time, and to seal their data in packs of
-    /// up to `new_len`. Until the permit is dropped, the caller must not verify or regenerate a
-    /// pack, nor wait for a job that does.
-    pub(crate) fn reserve_for_rewrite(&self, old: &[Pack], new_len: usize) -> Permit {
-        let reading = old.iter().map(|pack| match self.is_degraded(pack) {
-            true => pack.coded_len(),
-            false => pack.padded_len(),
-        });
-        let bytes = reading.max().unwrap_or(0) + coded_len(&self.pool, new_len);
-        self.budget.acquire(Purpose::Upkeep, bytes)
+    /// The memory that is set aside for the parity of the open pack, and is free until it closes.
+    pub(crate) fn room_for_parity(&self) -> usize {
+        let capacity = self.pool.pack_capacity();
+        coded_len(&self.pool, capacity) - capacity
     }
 
     /// Sets the epoch that new ids carry. It must be durable already.

@@ -4,26 +4,32 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::fetch::{Payer, Reader};
+use super::fetch::Payer;
 use super::memory_budget::Purpose;
-use super::prove::data_in;
+use super::prove::Proof;
 use super::route::{Route, Want};
+use super::shard::Slice;
+use super::slices::Assembly;
 use super::{Pack, Packs, Permit, ShardIndex};
 use crate::code::Code;
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
-use crate::pool::Deadline;
+use crate::pool::{Client, Deadline};
 
 impl Packs {
     /// Reads ranges of a pack's data. The pieces returned are those ranges laid end to end, and
     /// none reaches from one range into the next.
     pub(crate) fn read(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
-        self.read_as(Reader::Program, Payer::Read, pack, ranges)
+        self.read_as(Client::Program, Payer::Read, pack, ranges)
     }
 
-    /// All of a pack's data, for a program. The permit must be for the size of all its shards.
+    /// All of a pack's data, proved, for a program. The permit must be for the size of all its
+    /// shards.
     pub(crate) fn read_all(&self, pack: &Pack, _: &Permit) -> Result<Vec<Bytes>> {
-        self.read_as(Reader::Program, Payer::Caller, pack, std::slice::from_ref(&(0..pack.len)))
+        let (wants, trims) = wants_of(pack, std::slice::from_ref(&(0..pack.len)))?;
+        let cells =
+            self.fetch_from_proved(pack, &wants, Client::Program, Payer::Caller(usize::MAX));
+        Ok(trimmed(&cells?, trims))
     }
 
     /// Cuts `range` at the ends of cells. Returns the parts that can be read, and those that have
@@ -33,7 +39,7 @@ impl Packs {
         pack: &Pack,
         range: Range<usize>,
     ) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
-        let (code, at_hand) = (Code::shared(pack.code), self.preferred(pack, Reader::Program));
+        let (code, at_hand) = (Code::shared(pack.code), self.preferred(pack, Client::Program));
         let (size, end) = (pack.cell_bytes, range.end.min(pack.len));
         let part = |cell: usize| range.start.max(cell * size)..end.min((cell + 1) * size);
         let parts = (range.start / size..end.div_ceil(size)).map(part).filter(|it| !it.is_empty());
@@ -42,33 +48,57 @@ impl Packs {
 
     /// As `read`, but all of each shard that the ranges touch is computed, so that it can be proved.
     pub(crate) fn read_proved(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
+        self.read_proved_as(Client::Program, Payer::Read, pack, ranges)
+    }
+
+    fn read_proved_as(
+        &self,
+        client: Client,
+        payer: Payer,
+        pack: &Pack,
+        ranges: &[Range<usize>],
+    ) -> Result<Vec<Bytes>> {
         let (wants, trims) = wants_of(pack, ranges)?;
+        Ok(trimmed(&self.fetch_from_proved(pack, &wants, client, payer)?, trims))
+    }
+
+    fn fetch_from_proved(
+        &self,
+        pack: &Pack,
+        wants: &[Want],
+        client: Client,
+        payer: Payer,
+    ) -> Result<Vec<Bytes>> {
         let is_wanted =
             |index: &ShardIndex| wants.iter().any(|want| want.cell.shard == index.get());
         let shards: Vec<_> = pack.indexed().map(|(index, _)| index).filter(is_wanted).collect();
-        let bytes = pack.padded_len() + shards.len() * pack.shard_bytes();
-        let _permit = self.budget.acquire(Purpose::Decoding, bytes.min(pack.coded_len()));
-        let images = self.fetch_proved(pack, &shards, &[], Reader::Program, &mut 0)?;
-        let blocks = |Want { cell, blocks }: &Want| {
-            let image = &images[shards.partition_point(|index| index.get() < cell.shard)];
-            image.cell(cell.index).slice(blocks.start * BLOCK..blocks.end * BLOCK)
+        let room = self.room_to_decode(payer);
+        let bytes = (pack.padded_len() + shards.len() * pack.shard_bytes()).min(pack.coded_len());
+        let _permit =
+            (payer == Payer::Read).then(|| self.budget.acquire(Purpose::Decoding, bytes.min(room)));
+        let part_of = |slices: &[Slice], Want { cell, blocks }: &Want| {
+            let slice = &slices[shards.partition_point(|index| index.get() < cell.shard)];
+            let skip = (blocks.start - slice.blocks.start) * BLOCK;
+            slice.cells[cell.index].slice(skip..skip + blocks.len() * BLOCK)
         };
-        Ok(detached(&trimmed(&wants.iter().map(blocks).collect::<Vec<_>>(), trims)))
+        // The cells are copied, to let go of what they lie in, unless the caller pays for all that.
+        let (mut assembly, mut cells) =
+            ((room < usize::MAX).then(|| Assembly::new(wants)), Vec::new());
+        let proof = Proof { pack, shards: &shards, avoid: &[], client, room };
+        self.fetch_proved(&proof, &mut 0, |slices| {
+            match (&mut assembly, slices.first()) {
+                (Some(it), Some(first)) => it.fill(&first.blocks, |want| part_of(&slices, want)),
+                _ => cells = wants.iter().map(|want| part_of(&slices, want)).collect(),
+            }
+            Ok(())
+        })?;
+        Ok(assembly.map_or(cells, Assembly::finish))
     }
 
-    pub(crate) fn read_for_upkeep(&self, pack: &Pack, range: Range<usize>) -> Result<Vec<Bytes>> {
-        self.read_as(Reader::Upkeep, Payer::Caller, pack, &[range])
-    }
-
-    /// All of a pack's data, for upkeep. Whatever had to be decoded has been proved. The permit is
-    /// from `reserve_for_rewrite`.
-    pub(crate) fn read_whole(&self, pack: &Pack, _: &Permit) -> Result<Vec<Bytes>> {
-        Ok(slice(&self.proved_cells(Reader::Upkeep, pack)?, 0..pack.len))
-    }
-
-    /// As `read`, for upkeep, and only if every block verifies in the shard that holds it.
-    pub(crate) fn read_undecoded(
+    /// As `read`, and only if every block verifies in the shard that holds it.
+    pub(super) fn read_undecoded(
         &self,
+        client: Client,
         pack: &Pack,
         ranges: &[Range<usize>],
     ) -> Option<Vec<Bytes>> {
@@ -76,8 +106,8 @@ impl Packs {
         wants.iter().try_for_each(|want| sources[want.cell.shard].as_ref().map(drop))?;
         let all: Vec<_> = (0..pack.code.n()).collect();
         let route = Route::new(&Code::shared(pack.code), pack, &all, &wants)?;
-        let mut outcomes =
-            self.ask(pack, &sources, &route.runs, false).wait(Deadline::UNTIL_HUNG).into_iter();
+        let batch = self.ask(pack, &sources, &route.runs, client, false);
+        let mut outcomes = batch.wait(Deadline::UNTIL_HUNG).into_iter();
         let good = |runs: &Vec<_>| match runs.is_empty() {
             true => Some(Bytes::new()),
             false => {
@@ -88,51 +118,49 @@ impl Packs {
         Some(trimmed(&route.finish(&read).ok()?, trims))
     }
 
-    fn read_as(
+    /// What is decoded is proved only if the pack is doubted, or all of it is wanted.
+    pub(super) fn read_as(
         &self,
-        reader: Reader,
+        client: Client,
+        payer: Payer,
+        pack: &Pack,
+        ranges: &[Range<usize>],
+    ) -> Result<Vec<Bytes>> {
+        if self.is_doubted(pack) {
+            let undecoded = self.read_undecoded(client, pack, ranges);
+            return undecoded.map_or_else(|| self.read_proved_as(client, payer, pack, ranges), Ok);
+        }
+        if matches!(ranges, [range] if range.len() == pack.len) && self.is_degraded(pack) {
+            match self.read_proved_as(client, payer, pack, ranges) {
+                // The damage may lie only in the padding, which a plain read does not need.
+                Err(_) if !self.is_doubted(pack) => {}
+                outcome => return outcome,
+            }
+        }
+        self.read_unchecked(client, payer, pack, ranges)
+    }
+
+    /// What is decoded is taken on trust.
+    pub(super) fn read_unchecked(
+        &self,
+        client: Client,
         payer: Payer,
         pack: &Pack,
         ranges: &[Range<usize>],
     ) -> Result<Vec<Bytes>> {
         let (wants, trims) = wants_of(pack, ranges)?;
-        let is_doubted = self.is_doubted(pack);
-        if is_doubted && let Some(pieces) = self.read_undecoded(pack, ranges) {
-            return Ok(pieces);
-        }
-        let is_all = matches!(ranges, [range] if range.len() == pack.len);
-        if is_doubted || (is_all && self.is_degraded(pack)) {
-            let permit = (payer == Payer::Read)
-                .then(|| self.budget.acquire(Purpose::Decoding, pack.coded_len()));
-            match self.proved_cells(reader, pack) {
-                Ok(cells) => {
-                    let pieces: Vec<_> =
-                        ranges.iter().flat_map(|range| slice(&cells, range.clone())).collect();
-                    return Ok(if permit.is_some() { detached(&pieces) } else { pieces });
-                }
-                Err(error) if self.is_doubted(pack) => return Err(error),
-                // The damage may lie only in the padding, which the plain read below does not need.
-                Err(_) => {}
-            }
-        }
-        Ok(trimmed(&self.fetch(pack, &wants, &[], reader, payer, &mut 0)?, trims))
-    }
-
-    fn proved_cells(&self, reader: Reader, pack: &Pack) -> Result<Vec<Bytes>> {
-        let shards: Vec<_> = pack.indexed().map(|(index, _)| index).take(pack.code.k()).collect();
-        let images = self.fetch_proved(pack, &shards, &[], reader, &mut 0)?;
-        Ok(data_in(pack, &Vec::from_iter(&images)))
+        Ok(trimmed(&self.fetch(pack, &wants, &[], client, payer, &mut 0)?, trims))
     }
 
     /// Whether any data cell has to be computed.
     pub(crate) fn is_degraded(&self, pack: &Pack) -> bool {
-        let preferred = self.preferred(pack, Reader::Program);
+        let preferred = self.preferred(pack, Client::Program);
         (0..pack.code.k()).any(|shard| !preferred.contains(&shard))
     }
 
     /// The bytes that `read` would fetch, or `None` if the shards at hand cannot give the ranges.
     pub(crate) fn cost(&self, pack: &Pack, ranges: &[Range<usize>]) -> Option<usize> {
-        let at_hand = self.preferred(pack, Reader::Program);
+        let at_hand = self.preferred(pack, Client::Program);
         let (wants, _) = wants_of(pack, ranges).ok()?;
         Route::new(&Code::shared(pack.code), pack, &at_hand, &wants).map(|route| route.bytes_read())
     }

@@ -8,7 +8,7 @@ use crate::code::Params;
 use crate::disk::{BLOCK, DiskId};
 
 /// The most data, padding included, that a pack may hold.
-pub(crate) const LARGEST_PACK: usize = 128 << 20;
+pub(crate) const LARGEST_PACK: usize = 512 << 20;
 
 /// The key of a pack's record. It stays the same when the pack is sealed again in another code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -70,6 +70,10 @@ impl Pack {
     /// The bytes of a shard's cells.
     pub(crate) fn shard_bytes(&self) -> usize {
         self.code.alpha() * self.cell_bytes
+    }
+
+    pub(crate) fn cell_blocks(&self) -> usize {
+        self.cell_bytes / BLOCK
     }
 
     /// The bytes of all the shards' cells.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Pack;
-use crate::code::{Cell, Code, Plan};
+use crate::code::{Cell, Code, Plan, drive_time};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::Result;
 
@@ -16,6 +16,12 @@ use crate::error::Result;
 pub(super) struct Want {
     pub cell: Cell,
     pub blocks: Range<usize>,
+}
+
+impl Want {
+    pub(super) fn len(&self) -> usize {
+        self.blocks.len() * BLOCK
+    }
 }
 
 pub(super) struct Route<'a> {
@@ -59,6 +65,32 @@ impl<'a> Route<'a> {
         }
         runs.iter_mut().for_each(merge);
         Some(Route { wants, cell_blocks, runs, plans })
+    }
+
+    /// As `new`, for disks on which a seek costs as much as `seek` bytes. If the cells that a repair
+    /// skips are too short to save their helpers any time, it decodes from k shards instead.
+    pub(super) fn quickest(
+        code: &Code,
+        pack: &Pack,
+        at_hand: &[usize],
+        wants: &'a [Want],
+        seek: usize,
+    ) -> Option<Route<'a>> {
+        let fewest_bytes = Route::new(code, pack, at_hand, wants)?;
+        if seek == 0 || fewest_bytes.plans.is_empty() || at_hand.len() <= pack.code.k() {
+            return Some(fewest_bytes);
+        }
+        let mut shards = at_hand.to_vec();
+        shards.sort_by_key(|&shard| wants.iter().all(|want| want.cell.shard != shard));
+        let from_k = Route::new(code, pack, &shards[..pack.code.k()], wants)?;
+        // At about the same time, fewer bytes are better: the drives may share a link.
+        let is_quicker = from_k.drive_time(seek) < fewest_bytes.drive_time(seek) / 20 * 19;
+        Some(if is_quicker { from_k } else { fewest_bytes })
+    }
+
+    fn drive_time(&self, seek: usize) -> usize {
+        let in_bytes = |run: &Range<usize>| run.start * BLOCK..run.end * BLOCK;
+        self.runs.iter().map(|runs| drive_time(runs.iter().map(in_bytes), seek)).sum()
     }
 
     pub(super) fn bytes_read(&self) -> usize {

@@ -14,7 +14,7 @@ use super::{Pack, Packs};
 use crate::code::Code;
 use crate::disk::{BLOCK, Buffer};
 use crate::error::Result;
-use crate::pool::{Deadline, Member};
+use crate::pool::{Client, Deadline, Member};
 
 /// About how much is read at a time.
 const SLAB_BYTES: usize = 16 << 20;
@@ -24,14 +24,15 @@ const MOST_MISSES: usize = 2;
 impl Packs {
     pub(super) fn salvage(
         &self,
-        code: &Code,
         pack: &Pack,
         sources: &[Option<Arc<Member>>],
         wants: &[Want],
+        client: Client,
         payer: Payer,
         meter: &mut u64,
     ) -> Result<Vec<Bytes>> {
-        let (alpha, cell_blocks) = (pack.code.alpha(), pack.cell_bytes / BLOCK);
+        let (code, alpha, cell_blocks) =
+            (Code::shared(pack.code), pack.code.alpha(), pack.cell_blocks());
         let cells = pack.code.n() * alpha;
         let width = (SLAB_BYTES / BLOCK / cells).max(1);
         let mut columns: Vec<_> = wants.iter().map(|want| want.blocks.clone()).collect();
@@ -50,7 +51,7 @@ impl Packs {
                 .map(|cell| cell * cell_blocks + slab.start..cell * cell_blocks + slab.end)
                 .collect();
             let runs = vec![runs; pack.code.n()];
-            let batch = self.ask(pack, sources, &runs, true);
+            let batch = self.ask(pack, sources, &runs, client, true);
             let mut outcomes = batch.wait(Deadline::UntilHungIf(pack.code.k())).into_iter();
             let outcome = |source: &Option<_>| source.as_ref().and_then(|_| outcomes.next()?.ok());
             let shards: Vec<_> = sources.iter().map(outcome).collect();

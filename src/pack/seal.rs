@@ -2,17 +2,43 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::shard::{Header, Image};
-use super::{Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
+use super::shard::{Header, Naming, Prefix, Slice};
+use super::{LARGEST_PACK, Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
 use crate::code::Code;
 use crate::disk::{Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Deadline, Member};
+use crate::pool::{Batch, Cause, Client, Deadline, Member, Room};
 
 impl Packs {
+    /// A record with a new id and no shards yet, the disks for those in order, and the spare disks.
+    pub(super) fn place(
+        &self,
+        key: PackKey,
+        len: usize,
+        held: &dyn Fn(DiskId) -> u64,
+    ) -> Result<(Pack, Vec<Room>, Vec<Room>)> {
+        let code = self.pool.code();
+        let cell_bytes = cell_bytes_for(code, len);
+        let pack = Pack { key, id: self.new_id(), code, cell_bytes, len, shards: Vec::new() };
+        let mut chosen = self.pool.takers(code, held);
+        if chosen.len() < code.n() || chosen.iter().flat_map(|room| &room.member).count() < code.k()
+        {
+            return Err(too_few(&pack, code.k()));
+        }
+        if pack.padded_len() > LARGEST_PACK {
+            return Err(Error::Unavailable(format!("{key} would be too large in the code {code}")));
+        }
+        let spares = chosen.split_off(code.n());
+        // Turning the order with each pack spreads data and parity, and so reads, over the disks.
+        chosen.sort_by_key(|room| room.id);
+        chosen.rotate_left((key.0 % code.n() as u64) as usize);
+        Ok((pack, chosen, spares))
+    }
+
     /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
     /// durable and the record marks the others as missing. `held` is as for `DiskPool::rooms`.
     pub(crate) fn seal(
@@ -20,44 +46,38 @@ impl Packs {
         key: PackKey,
         data: &Bytes,
         held: &dyn Fn(DiskId) -> u64,
+        client: Client,
     ) -> Result<Pack> {
-        let code = self.pool.code();
-        let cell_bytes = cell_bytes_for(code, data.len());
-        let mut pack =
-            Pack { key, id: self.new_id(), code, cell_bytes, len: data.len(), shards: Vec::new() };
-        let mut chosen = self.pool.takers(code, held);
-        if chosen.len() < code.n() || chosen.iter().flat_map(|room| &room.member).count() < code.k()
-        {
-            return Err(too_few(&pack));
-        }
-        let images = self.encode(&pack, data_cells(data, cell_bytes, code.data_cells()))?;
-        let mut spares = chosen.split_off(code.n()).into_iter().filter_map(|room| room.member);
-        // Turning the order with each pack spreads data and parity, and so reads, over the disks.
-        chosen.sort_by_key(|room| room.id);
-        chosen.rotate_left((key.0 % code.n() as u64) as usize);
+        let (mut pack, chosen, spares) = self.place(key, data.len(), held)?;
+        let (code, mut slowest) = (pack.code, Duration::ZERO);
+        let shards =
+            encode(&Code::shared(code), data_cells(data, pack.cell_bytes, code.data_cells()))?;
+        let mut spares = spares.into_iter().filter_map(|room| room.member);
         let mut pending = Vec::new();
-        for (room, image) in chosen.into_iter().zip(images) {
-            pack.shards.push(Shard {
-                disk: room.id,
-                digest: image.digest,
-                state: ShardState::Missing,
-            });
-            pending.extend(room.member.map(|member| (member, image)));
+        for ((index, room), cells) in (0..=u8::MAX).zip(chosen).zip(shards) {
+            let mut prefix = Prefix::new(Header::new(self.pool.id, &pack, ShardIndex(index)));
+            let slice = prefix.add(&(0..pack.cell_blocks()), cells);
+            let (digest, state) = (prefix.digest(), ShardState::Missing);
+            pack.shards.push(Shard { disk: room.id, digest, state });
+            pending.extend(room.member.map(|member| (member, slice)));
         }
         let whole =
             |pack: &Pack| pack.shards.iter().filter(|s| s.state == ShardState::Whole).count();
         let (mut full, mut shortage) = (0, None);
         while !pending.is_empty() {
             let deadline = Deadline::UntilHungIf(code.k().saturating_sub(whole(&pack)));
-            let outcomes = self.write(&pending, false, deadline);
-            for ((member, image), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
+            let outcomes = self.write(&pending, Naming::Unnamed, client, deadline);
+            for ((member, slice), outcome) in std::mem::take(&mut pending).into_iter().zip(outcomes)
             {
-                let shard = &mut pack.shards[image.header.index.get()];
+                let shard = &mut pack.shards[slice.header.index.get()];
                 full += usize::from(outcome.as_ref().is_err_and(|e| Cause::of(e) == Cause::Full));
                 match outcome {
-                    Ok(()) => (shard.disk, shard.state) = (member.id(), ShardState::Whole),
+                    Ok(took) => {
+                        (shard.disk, shard.state) = (member.id(), ShardState::Whole);
+                        slowest = slowest.max(took);
+                    }
                     Err(error) if Cause::of(&error) == Cause::Shortage => shortage = Some(error),
-                    Err(_) => pending.extend(spares.next().map(|spare| (spare, image))),
+                    Err(_) => pending.extend(spares.next().map(|spare| (spare, slice))),
                 }
             }
         }
@@ -70,10 +90,11 @@ impl Packs {
         if whole(&pack) < code.k() {
             self.delete(self.files_of(&pack));
             let lacks_room = whole(&pack) + full >= code.k();
-            return Err(if lacks_room { Error::Full } else { too_few(&pack) });
+            return Err(if lacks_room { Error::Full } else { too_few(&pack, code.k()) });
         }
         let missing = pack.shards.iter().filter(|shard| shard.state != ShardState::Whole);
         missing.for_each(|shard| self.pool.set_owes_shard(shard.disk, true));
+        self.note_sealing(pack.len, slowest);
         Ok(pack)
     }
 
@@ -85,7 +106,7 @@ impl Packs {
         data: &Bytes,
         held: &dyn Fn(DiskId) -> u64,
     ) -> Result<Pack> {
-        let pack = self.seal(key, data, held)?;
+        let pack = self.seal(key, data, held, Client::Upkeep)?;
         if pack.is_sound() && pack.shards.iter().all(|shard| shard.state == ShardState::Whole) {
             return Ok(pack);
         }
@@ -93,37 +114,22 @@ impl Packs {
         Err(Error::Unavailable(format!("a disk failed to take a shard of {key}")))
     }
 
-    /// Makes every shard from the data's cells.
-    pub(super) fn encode(&self, pack: &Pack, inputs: Vec<Bytes>) -> Result<Vec<Image>> {
-        let (code, size) = (Code::shared(pack.code), pack.cell_bytes);
-        let plan = code.encode_plan();
-        let mut outputs = Buffer::new(plan.outputs().len() * size);
-        let slices: Vec<&[u8]> = inputs.iter().map(|cell| &cell[..]).collect();
-        plan.run(&slices, &mut outputs.chunks_mut(size).collect::<Vec<_>>())?;
-        let outputs = outputs.freeze();
-        let outputs = outputs.chunks(size).map(|cell| outputs.slice_ref(cell));
-        let mut shards = vec![vec![Bytes::new(); pack.code.alpha()]; pack.code.n()];
-        let places = plan.inputs().iter().chain(plan.outputs());
-        for (place, cell) in places.zip(inputs.into_iter().chain(outputs)) {
-            shards[place.shard][place.index] = cell;
-        }
-        let image =
-            |(index, cells)| Header::new(self.pool.id, pack, ShardIndex(index)).image(cells);
-        Ok((0..=u8::MAX).zip(shards).map(image).collect())
-    }
-
-    /// Writes shards, all disks at once. A disk that fails by its own fault, or hangs, is faulted.
+    /// Writes shards, all disks at once, and says how long each took. A disk that fails by its own
+    /// fault, or hangs, is faulted.
     pub(super) fn write(
         &self,
-        jobs: &[(Arc<Member>, Image)],
-        named: bool,
+        jobs: &[(Arc<Member>, Slice)],
+        naming: Naming,
+        client: Client,
         deadline: Deadline,
-    ) -> Vec<io::Result<()>> {
-        let mut batch = Batch::new();
-        for (member, image) in jobs {
-            let (image, pool) = (image.clone(), self.pool.clone());
+    ) -> Vec<io::Result<Duration>> {
+        let mut batch = Batch::moving(jobs.iter().map(|(_, slice)| slice.len()).sum(), client);
+        for (member, slice) in jobs {
+            let (slice, pool) = (slice.clone(), self.pool.clone());
             batch.write(member, move |member| {
-                let outcome = image.write(member, named);
+                let _serving = (client == Client::Program).then(|| pool.serve_program());
+                let began = pool.env.clock.now();
+                let outcome = slice.write(member, naming).map(|()| pool.env.clock.since(began));
                 let space = member.disk.space()?;
                 pool.note_space(member, space);
                 member.keep_ballast(space);
@@ -133,12 +139,28 @@ impl Packs {
         let outcomes = batch.wait(deadline);
         for ((member, _), outcome) in jobs.iter().zip(&outcomes) {
             match outcome {
-                Ok(()) => self.pool.set_owes_shard(member.id(), false),
+                Ok(_) => self.pool.set_owes_shard(member.id(), false),
                 Err(error) => self.pool.file_write_failed(member, error),
             }
         }
         outcomes
     }
+}
+
+/// The cells of every shard, from those of the data.
+pub(super) fn encode(code: &Code, inputs: Vec<Bytes>) -> Result<Vec<Vec<Bytes>>> {
+    let (plan, size) = (code.encode_plan(), inputs[0].len());
+    let mut outputs = Buffer::new(plan.outputs().len() * size);
+    let slices: Vec<&[u8]> = inputs.iter().map(|cell| &cell[..]).collect();
+    plan.run(&slices, &mut outputs.chunks_mut(size).collect::<Vec<_>>())?;
+    let outputs = outputs.freeze();
+    let outputs = outputs.chunks(size).map(|cell| outputs.slice_ref(cell));
+    let mut shards = vec![vec![Bytes::new(); code.params().alpha()]; code.params().n()];
+    let places = plan.inputs().iter().chain(plan.outputs());
+    for (place, cell) in places.zip(inputs.into_iter().chain(outputs)) {
+        shards[place.shard][place.index] = cell;
+    }
+    Ok(shards)
 }
 
 /// Cuts `data` into `count` cells, padded with zeros.
@@ -157,6 +179,6 @@ fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
     cells
 }
 
-fn too_few(pack: &Pack) -> Error {
-    Error::NoQuorum(format!("fewer than {} disks can take a shard of {}", pack.code.k(), pack.key))
+pub(super) fn too_few(pack: &Pack, needed: usize) -> Error {
+    Error::NoQuorum(format!("fewer than {needed} disks can take a shard of {}", pack.key))
 }

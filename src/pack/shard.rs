@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::{XxHash3_64, XxHash3_128};
 
 use super::{Pack, PackId, PackKey, ShardIndex};
-use crate::code::Params;
+use crate::code::{Params, fold};
 use crate::disk::frame::{self, Framed};
 use crate::disk::{BLOCK, Buffer, File, Open, PoolId};
 use crate::pool::{Member, PACKS};
@@ -21,6 +21,10 @@ const UNFINISHED: &str = ".new";
 pub(super) const SUM: usize = 8;
 /// A careful read stops probing a file after this many failures, since each may take seconds.
 const MOST_FAILURES: usize = 64;
+
+/// What a scrub holds of a shard at a time.
+pub(super) const VERIFIED_AT_ONCE: usize = 2 << 20;
+const WORTH_RESERVING: usize = 16 << 20;
 
 /// All that a shard file says of itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,12 +45,29 @@ impl Framed for Header {
     const VERSION: u32 = 1;
 }
 
-/// A shard file's contents, ready to be written.
-#[derive(Clone)]
-pub(crate) struct Image {
+/// The start of a shard file, up to its cells, as it is built from them.
+pub(super) struct Prefix {
     pub header: Header,
-    pub digest: u128,
-    parts: Vec<Bytes>,
+    bytes: Buffer,
+}
+
+/// The same blocks of each cell of a shard, ready to be written. A shard is written in one or more
+/// of these, in order.
+#[derive(Clone)]
+pub(super) struct Slice {
+    pub header: Header,
+    pub blocks: Range<usize>,
+    pub cells: Vec<Bytes>,
+    /// It comes with the last slice, and makes the file whole.
+    pub prefix: Option<Bytes>,
+}
+
+/// Whether the metadata may already refer to a shard that is being written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Naming {
+    Unnamed,
+    /// It is written under another name and renamed, so that it appears whole or not at all.
+    Named,
 }
 
 /// Runs of blocks, one after the other, as read.
@@ -111,20 +132,6 @@ impl Header {
         member.file(&self.path(), BLOCK as u64..self.cells_at() as u64)
     }
 
-    /// Builds the file from its cells.
-    pub(crate) fn image(self, cells: Vec<Bytes>) -> Image {
-        let (mut prefix, header, seed) = (Buffer::new(self.cells_at()), self.frame(), self.seed());
-        prefix.fill(0);
-        prefix[..header.len()].copy_from_slice(&header);
-        let sums = &mut prefix[BLOCK..][..self.blocks() * SUM];
-        let blocks = cells.iter().flat_map(|cell| cell.chunks(BLOCK)).enumerate();
-        for ((number, block), sum) in blocks.zip(sums.as_chunks_mut().0) {
-            *sum = checksum(seed, number, block);
-        }
-        let digest = XxHash3_128::oneshot(sums);
-        Image { header: self, digest, parts: [prefix.freeze()].into_iter().chain(cells).collect() }
-    }
-
     /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a
     /// bad block, where an ordinary one fails.
     pub(super) fn read(
@@ -176,18 +183,43 @@ impl Header {
         move |block| checksum(seed, number, block)
     }
 
-    /// Reads the whole file from the medium. `None` if any byte of it is not as it should be.
-    pub(super) fn load(self, member: &Member, digest: u128) -> io::Result<Option<Image>> {
+    /// Reads the whole file from the medium, and folds each cell into one block with the weights of
+    /// `seed`. `None` if any byte of the file is not as it should be.
+    pub(super) fn verify(
+        self,
+        member: &Member,
+        digest: u128,
+        seed: u64,
+    ) -> io::Result<Option<Bytes>> {
         member.close_file(&self.path());
         let file = member.disk.open(&self.path(), Open::Read)?;
         file.uncache();
-        let mut buffer = Buffer::new(self.cells_at() + self.blocks() * BLOCK);
-        file.read(0, &mut buffer)?;
+        let (mut stored, mut prefix) = (Buffer::new(self.cells_at()), Prefix::new(self));
+        file.read(0, &mut stored)?;
+        let (len, cell_blocks) = (self.blocks() * BLOCK, self.cell_bytes / BLOCK);
+        let mut piece = Buffer::new(len.min(VERIFIED_AT_ONCE));
+        let mut folded = vec![0; self.code.alpha() * BLOCK];
+        for start in (0..len).step_by(VERIFIED_AT_ONCE) {
+            let mut rest = &mut piece[..(len - start).min(VERIFIED_AT_ONCE)];
+            file.read((self.cells_at() + start) as u64, rest)?;
+            let mut number = start / BLOCK;
+            prefix.add_run(number, rest);
+            while let Some(part) = rest
+                .split_off_mut(..rest.len().min((cell_blocks - number % cell_blocks) * BLOCK))
+                .filter(|part| !part.is_empty())
+            {
+                let sum = &mut folded[number / cell_blocks * BLOCK..][..BLOCK];
+                fold(sum, part, number % cell_blocks, seed);
+                number += part.len() / BLOCK;
+            }
+        }
         file.uncache();
-        let bytes = buffer.freeze();
-        let cells = bytes[self.cells_at()..].chunks(self.cell_bytes);
-        let image = self.image(cells.map(|cell| bytes.slice_ref(cell)).collect());
-        Ok((image.digest == digest && bytes.starts_with(&image.parts[0])).then_some(image))
+        Ok((prefix.digest() == digest && prefix.bytes[..] == stored[..]).then(|| folded.into()))
+    }
+
+    /// Its path while it is being written.
+    pub(super) fn first_path(&self, naming: Naming) -> String {
+        self.path() + if naming == Naming::Named { UNFINISHED } else { "" }
     }
 }
 
@@ -209,36 +241,89 @@ fn read_around_errors(file: &dyn File, offset: usize, buffer: &mut [u8], failure
     read_around_errors(file, offset + left.len(), right, failures);
 }
 
-impl Image {
-    pub(super) fn cell(&self, index: usize) -> Bytes {
-        self.parts[1 + index].clone()
+impl Prefix {
+    pub(super) fn new(header: Header) -> Prefix {
+        let (mut bytes, frame) = (Buffer::new(header.cells_at()), header.frame());
+        bytes.fill(0);
+        bytes[..frame.len()].copy_from_slice(&frame);
+        Prefix { header, bytes }
     }
 
-    /// Whether it is the shard that the record of `pack` vouches for.
-    pub(super) fn is_of(&self, pack: &Pack) -> bool {
-        self.digest == pack.shards[self.header.index.get()].digest
+    fn add_run(&mut self, first: usize, blocks: &[u8]) {
+        let (seed, sums) = (self.header.seed(), &mut self.bytes[BLOCK + first * SUM..]);
+        for ((number, block), sum) in
+            (first..).zip(blocks.chunks(BLOCK)).zip(sums.as_chunks_mut().0)
+        {
+            *sum = checksum(seed, number, block);
+        }
     }
 
-    /// Writes the file durably. `named` says that the metadata may already refer to it. It is then
-    /// written under another name and renamed, so that it appears whole or not at all.
-    pub(super) fn write(&self, member: &Member, named: bool) -> io::Result<()> {
+    /// Takes the checksums of `blocks` of each cell, and returns the slice that has them.
+    pub(super) fn add(&mut self, blocks: &Range<usize>, cells: Vec<Bytes>) -> Slice {
+        let cell_blocks = self.header.cell_bytes / BLOCK;
+        for (index, cell) in cells.iter().enumerate() {
+            self.add_run(index * cell_blocks + blocks.start, cell);
+        }
+        let copy = || Buffer::joined(&[&self.bytes]).freeze();
+        let prefix = (blocks.end == cell_blocks).then(copy);
+        Slice { header: self.header, blocks: blocks.clone(), cells, prefix }
+    }
+
+    /// The shard's digest, once all its blocks have been added.
+    pub(super) fn digest(&self) -> u128 {
+        XxHash3_128::oneshot(&self.bytes[BLOCK..][..self.header.blocks() * SUM])
+    }
+}
+
+impl Slice {
+    pub(super) fn len(&self) -> usize {
+        self.cells.len() * self.blocks.len() * BLOCK
+    }
+
+    /// Writes the slice durably, and with the last one the file's name. A failure leaves no file.
+    pub(super) fn write(&self, member: &Member, naming: Naming) -> io::Result<()> {
         let (folder, path) = (self.header.folder(), self.header.path());
-        let first_path = if named { format!("{path}{UNFINISHED}") } else { path.clone() };
-        member.make_folder(&folder)?;
-        let file = member.disk.open(&first_path, Open::Create)?;
+        let first_path = self.header.first_path(naming);
+        // If the earlier slices are gone, the file must not be made anew without them.
+        let file = match self.blocks.start {
+            0 => member
+                .make_folder(&folder)
+                .and_then(|()| member.disk.open(&first_path, Open::Create)),
+            _ => member.disk.open(&first_path, Open::Write),
+        }?;
         // The sync orders the bytes before the name, and before the commit that names the shard.
-        if let Err(error) = file.write(0, &self.parts).and_then(|()| file.sync()) {
+        if let Err(error) = self.write_to(&*file).and_then(|()| file.sync()) {
             let _ = member.disk.remove(&first_path);
             return Err(error);
         }
         // The mount's own cache holds what is worth keeping.
         file.uncache();
-        if named {
+        if self.prefix.is_none() {
+            return Ok(());
+        }
+        if naming == Naming::Named {
             member.disk.rename(&first_path, &path)?;
             member.close_file(&path);
         }
         // Orders the name before the commit that names the shard.
         member.disk.sync_dir(&folder)
+    }
+
+    fn write_to(&self, file: &dyn File) -> io::Result<()> {
+        let (cells_at, size) = (self.header.cells_at(), self.header.cell_bytes);
+        if self.blocks.start == 0 {
+            // So that it lies in one piece, in whatever order it is written, and whatever else is.
+            if self.header.blocks() * BLOCK >= WORTH_RESERVING {
+                file.reserve(0..(cells_at + self.header.blocks() * BLOCK) as u64);
+            }
+            if let Some(prefix) = &self.prefix {
+                return file.write(0, &[std::slice::from_ref(prefix), &self.cells].concat());
+            }
+        }
+        file.write(0, self.prefix.as_slice())?;
+        self.cells.chunks(1).enumerate().try_for_each(|(index, cell)| {
+            file.write((cells_at + index * size + self.blocks.start * BLOCK) as u64, cell)
+        })
     }
 }
 

@@ -22,19 +22,63 @@ const SMALL_READ: usize = 128 << 10;
 const STRAGGLING: u32 = 4;
 const POLL: Duration = Duration::from_millis(100);
 
+/// A job that moves this much in all is worth waiting its turn for.
+const LONG_TRANSFER: usize = 2 << 20;
+
+/// Who is waiting for a job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Client {
+    Program,
+    Upkeep,
+}
+
 /// The threads of one path. Reads have their own, so that they never queue behind a sync.
 #[derive(Clone)]
 pub(crate) struct DiskWorkers {
-    pub reads: WorkerPool,
-    pub writes: WorkerPool,
+    pub reads: Queues,
+    pub writes: Queues,
     pub(super) monitor: Arc<Monitor>,
+}
+
+/// The jobs of one direction. Short ones run side by side. Long ones run in turn, because a drive
+/// that had several at once would seek between them for every megabyte. Programs and upkeep each
+/// have a queue for those, so that a program never waits for a whole shard of a repair.
+#[derive(Clone)]
+pub(crate) struct Queues {
+    pub short: WorkerPool,
+    long: [WorkerPool; 2],
+}
+
+pub(super) fn threads_for_a_disk(env: &Env) -> usize {
+    2 * (env.tuning.disk_threads + 2)
+}
+
+impl Queues {
+    fn new(env: &Env, name: &'static str) -> Queues {
+        let workers =
+            |most: usize| WorkerPool::on(&env.clock, name, most.min(env.tuning.disk_threads));
+        Queues { short: workers(usize::MAX), long: [workers(1), workers(1)] }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &WorkerPool> {
+        self.long.iter().chain([&self.short])
+    }
+
+    /// How long the oldest job under way has run.
+    pub(crate) fn stalled_for(&self) -> Duration {
+        self.all().map(WorkerPool::stalled_for).max().unwrap_or_default()
+    }
+
+    /// The jobs that are queued or running.
+    pub(crate) fn jobs(&self) -> usize {
+        self.all().map(WorkerPool::jobs).sum()
+    }
 }
 
 impl DiskWorkers {
     pub(crate) fn new(env: &Env) -> DiskWorkers {
-        let workers = |name| WorkerPool::on(&env.clock, name, env.tuning.disk_threads);
-        let monitor = Arc::new(Monitor::new(env));
-        DiskWorkers { reads: workers("disk-read"), writes: workers("disk-write"), monitor }
+        let (reads, writes) = (Queues::new(env, "disk-read"), Queues::new(env, "disk-write"));
+        DiskWorkers { reads, writes, monitor: Arc::new(Monitor::new(env)) }
     }
 
     pub(crate) fn stalled_for(&self) -> Duration {
@@ -68,7 +112,10 @@ pub(crate) struct Detour<'a> {
 
 /// Jobs under way. One that is given up and has not begun never runs.
 pub(crate) struct Batch<T> {
-    disk_workers: Vec<DiskWorkers>,
+    /// For each job, its disk and its queue there.
+    places: Vec<(Arc<Monitor>, WorkerPool)>,
+    /// Whose queue of long transfers they go to, if any.
+    long: Option<Client>,
     board: Arc<Board<T>>,
 }
 
@@ -89,9 +136,15 @@ impl<T: Send + 'static> Batch<T> {
         let (each, pending, last_ended, abandoned) = Default::default();
         let outcomes = Mutex::new(Outcomes { each, pending, last_ended, abandoned });
         Batch {
-            disk_workers: Vec::new(),
+            places: Vec::new(),
+            long: None,
             board: Arc::new(Board { outcomes, done: Condvar::new() }),
         }
+    }
+
+    /// For jobs that move `bytes` in all.
+    pub(crate) fn moving(bytes: usize, client: Client) -> Batch<T> {
+        Batch { long: (bytes >= LONG_TRANSFER).then_some(client), ..Batch::new() }
     }
 
     pub(crate) fn read(
@@ -122,11 +175,12 @@ impl<T: Send + 'static> Batch<T> {
     pub(super) fn add(
         &mut self,
         disk_workers: &DiskWorkers,
-        workers: &WorkerPool,
+        queues: &Queues,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
-        let (index, board) = (self.disk_workers.len(), self.board.clone());
-        self.disk_workers.push(disk_workers.clone());
+        let (index, board) = (self.places.len(), self.board.clone());
+        let workers = self.long.map_or(&queues.short, |client| &queues.long[client as usize]);
+        self.places.push((disk_workers.monitor.clone(), workers.clone()));
         let mut outcomes = self.board.outcomes.lock();
         // Jobs hold buffers, so they must not pile up behind a hung disk.
         if disk_workers.monitor.has_hung(HOPELESS) {
@@ -168,12 +222,15 @@ impl<T: Send + 'static> Batch<T> {
     /// As `wait`, but gives up on disks that are far behind their peers, if the detour can do
     /// without all of those.
     pub(crate) fn wait_or(self, detour: &Detour<'_>) -> Vec<io::Result<T>> {
-        if let ([disk_workers], ..=SMALL_READ) = (&self.disk_workers[..], detour.bytes) {
-            disk_workers.monitor.clock.spin(SPIN, &|| self.board.outcomes.lock().pending == 0);
+        if let ([(monitor, _)], ..=SMALL_READ) = (&self.places[..], detour.bytes) {
+            monitor.clock.spin(SPIN, &|| self.board.outcomes.lock().pending == 0);
         }
         self.wait_until(|batch, outcomes, waited, others_took| {
             let is_late = || waited >= SLOW + (detour.expected)().max(others_took * STRAGGLING);
-            (outcomes.pending <= detour.spare && waited >= SLOW && is_late())
+            // A queue that moves is no sign of a slow disk, however long it is.
+            let is_stuck = |(_, queue): &(_, WorkerPool)| queue.stalled_for() >= SLOW;
+            let are_stuck = || batch.long.is_none() || batch.pending(outcomes).all(is_stuck);
+            (outcomes.pending <= detour.spare && waited >= SLOW && is_late() && are_stuck())
                 || batch.have_hung(outcomes, HOPELESS)
         })
     }
@@ -183,8 +240,7 @@ impl<T: Send + 'static> Batch<T> {
         self,
         is_over: impl Fn(&Self, &Outcomes<T>, Duration, Duration) -> bool,
     ) -> Vec<io::Result<T>> {
-        let Some(clock) = self.disk_workers.first().map(|disk_workers| &disk_workers.monitor.clock)
-        else {
+        let Some(clock) = self.places.first().map(|(monitor, _)| &monitor.clock) else {
             return Vec::new();
         };
         let (began, mut outcomes) = (clock.now(), self.board.outcomes.lock());
@@ -205,9 +261,12 @@ impl<T: Send + 'static> Batch<T> {
 
     /// Whether every disk that is still waited for has been silent for `limit`.
     fn have_hung(&self, outcomes: &Outcomes<T>, limit: Duration) -> bool {
-        let mut pending =
-            self.disk_workers.iter().zip(&outcomes.each).filter(|(_, ended)| ended.is_none());
-        pending.all(|(disk_workers, _)| disk_workers.monitor.has_hung(limit))
+        self.pending(outcomes).all(|(monitor, _)| monitor.has_hung(limit))
+    }
+
+    fn pending(&self, outcomes: &Outcomes<T>) -> impl Iterator<Item = &(Arc<Monitor>, WorkerPool)> {
+        let all = self.places.iter().zip(&outcomes.each);
+        all.filter(|(_, ended)| ended.is_none()).map(|(place, _)| place)
     }
 
     /// Waits for a batch of one job.

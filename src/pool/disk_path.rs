@@ -127,7 +127,7 @@ impl DiskPath {
     /// Whether every write ever sent here has returned and no read is stuck. Until then an old
     /// write could still land on top of a new one.
     pub(crate) fn is_quiet(&self) -> bool {
-        self.disk_workers.writes.is_idle() && !self.is_stalled()
+        self.disk_workers.writes.jobs() == 0 && !self.is_stalled()
     }
 
     /// Looks at each of `disk_paths`, writing nothing.

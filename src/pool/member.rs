@@ -155,7 +155,7 @@ impl Member {
         let mirror = self.mirror.lock().take();
         if disk.is_some() || mirror.is_some() || !files.is_empty() {
             // Closing a file on a hung disk hangs.
-            self.disk_workers.writes.submit(move || drop((files, mirror, disk)));
+            self.disk_workers.writes.short.submit(move || drop((files, mirror, disk)));
         }
     }
 

@@ -6,6 +6,10 @@
 use std::fs;
 use std::path::Path;
 
+use super::Tuning;
+use crate::code::Params;
+use crate::disk::BLOCK;
+
 const MIB: usize = 1 << 20;
 
 /// The daemon's budget, in bytes.
@@ -30,7 +34,7 @@ impl Memory {
 
     /// All that the metadata may take: its caches, its changed rows and a checkpoint's pages.
     pub(crate) fn metadata(self) -> usize {
-        56 * MIB + self.0.saturating_sub(Memory::LEAST.0) / 2
+        56 * MIB + self.0.saturating_sub(Memory::LEAST.0) / 8 * 3
     }
 
     /// What no one counts: the program, its stacks, the kernel's requests and the replies to them,
@@ -42,6 +46,17 @@ impl Memory {
     /// All that the buffers of file data may take, in use or spare.
     pub(crate) fn buffers(self) -> usize {
         self.0.saturating_sub(self.metadata() + self.overhead())
+    }
+
+    /// How many times as large as with the least memory a pack may be. Packs eight times as large
+    /// have cells of several seeks' worth, and more would gain little.
+    pub(super) fn pack_scale(self) -> usize {
+        1 << (self.0 / Memory::LEAST.0).clamp(1, 8).ilog2()
+    }
+
+    /// The bytes of a cell in a full pack, on large disks.
+    pub(crate) fn largest_cell(self, code: Params) -> usize {
+        (Tuning::default().largest_cell(code, self) / BLOCK).max(1) * BLOCK
     }
 
     /// The largest read or write that the kernel may send. Each thread that serves it keeps a

@@ -6,11 +6,13 @@ mod cause;
 mod disk_path;
 mod full;
 mod latency;
+mod load;
 mod member;
 mod memory;
 mod monitor;
 mod monitored;
 mod roster;
+mod seek_cost;
 mod space;
 
 use std::collections::BTreeMap;
@@ -19,11 +21,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-pub(crate) use batch::{Batch, Deadline, Detour, SLOW};
+pub(crate) use batch::{Batch, Client, Deadline, Detour, SLOW};
 pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use disk_path::{DiskPath, Probe};
+pub(crate) use load::LoadMeter;
 pub(crate) use member::{MIRROR, Member, PACKS};
 pub(crate) use memory::Memory;
 pub(crate) use roster::{MOST_DISKS, MemberRecord, Remembered, Roster, is_majority};
@@ -47,8 +50,10 @@ pub(crate) struct Tuning {
     /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
     /// look through a large table takes time.
     pub clean_every: Duration,
+    /// A pool that no program has used for this long is idle, and lays its data out better.
+    pub idle_after: Duration,
     pub memory: Memory,
-    /// The data in a full pack.
+    /// The data in a full pack, with the least memory.
     pub pack_bytes: usize,
     /// A commit seals the open pack from this size; below it the pack rides in the metadata.
     pub tail_bytes: usize,
@@ -64,12 +69,25 @@ impl Default for Tuning {
             disk_threads: 6,
             background_threads: true,
             clean_every: Duration::from_secs(10),
+            idle_after: Duration::from_secs(10),
             memory: Memory::LEAST,
             pack_bytes: 32 << 20,
             tail_bytes: 2 << 20,
             log_bytes: 2 << 20,
             most_metadata_memory: usize::MAX,
         }
+    }
+}
+
+impl Tuning {
+    /// The bytes of a cell in a full pack, on disks that are large enough.
+    fn largest_cell(&self, code: Params, memory: Memory) -> usize {
+        let (cells, all_cells) = (code.data_cells(), code.n() * code.alpha());
+        // Wide codes need the larger pack for their cells to be worth a read.
+        let least = self.pack_bytes * if cells > 128 { 2 } else { 1 };
+        let scaled = self.pack_bytes * memory.pack_scale();
+        let cell = |data: usize, coded: usize| (data / cells).min(coded / all_cells);
+        cell(least, 2 * least).max(cell(scaled, scaled / 2 * 3))
     }
 }
 
@@ -88,11 +106,12 @@ pub(crate) struct Env {
     pub clock: Arc<dyn Clock>,
     pub tuning: Tuning,
     congestion: monitor::Congestion,
+    seek_cost: Arc<seek_cost::SeekCost>,
 }
 
 impl Env {
     pub(crate) fn new(host: Arc<dyn Host>, clock: Arc<dyn Clock>, tuning: Tuning) -> Env {
-        Env { host, clock, tuning, congestion: Arc::default() }
+        Env { host, clock, tuning, congestion: Arc::default(), seek_cost: Arc::default() }
     }
 
     pub(crate) fn background_workers(&self, name: &'static str, threads: usize) -> WorkerPool {
@@ -109,6 +128,7 @@ impl Default for Env {
 pub(crate) struct DiskPool {
     pub id: PoolId,
     pub env: Env,
+    load: Mutex<load::Load>,
     state: RwLock<State>,
 }
 
@@ -183,7 +203,7 @@ impl DiskPool {
     pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<DiskPool> {
         let (newcomers, attached, devices, refusals) = Default::default();
         let state = State { roster, newcomers, attached, devices, refusals };
-        Arc::new(DiskPool { id, env, state: RwLock::new(state) })
+        Arc::new(DiskPool { id, env, load: Mutex::default(), state: RwLock::new(state) })
     }
 
     pub(crate) fn roster(&self) -> Roster {
@@ -242,7 +262,7 @@ impl DiskPool {
         // may cache shards with the rest.
         let each = self.env.host.open_file_limit().saturating_sub(OTHER_FILES)
             / (2 * state.attached.len().max(1) as u64);
-        let cached = each.saturating_sub(3 + 2 * self.env.tuning.disk_threads as u64);
+        let cached = each.saturating_sub(3 + batch::threads_for_a_disk(&self.env) as u64);
         let cached = cached.min(member::OPEN_FILES as u64) as usize;
         state.attached.values().for_each(|member| member.most_files.store(cached, Relaxed));
     }

@@ -13,6 +13,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Env;
+use super::seek_cost::SeekCost;
 use crate::time::{Clock, Instant};
 
 /// A disk that the pool can do without has hung after this much silence. A large drive takes half
@@ -33,6 +34,7 @@ pub(super) type Congestion = Arc<Mutex<Option<Instant>>>;
 
 pub(super) struct Monitor {
     pub clock: Arc<dyn Clock>,
+    pub seek_cost: Arc<SeekCost>,
     congestion: Congestion,
     state: Mutex<State>,
 }
@@ -56,7 +58,7 @@ struct Underway<'a>(&'a Monitor, Call);
 impl Monitor {
     pub(super) fn new(env: &Env) -> Monitor {
         let (clock, congestion) = (env.clock.clone(), env.congestion.clone());
-        Monitor { clock, congestion, state: Mutex::default() }
+        Monitor { clock, seek_cost: env.seek_cost.clone(), congestion, state: Mutex::default() }
     }
 
     /// Runs one call on the disk, whose work may rightly take `allowance`.

@@ -23,6 +23,11 @@ const LEAST_STRIDE: usize = 256 << 10;
 const MOST_STRIDE: usize = 64 << 20;
 /// The stride doubles after a call that is quicker than this, and halves after a slower one.
 const STRIDE_TIME: Range<Duration> = Duration::from_millis(250)..Duration::from_secs(2);
+/// A drive's write cache keeps it streaming with calls of this size. Longer ones would fill its queue
+/// ahead of commits, and some devices reorder their parts. If such calls take longer than
+/// [`CACHED_WRITE`], each is paying for a turn of the platter or a round trip, and they are made longer.
+const SHORT_WRITE: usize = 1 << 20;
+const CACHED_WRITE: Duration = Duration::from_millis(12);
 /// A call is allowed this for each byte (a megabyte a second) and for each write that it flushes.
 const MICROS_PER_BYTE: u64 = 1;
 const MICROS_PER_SEEK: u64 = 10_000;
@@ -46,6 +51,7 @@ struct MonitoredFile {
     shared: Arc<Shared>,
     /// The extra time that the next sync may take for the writes since the last, in microseconds.
     unsynced: AtomicU64,
+    reads: AtomicU64,
 }
 
 impl MonitoredDisk {
@@ -87,8 +93,8 @@ impl Shared {
         self.monitor.time(allowance, call)
     }
 
-    /// Runs one call that moves `len` bytes, and fits the stride to how long it took.
-    fn transfer(&self, len: usize, call: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    /// Runs one call that moves `len` bytes, and fits the stride to how long it took. Returns that.
+    fn transfer(&self, len: usize, call: impl FnMut() -> io::Result<()>) -> io::Result<Duration> {
         let began = self.monitor.clock.now();
         self.call(Duration::from_micros(len as u64 * MICROS_PER_BYTE), call)?;
         let (took, stride) = (self.monitor.clock.since(began), self.stride.load(Relaxed));
@@ -97,14 +103,19 @@ impl Shared {
         } else if took < STRIDE_TIME.start && len >= stride {
             self.stride.store((stride * 2).min(MOST_STRIDE), Relaxed);
         }
-        Ok(())
+        Ok(took)
     }
 }
 
 impl Disk for MonitoredDisk {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
         let file = Some(self.call(|disk| disk.open(name, how))?);
-        Ok(Arc::new(MonitoredFile { file, shared: self.shared.clone(), unsynced: 0.into() }))
+        Ok(Arc::new(MonitoredFile {
+            file,
+            shared: self.shared.clone(),
+            unsynced: 0.into(),
+            reads: 0.into(),
+        }))
     }
 
     fn make_dir(&self, name: &str) -> io::Result<()> {
@@ -163,7 +174,8 @@ impl File for MonitoredFile {
         while !buffer.is_empty() {
             let len = buffer.len().min(self.shared.stride.load(Relaxed));
             let (part, rest) = buffer.split_at_mut(len);
-            self.shared.transfer(len, || self.file().read(offset, part))?;
+            let took = self.shared.transfer(len, || self.file().read(offset, part))?;
+            self.shared.monitor.seek_cost.note(len, took, self.reads.fetch_add(1, Relaxed));
             (offset, buffer) = (offset + len as u64, rest);
         }
         Ok(())
@@ -171,8 +183,12 @@ impl File for MonitoredFile {
 
     fn write(&self, mut offset: u64, parts: &[Bytes]) -> io::Result<()> {
         let mut rest: Vec<Bytes> = parts.iter().rev().cloned().collect();
+        let (mut calls, mut took) = (0, Duration::ZERO);
         while !rest.is_empty() {
-            let (stride, mut some, mut len) = (self.shared.stride.load(Relaxed), Vec::new(), 0);
+            let is_cached = took <= CACHED_WRITE * (calls + 1);
+            let most = if is_cached { SHORT_WRITE } else { usize::MAX };
+            let stride = self.shared.stride.load(Relaxed).min(most);
+            let (mut some, mut len) = (Vec::new(), 0);
             while let Some(mut part) = rest.pop_if(|_| len < stride) {
                 if len + part.len() > stride {
                     rest.push(part.split_off(stride - len));
@@ -181,8 +197,8 @@ impl File for MonitoredFile {
                 some.push(part);
             }
             self.unsynced.fetch_add(MICROS_PER_SEEK + len as u64 * MICROS_PER_BYTE, Relaxed);
-            self.shared.transfer(len, || self.file().write(offset, &some))?;
-            offset += len as u64;
+            took += self.shared.transfer(len, || self.file().write(offset, &some))?;
+            (offset, calls) = (offset + len as u64, calls + 1);
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::full::lacks_inodes;
-use super::{Batch, Deadline, DiskPool, Member, SLOW};
+use super::{Batch, Deadline, DiskPool, Member, Memory, SLOW};
 use crate::code::Params;
 use crate::disk::{BLOCK, DiskId, DiskSpace};
 
@@ -115,13 +115,19 @@ impl DiskPool {
 
     /// The data that a full pack holds.
     pub(crate) fn pack_capacity(&self) -> usize {
-        let code = self.code();
-        let (cells, alpha) = (code.data_cells(), code.alpha());
-        // Wide codes need the larger pack for their cells to be worth a seek.
-        let target = self.env.tuning.pack_bytes * if cells > 128 { 2 } else { 1 };
+        self.pack_capacity_with(self.env.tuning.memory)
+    }
+
+    /// The same with the least memory.
+    pub(crate) fn least_pack_capacity(&self) -> usize {
+        self.pack_capacity_with(Memory::LEAST)
+    }
+
+    fn pack_capacity_with(&self, memory: Memory) -> usize {
         let largest_shard = usize::try_from(self.least_reserve() / 4).unwrap_or(usize::MAX);
-        let cell = (target / cells).min(largest_shard / alpha).min(2 * target / (code.n() * alpha));
-        (cell / BLOCK).max(1) * BLOCK * cells
+        let code = self.code();
+        let cell = self.env.tuning.largest_cell(code, memory).min(largest_shard / code.alpha());
+        (cell / BLOCK).max(1) * BLOCK * code.data_cells()
     }
 
     /// Notes a device's space; called from a job that has just written to it.

@@ -1,9 +1,9 @@
 //! The background work that has to know about files: freeing deleted ones, migrating the extents of
-//! format 1, and the audit with which a scrub ends.
+//! format 1, laying out fragmented files, and the audit with which a scrub ends.
 
 use super::{Scope, Task};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, audit_row};
+use crate::fs::{Defragmenter, Fs, audit_row};
 use crate::store::{Ledger, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::{AuditOutcome, RETRY, Upkeep};
@@ -18,6 +18,7 @@ pub(super) struct FileJobs {
     /// That of the audit under way.
     ledger: Option<Ledger>,
     restarts: u32,
+    defragmenter: Defragmenter,
     /// The count of programs' reads and writes at the last step.
     activity: u64,
 }
@@ -54,7 +55,11 @@ impl FileJobs {
         }
         // Programs that keep deleting files must not keep a command from ending.
         let reaped = fs.reap_orphans()? && (scope == Scope::Everything || is_quiet);
-        Ok(migrated || wants_audit || reaped)
+        let has_worked = migrated || wants_audit || reaped;
+        if has_worked || scope != Scope::Everything {
+            return Ok(has_worked);
+        }
+        Ok(self.defragmenter.step(fs)?.inspect(|&read| upkeep.charge(read)).is_some())
     }
 
     fn migrate(&mut self, fs: &Fs, store: &StoreAdmin) -> Result<bool> {

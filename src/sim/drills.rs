@@ -112,7 +112,7 @@ impl Run {
         Ok(())
     }
 
-    /// With d sound helpers, however slow, a rebuild reads only their payloads.
+    /// With d sound helpers that do not seek, however slow, a rebuild reads only their payloads.
     pub(super) fn rebuild_from_payloads(&mut self) -> Verdict {
         let (service, port) = (self.mounted(), self.listed[self.rng.usize(..self.listed.len())]);
         let fs = service.fs();
@@ -124,10 +124,11 @@ impl Run {
         let lost = members.iter().find(|member| member.path == path_of(port)).ok_or("no member")?;
         let mut payloads = 0;
         for pack in fs.admin().view().packs(PackKey(0), usize::MAX).map_err(text)? {
-            let (code, sums) = (pack.code, pack.shard_bytes() / BLOCK * 8);
-            // The payloads are stored ready to read only if d = n - 1. With a smaller d, allow as
-            // much as a decode from k shards reads.
-            let cells = if code.d() == code.n() - 1 {
+            // The checksums are read again for each slice.
+            let (code, sums) = (pack.code, pack.shard_bytes() / BLOCK * 8 * pack.cell_blocks());
+            // The payloads are stored ready to read only if d = n - 1, and cells this small are worth
+            // skipping only if reads are quick to begin. Otherwise a decode from k shards is right.
+            let cells = if code.d() == code.n() - 1 && self.host.world().hardware.is_prompt() {
                 code.d() * code.beta()
             } else {
                 code.k() * code.alpha()

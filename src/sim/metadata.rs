@@ -123,6 +123,7 @@ fn a_scrub_checks_the_pages_of_a_merge_that_was_under_way() {
     let mut run = Run::aged(400, 1 << 20);
     let fs = run.mounted().fs();
     (0..100).for_each(|at| set_owner(&fs, at * 4, 7));
+    run.mounted().upkeep().begin_scrub().unwrap();
     fs.admin().commit(CommitKind::Checkpoint).unwrap();
     run.host.world().ports[0].fault =
         Some(Fault { trouble: Trouble::LostWrite, after: 0, lasting: true });
@@ -130,8 +131,8 @@ fn a_scrub_checks_the_pages_of_a_merge_that_was_under_way() {
         run.slots_for(|_| assert!(fs.admin().meta().merge_step().unwrap() == Merged::InProgress));
     assert!(lost > 0);
     run.host.world().ports[0].fault = None;
-    run.mounted().scrub(&mut stop_after(100_000)).unwrap();
-    fs.admin().commit(CommitKind::MergeAll).unwrap();
+    while run.mounted().step(Scope::Scrub).unwrap() {}
+    fs.admin().finish_merge().unwrap();
     run.reopen(Access::ReadOnly);
     audit::mirrors(&run.mounted().fs()).unwrap();
 }

@@ -10,6 +10,7 @@ mod drive;
 mod growth;
 mod host;
 mod large_pools;
+mod layout;
 mod metadata;
 mod migration;
 mod mishaps;

@@ -100,10 +100,8 @@ impl Run {
         let code = any_code(&mut rng, disks);
         let mut run = Run::with(rng, disks, code);
         run.is_calm = run.one_in(6);
-        // Packs are tiny here, so it takes a budget far below the least for memory to be short.
-        let none_for_data = Memory::LEAST.0 - Memory::LEAST.buffers();
-        let packs = [0, 4, 12, 1000][(seed / 7 % 4) as usize];
-        run.tuning.memory = Memory(none_for_data + packs * run.tuning.pack_bytes);
+        run.choose_memory();
+        run.tuning.idle_after = Duration::from_secs(run.rng.choice([0, 1, 10]).unwrap_or(0));
         let mut world = run.host.world();
         world.hardware = Hardware::any(&mut run.rng);
         world.is_remote = run.rng.u8(..4) == 0;
@@ -149,6 +147,17 @@ impl Run {
         (0..disks).for_each(|_| run.list_new_drive());
         run.say(format_args!("{disks} disks, code {code}, {:?}", run.tuning));
         run
+    }
+
+    /// Packs are tiny here, so it takes a budget far below the least for memory to be short.
+    pub(super) fn memory_for(&self, packs: usize) -> Memory {
+        Memory(Memory::LEAST.0 - Memory::LEAST.buffers() + packs * self.tuning.pack_bytes)
+    }
+
+    fn choose_memory(&mut self) {
+        let packs = self.rng.choice([Some(0), Some(4), Some(12), Some(1000), None]).flatten();
+        self.tuning.memory = packs.map_or(Memory(2 << 30), |packs| self.memory_for(packs));
+        self.say(format_args!("{:?}", self.tuning.memory));
     }
 
     /// Some drives are so small that the workload fills them.
@@ -277,6 +286,9 @@ impl Run {
             self.change_disks();
         }
         self.rng.shuffle(&mut self.listed);
+        if self.one_in(3) {
+            self.choose_memory();
+        }
         let access = match self.rng.u8(..12) {
             0 => Access::ReadOnly,
             1..4 => Access::Degraded,

@@ -9,6 +9,7 @@ use super::world::{Fault, Trouble};
 use crate::code::Params;
 use crate::disk::BLOCK;
 use crate::fs::{Expect, Ino};
+use crate::pool::MIRROR;
 use crate::service::{Access, Advice, DiskState, Health};
 use crate::store::CommitKind;
 
@@ -278,14 +279,18 @@ fn upkeep_ends_when_no_disk_can_be_read() {
 #[test]
 fn a_broken_disk_that_was_replaced_elsewhere_is_left_alone() {
     let mut run = Run::begin(3, 2);
-    run.host.world().ports[2].fault =
-        Some(Fault { trouble: Trouble::Broken, after: 0, lasting: true });
+    run.crash(true);
+    let mut world = run.host.world();
+    let drive = &mut world.ports[2].drive;
+    let mirror = drive.named_files().find(|(name, _)| *name == MIRROR).unwrap().1;
+    // Both copies of its superblock.
+    [4, 68].into_iter().for_each(|block| drive.file_mut(mirror).spoil(block));
+    drop(world);
     run.lost.insert(2);
+    run.mount(Access::Write).unwrap();
     run.listed.pop();
     run.list_new_drive();
     run.host.world().ports[3].room = 8 * RESERVE;
     assert_eq!(run.rebuild(), Ok(Health::Healthy));
-    run.host.world().ports[2].fault =
-        Some(Fault { trouble: Trouble::ReadFails, after: 0, lasting: true });
     run.come_to_rest().unwrap();
 }

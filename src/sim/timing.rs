@@ -56,6 +56,16 @@ impl Hardware {
         }
     }
 
+    pub(super) fn spinning() -> Hardware {
+        let (seek, per_kib) = (Duration::from_millis(8), Duration::from_micros(7));
+        Hardware { seek, per_kib, ..Hardware::default() }
+    }
+
+    /// Whether no small read takes anything like the time of a seek.
+    pub(super) fn is_prompt(&self) -> bool {
+        self.seek + self.per_kib + self.link_per_kib < Duration::from_micros(100)
+    }
+
     /// Drives that all sit behind one link, on which a block takes `per_block`.
     pub(super) fn behind_a_link(per_block: Duration) -> Hardware {
         Hardware { link_per_kib: per_block / 4, ..Hardware::default() }

@@ -19,7 +19,7 @@ fn place<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
     }
 }
 
-fn find(fs: &Fs, path: &str) -> Result<Ino> {
+pub(super) fn find(fs: &Fs, path: &str) -> Result<Ino> {
     let (folder, name) = place(fs, path)?;
     Ok(fs.lookup(folder, name)?.0)
 }
@@ -30,7 +30,8 @@ impl Run {
         let fs = service.fs();
         let outcome = match self.rng.u8(..100) {
             0..6 => self.copy(&fs),
-            6..30 => {
+            6..9 => self.write_in_pieces(&fs),
+            9..30 => {
                 let (path, len) = (self.any_path(), self.any_len(&fs));
                 let offset = if self.rng.bool() { 0 } else { self.any_len(&fs) };
                 self.write(&fs, &path, offset, len)
@@ -112,6 +113,22 @@ impl Run {
             data.resize(data.len().max(offset + len), 0);
             data[offset..][..len].copy_from_slice(&bytes);
         });
+        Ok(())
+    }
+
+    /// Writes a few files side by side, in order or not.
+    fn write_in_pieces(&mut self, fs: &Fs) -> Result<()> {
+        let paths: Vec<_> = (0..self.rng.usize(1..4)).map(|_| self.any_path()).collect();
+        let (start, len) = (self.any_len(fs), self.any_len(fs) / 12 + 1);
+        let mut numbers: Vec<_> = (0..self.rng.usize(3..24) / paths.len()).collect();
+        if self.rng.bool() {
+            self.rng.shuffle(&mut numbers);
+        }
+        let gap = self.rng.usize(..2) * len;
+        self.counts.add("writes in pieces", 1);
+        for (number, path) in numbers.iter().flat_map(|at| paths.iter().map(move |it| (at, it))) {
+            self.write(fs, path, start + number * (len + gap), len)?;
+        }
         Ok(())
     }
 

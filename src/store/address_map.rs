@@ -101,6 +101,14 @@ impl View {
         Ok(places)
     }
 
+    /// Whether all of `span` is live, with one reference.
+    pub(crate) fn has_one_owner(&self, span: Span) -> Result<bool> {
+        let runs =
+            self.runs(span, usize::MAX)?.into_iter().filter_map(|run| run.clip(span.range()));
+        Ok(runs.filter(|run| run.references == 1).map(|run| run.span.len).sum::<usize>()
+            == span.len)
+    }
+
     /// How much of one end of `span` can be retained or released by changing at most `limit` rows.
     /// Returns the bytes, which are never none, and the rows.
     pub(crate) fn reach(&self, span: Span, end: End, limit: usize) -> Result<(usize, usize)> {
@@ -145,8 +153,14 @@ impl Txn {
         Ok(())
     }
 
-    /// Enters bytes that have just been appended to the open pack, with one reference.
-    pub(super) fn add_appended(&mut self, span: Span) -> Result<()> {
+    /// Enters bytes that have just been staged, with one reference.
+    pub(super) fn add_staged(&mut self, span: Span) -> Result<()> {
+        self.adopt(span)?;
+        self.count_live(span.segment.home(), span.len as i64)
+    }
+
+    /// Enters bytes that follow all the others of their segment, with one reference.
+    pub(crate) fn add_appended(&mut self, span: Span) -> Result<()> {
         let key = |offset| run_key(span.segment, offset);
         let old = self.last(key(0).to(&key(span.offset)), 1, Run::parse)?;
         self.replace_runs(&old, old.iter().copied().chain([first_run(span)]).collect());
@@ -166,6 +180,11 @@ impl Txn {
             self.put_hosted(copy, original.span);
         }
         Ok(())
+    }
+
+    /// As `relocate`, for bytes that have not moved before.
+    pub(super) fn relocate_from_home(&mut self, span: Span, copy: Place) -> Result<()> {
+        self.relocate(&first_run(span), copy)
     }
 
     fn edit_live(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<()> {

@@ -11,7 +11,6 @@ use crate::error::Result;
 use crate::meta::{Commit, Meta};
 use crate::pack::{PackKey, Packs};
 use crate::pool::{DiskPool, Room};
-use crate::time::Instant;
 
 #[derive(Clone)]
 pub(crate) struct StoreAdmin(Arc<Store>);
@@ -57,10 +56,6 @@ impl StoreAdmin {
 
     pub(crate) fn finish_merge(&self) -> Result<()> {
         self.meta.finish_merge()
-    }
-
-    pub(crate) fn now(&self) -> Instant {
-        self.pool.env.clock.now()
     }
 
     /// A number that moves whenever a program reads or writes.
@@ -129,16 +124,18 @@ impl StoreAdmin {
         self.meta.take_suspects()
     }
 
-    /// The members that are at hand and working.
-    pub(crate) fn working(&self) -> BTreeSet<DiskId> {
-        let members = self.pool.members();
-        members.iter().filter(|member| member.fault().is_none()).map(|member| member.id()).collect()
-    }
-
     pub(crate) fn mirrors_are_whole(&self) -> bool {
         let (in_sync, working) = (self.in_sync(), self.working());
         let is_whole = |id| in_sync.contains(id) && working.contains(id);
         self.pool.roster().records.iter().all(|record| record.leaving || is_whole(&record.id))
+    }
+}
+
+impl Store {
+    /// The members that are at hand and working.
+    pub(crate) fn working(&self) -> BTreeSet<DiskId> {
+        let members = self.pool.members();
+        members.iter().filter(|member| member.fault().is_none()).map(|member| member.id()).collect()
     }
 
     /// By the totals alone, so that it wakes no disk.

@@ -1,5 +1,6 @@
-//! The write buffer: data that is not yet on the disks as shards. That is the open pack, and closed
-//! ones being sealed. A commit saves a small open pack in the rows, where it is called the tail.
+//! The write buffer: data that is not yet on the disks as shards. That is the stage, the open pack,
+//! and closed ones being sealed. A commit saves a small open pack in the rows, where it is called the
+//! tail.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,19 +8,23 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::OnDamage;
 use super::address::Place;
+use super::staging::{Origin, Stage};
 use super::tables::{Table, Total};
+use super::{OnDamage, Segment, Span};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Txn, View, numbers};
-use crate::pack::{LARGEST_PACK, Pack, PackKey, Permit};
+use crate::pack::{Pack, PackKey, Permit};
 
 /// A row of the tail, with its key, fits one page of the database.
 const TAIL_ROW: usize = 3968;
+/// More than any code leaves unsealed.
+const LONGEST_TAIL: usize = 64 << 20;
 
 /// Changed only under the metadata's writer, so that it always agrees with the rows.
 pub(super) struct WriteBuffer {
+    stage: Stage,
     open: Option<Open>,
     pub closed: Vec<Arc<Closed>>,
     next_key: PackKey,
@@ -60,7 +65,7 @@ impl WriteBuffer {
             let (pack, offset) = numbers(row, 1).map(|[pack, offset]| (PackKey(pack), offset))?;
             if *key.get_or_insert(pack) != pack
                 || offset != data.len() as u64
-                || data.len() + bytes.len() > LARGEST_PACK / 2
+                || data.len() + bytes.len() > LONGEST_TAIL
             {
                 return Err(Error::malformed("tail"));
             }
@@ -75,30 +80,30 @@ impl WriteBuffer {
             buffer.copy_from_slice(&data);
             Open { key, buffer, capacity, len: data.len(), saved: data.len() }
         });
-        Ok(WriteBuffer { open, closed: Vec::new(), next_key })
+        Ok(WriteBuffer { stage: Stage::new(), open, closed: Vec::new(), next_key })
+    }
+
+    /// The open pack, which is begun if there is none, with memory for `more` bytes if they fit.
+    fn open_for(&mut self, more: usize, capacity: impl Fn() -> usize) -> &mut Open {
+        let key = self.open.as_ref().map(|open| open.key).unwrap_or_else(|| self.take_key());
+        let begin = || {
+            let capacity = capacity();
+            Open { key, buffer: Buffer::new(capacity.min(more)), capacity, len: 0, saved: 0 }
+        };
+        let open = self.open.get_or_insert_with(begin);
+        if open.capacity.min(open.len + more) > open.buffer.len() {
+            let first = std::mem::replace(&mut open.buffer, Buffer::new(open.capacity));
+            open.buffer[..open.len].copy_from_slice(&first[..open.len]);
+        }
+        open
     }
 
     /// Appends bytes, and says where they went. A pack that fills is closed.
     pub(super) fn append(&mut self, mut data: &[u8], capacity: impl Fn() -> usize) -> Vec<Place> {
         let mut places = Vec::new();
         while !data.is_empty() {
-            let key = self.open.as_ref().map(|open| open.key).unwrap_or_else(|| self.take_key());
-            let begin = || {
-                let capacity = capacity();
-                Open {
-                    key,
-                    buffer: Buffer::new(capacity.min(data.len())),
-                    capacity,
-                    len: 0,
-                    saved: 0,
-                }
-            };
-            let open = self.open.get_or_insert_with(begin);
+            let open = self.open_for(data.len(), &capacity);
             let len = data.len().min(open.capacity - open.len);
-            if open.len + len > open.buffer.len() {
-                let first = std::mem::replace(&mut open.buffer, Buffer::new(open.capacity));
-                open.buffer[..open.len].copy_from_slice(&first[..open.len]);
-            }
             open.buffer[open.len..][..len].copy_from_slice(&data[..len]);
             places.push(Place { pack: open.key, offset: open.len, len });
             open.len += len;
@@ -108,6 +113,57 @@ impl WriteBuffer {
             }
         }
         places
+    }
+
+    /// Whether the stage can stay as it is while `len` bytes are written. What is staged must always
+    /// fit in the open pack without filling it, so that moving it there takes no other.
+    pub(super) fn has_room_beside_stage(&self, len: usize, stage_capacity: usize) -> bool {
+        let fits = |open: &Open| open.len + self.stage.len() + len < open.capacity;
+        self.stage.has_room(len, stage_capacity) && self.open.as_ref().is_none_or(fits)
+    }
+
+    /// Stages a client's bytes, if that is of use and there is room. Returns their addresses.
+    pub(super) fn try_stage(
+        &mut self,
+        origin: Origin,
+        data: &[u8],
+        stage_capacity: usize,
+        capacity: impl Fn() -> usize,
+    ) -> Option<Vec<Span>> {
+        let is_of_use = self.stage.note_write(origin, data.len(), stage_capacity);
+        is_of_use.then(|| self.open_for(0, capacity))?;
+        self.has_room_beside_stage(data.len(), stage_capacity).then(|| {
+            let next_key = &mut self.next_key;
+            self.stage.add(origin, data, stage_capacity, || Segment(take(next_key).0))
+        })
+    }
+
+    pub(super) fn staged_len(&self) -> usize {
+        self.stage.len()
+    }
+
+    /// What is staged, and where `copy_stage` will put it.
+    pub(super) fn staged(&self) -> Vec<(Span, Place)> {
+        let Some(Open { key, len: mut end, .. }) = self.open else { return Vec::new() };
+        let place = |span: Span| {
+            end += span.len;
+            (span, Place { pack: key, offset: end - span.len, len: span.len })
+        };
+        self.stage.spans().into_iter().map(place).collect()
+    }
+
+    pub(super) fn clear_stage(&mut self) {
+        self.stage.clear();
+    }
+
+    /// Copies what is staged to the open pack.
+    pub(super) fn copy_stage(&mut self) {
+        let len = self.stage.len();
+        self.open_for(len, || unreachable!("staging begins a pack"));
+        if let Some(open) = &mut self.open {
+            self.stage.copy_into(&mut open.buffer[open.len..][..len]);
+            open.len += len;
+        }
     }
 
     pub(super) fn close(&mut self) {
@@ -124,9 +180,7 @@ impl WriteBuffer {
     }
 
     pub(super) fn take_key(&mut self) -> PackKey {
-        let key = self.next_key;
-        self.next_key.0 = key.0.saturating_add(1);
-        key
+        take(&mut self.next_key)
     }
 
     /// Hands out no key below `least` from now on.
@@ -139,11 +193,11 @@ impl WriteBuffer {
     }
 
     pub(super) fn unsaved_len(&self) -> usize {
-        self.open.as_ref().map_or(0, |open| open.len - open.saved)
+        self.open.as_ref().map_or(0, |open| open.len - open.saved) + self.stage.len()
     }
 
     pub(super) fn open_len(&self) -> usize {
-        self.open.as_ref().map_or(0, |open| open.len)
+        self.open.as_ref().map_or(0, |open| open.len) + self.stage.len()
     }
 
     /// Puts into `txn` what a commit needs of the buffer, besides the records of closed packs.
@@ -176,16 +230,28 @@ impl WriteBuffer {
     }
 
     pub(super) fn contains(&self, key: PackKey) -> bool {
-        self.open.as_ref().is_some_and(|open| open.key == key) || self.is_closed(key)
+        self.open.as_ref().is_some_and(|open| open.key == key)
+            || self.is_closed(key)
+            || self.stage.contains(Segment(key.0))
     }
 
     pub(super) fn read(&self, key: PackKey, range: Range<usize>) -> Option<Bytes> {
         if let Some(open) = self.open.as_ref().filter(|open| open.key == key) {
             return open.buffer[..open.len].get(range).map(Bytes::copy_from_slice);
         }
-        let closed = self.closed.iter().find(|closed| closed.key == key)?;
+        let Some(closed) = self.closed.iter().find(|closed| closed.key == key) else {
+            return self.stage.read(Span {
+                segment: Segment(key.0),
+                offset: range.start,
+                len: range.len(),
+            });
+        };
         closed.data.get(range).map(|bytes| closed.data.slice_ref(bytes))
     }
+}
+
+fn take(next: &mut PackKey) -> PackKey {
+    std::mem::replace(next, PackKey(next.0.saturating_add(1)))
 }
 
 impl Txn {

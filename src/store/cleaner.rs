@@ -11,7 +11,7 @@
 //! cannot be read, it rests until something else has changed the pool.
 
 use super::liveness::WHOLE;
-use super::{MaintenanceLock, Store, StoreAdmin};
+use super::{Fill, MaintenanceLock, Store, StoreAdmin};
 use crate::error::Result;
 use crate::pack::PackKey;
 use crate::time::Instant;
@@ -52,7 +52,8 @@ fn pick(store: &Store, most_live: u8, many_small: usize) -> Result<Vec<PackKey>>
         store.change_for_upkeep(|txn| misindexed.iter().try_for_each(|&key| txn.reindex(key)))?;
     }
     let (view, mut picked, mut small) = (store.view(), Vec::new(), Vec::new());
-    let (small_room, code) = (store.pool.pack_capacity() as u64 / 4, store.pool.code());
+    // What counts as small does not depend on the memory, or more of that would set off a rewrite.
+    let (small_room, code) = (store.pool.least_pack_capacity() as u64 / 4, store.pool.code());
     for share in 1..=WHOLE {
         let is_worth_it = share <= most_live;
         let (list, room) =
@@ -77,7 +78,7 @@ fn pick(store: &Store, most_live: u8, many_small: usize) -> Result<Vec<PackKey>>
 /// Rewrites about a pack's worth of live data from the end of `picked`, if that gains anything.
 fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -> Result<Cleaned> {
     let (view, room, capacity) =
-        (store.view(), store.room_to_clean(), store.pool.pack_capacity() as u64);
+        (store.view(), store.room_to_clean(), store.packs.capacity_for_upkeep() as u64);
     let (mut group, mut live, mut padded) = (Vec::new(), 0, 0);
     let gains = |live: u64, padded: u64| padded > live.next_multiple_of(store.pack_unit() as u64);
     while let Some(key) = picked.pop() {
@@ -98,7 +99,7 @@ fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -
     if !gains(live, padded) && !merges {
         return Ok(Cleaned::default());
     }
-    let new = store.evacuate(lock, &group)?;
+    let new = store.evacuate(lock, &group, Fill::AllPacks)?;
     while store.drop_empty_packs(lock)? && group.iter().any(|pack| is_emptied(store, pack.key)) {}
     let (view, mut freed) = (store.view(), 0);
     for pack in &group {
@@ -146,10 +147,7 @@ impl Cleaner {
         store: &StoreAdmin,
         lock: &MaintenanceLock<'_>,
     ) -> Result<Option<u64>> {
-        // With a disk away or refusing shards, the new packs would have fewer than the old.
-        let is_safe =
-            store.pool.is_complete() && store.can_move_data() && store.shards_are_whole()?;
-        if !is_safe || store.is_quarantined()? {
+        if !store.may_tidy()? {
             return Ok(None);
         }
         if self.picked.is_empty() {

@@ -19,12 +19,16 @@ use super::{Store, StoreAdmin, Total};
 use crate::error::{Error, Result};
 use crate::meta::{Commit, Majority, Txn};
 use crate::pack::{Pack, PackKey};
+use crate::pool::Client;
 
 /// The most data that is put back into the rows: half of the room that each mirror keeps set aside.
 const MOST_REMNANTS: usize = 256 << 10;
 
 /// A close begins no merge after this long. What is left stays in the journal.
 const LAST_MERGES: Duration = Duration::from_secs(2);
+
+/// Nor does it go on deleting emptied packs after this long. The next mount deletes the rest.
+const LAST_DELETIONS: Duration = Duration::from_secs(10);
 
 /// How much a commit does beyond making everything durable.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,13 +76,16 @@ impl Store {
             Some(pack) => pack.clone(),
             // It was discarded while this job waited for its turn.
             None if !self.buffer.read().contains(closed.key) => return Err(Error::Full),
-            None => sealed.insert(self.packs.seal(closed.key, &closed.data, &self.held())?).clone(),
+            None => sealed
+                .insert(self.packs.seal(closed.key, &closed.data, &self.held(), Client::Program)?)
+                .clone(),
         };
         let mut writer = self.meta.writer();
         if self.buffer.read().contains(closed.key) {
             let mut txn = writer.begin();
             txn.record_sealed(&pack)?;
             txn.reindex(pack.key)?;
+            self.list_if_undersized(&mut txn, &pack);
             writer.apply(txn);
             // Only now, so that a reader who misses it in the buffer finds its record.
             self.buffer.write().closed.retain(|other| other.key != closed.key);
@@ -91,6 +98,7 @@ impl Store {
     /// that something else has filled. Says whether it did.
     fn reopen_remnants(&self) -> Result<bool> {
         let mut writer = self.meta.writer();
+        self.unstage(&mut writer)?;
         let (mut txn, closed) = (writer.begin(), self.buffer.read().closed.clone());
         let mut live = self.buffer.read().open_len() as u64;
         for closed in &closed {
@@ -108,7 +116,8 @@ impl Store {
                 for run in runs {
                     let bytes = closed.data.get(run.place.range());
                     let bytes = bytes.ok_or_else(|| Error::malformed("row of the address map"))?;
-                    let copies = self.buffer.write().append(bytes, || self.pool.pack_capacity());
+                    let copies =
+                        self.buffer.write().append(bytes, || self.pool.least_pack_capacity());
                     let mut done = 0;
                     for copy in copies {
                         txn.relocate(&run.part(done, copy.len), copy)?;
@@ -147,6 +156,12 @@ impl Store {
         self.commit_rows(CommitKind::Checkpoint)
     }
 
+    /// A commit that a program waits for.
+    pub(crate) fn sync(&self) -> Result<()> {
+        let _serving = self.pool.serve_program();
+        self.commit(CommitKind::Quick)
+    }
+
     fn commit_rows(&self, kind: CommitKind) -> Result<()> {
         let mut commit = self.meta.commit();
         if !commit.is_writing() {
@@ -175,6 +190,7 @@ impl Store {
         let _ = commit.reopen_if(false);
         let (mut cut, closed) = {
             let mut writer = self.meta.writer();
+            self.unstage(&mut writer)?;
             let mut txn = writer.begin();
             let next_key = PackKey(txn.total(Total::NextPack)?);
             let mut buffer = self.buffer.write();
@@ -221,7 +237,10 @@ impl Store {
 impl StoreAdmin {
     /// Refuses further changes, makes everything durable as shards, and stops writing.
     pub(crate) fn close(&self) -> Result<()> {
-        while self.drop_empty_packs(&self.lock_maintenance()).unwrap_or(false) {}
+        let began = self.now();
+        while self.now() - began < LAST_DELETIONS
+            && self.drop_empty_packs(&self.lock_maintenance()).unwrap_or(false)
+        {}
         let writer = self.meta.writer();
         self.closed.store(true, SeqCst);
         drop(writer);

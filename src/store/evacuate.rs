@@ -17,12 +17,14 @@ use super::hosting::RunCursor;
 use super::{MaintenanceLock, Store, StoreAdmin};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
-use crate::pack::{Pack, Permit, slice};
+use crate::meta::Txn;
+use crate::pack::{Pack, Rewrite, ShardIndex, Transfer};
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
-/// A new pack ends at this many runs, however small they are. Their list then takes 8 MiB.
-const MOST_MOVES: usize = 1 << 17;
+/// A new pack ends at this many runs, however small they are. Their list then takes 8 MiB. Tests
+/// have fewer, so that they come to it.
+const MOST_MOVES: usize = if cfg!(test) { 1 << 8 } else { 1 << 17 };
 /// A read that fails is slow, since it tries every way around the damage, and repair waits meanwhile.
 /// What is left after this many stays where it is, until the files that are lost have been deleted.
 const MOST_FAILED_READS: usize = 32;
@@ -33,25 +35,19 @@ pub(crate) struct Evacuated {
     pub bytes_read: u64,
     pub packs: usize,
     pub padded: u64,
+    /// How many of the old packs it came to the end of.
+    pub sources: usize,
 }
 
-/// A new pack being filled.
-struct Output {
-    buffer: Buffer,
-    len: usize,
-    /// Each run as it was read, and where its copy begins in the new pack.
-    moves: Vec<(Run, usize)>,
-    /// The packs before it.
-    done: Evacuated,
+/// How many new packs an evacuation may fill.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fill {
+    OnePack,
+    AllPacks,
 }
 
-/// How reading an old pack has gone so far.
-struct Source<'a> {
-    permit: &'a Permit,
-    /// Its data, once reading all of it has been tried.
-    whole: Option<Option<Vec<Bytes>>>,
-    failed_reads: usize,
-}
+/// A run, and where its copy begins in the new pack.
+type Move = (Run, usize);
 
 impl Store {
     /// Whether a pack written now would have all its shards, on disks whose mirrors would name it.
@@ -64,77 +60,129 @@ impl Store {
 
     /// Copies the live runs of `packs` to new ones, drawing on the reserve if need be. What cannot
     /// be read stays behind.
-    pub(crate) fn evacuate(&self, _: &MaintenanceLock<'_>, packs: &[Pack]) -> Result<Evacuated> {
+    pub(crate) fn evacuate(
+        &self,
+        _: &MaintenanceLock<'_>,
+        packs: &[Pack],
+        fill: Fill,
+    ) -> Result<Evacuated> {
         if !self.can_move_data() {
             return Err(Error::Unavailable("data is moved only while no disk is away".into()));
         }
-        let permit = &self.packs.reserve_for_rewrite(packs, self.pool.pack_capacity());
-        let (mut output, mut bytes_read) = (self.new_output(Evacuated::default()), 0);
+        let (rewrite, capacity) =
+            (self.packs.reserve_for_rewrite(), self.packs.capacity_for_upkeep());
+        let (mut done, mut taken, mut len) = (Evacuated::default(), Vec::new(), 0);
         for pack in packs {
-            let live = self.view().live_bytes(pack.key)?;
-            let whole =
-                (live > pack.len as u64 / 8).then(|| self.packs.read_whole(pack, permit).ok());
-            let mut source = Source { permit, whole, failed_reads: 0 };
             let mut cursor = RunCursor::new(pack.key);
             loop {
-                let Some(runs) = cursor.next(&self.view())? else { break };
-                for (run, pieces) in self.read_to_move(pack, runs, &mut source) {
-                    self.gather(&mut output, run, &pieces)?;
+                let Some(mut runs) = cursor.next(&self.view())? else { break };
+                runs.retain(|run| run.place.range().end <= pack.len);
+                runs.reverse();
+                while let Some(run) = runs.pop() {
+                    let fits = run.span.len.min(capacity - len);
+                    runs.extend(run.clip(run.span.offset + fits..usize::MAX));
+                    taken.push(run.part(0, fits));
+                    len += fits;
+                    if len == capacity || taken.len() == MOST_MOVES {
+                        self.move_runs(&rewrite, packs, std::mem::take(&mut taken), &mut done)?;
+                        len = 0;
+                        if fill == Fill::OnePack {
+                            return Ok(done);
+                        }
+                    }
                 }
             }
-            bytes_read += if source.whole.is_some() { pack.len as u64 } else { live };
+            done.sources += 1;
         }
-        self.flush(&mut output).map(|()| Evacuated { bytes_read, ..output.done })
+        self.move_runs(&rewrite, packs, taken, &mut done).map(|()| done)
     }
 
-    /// The parts of `runs` that can be read, with their bytes. What has to be decoded is taken from
-    /// the whole pack where it can be, since only that can be proved, and the copy gets checksums
-    /// of its own.
-    fn read_to_move(
+    /// Moves `runs`, which lie in `packs`, to one new pack. There they are in the order of their
+    /// addresses, which brings together the parts of a file that was written slowly.
+    fn move_runs(
         &self,
-        pack: &Pack,
+        rewrite: &Rewrite,
+        packs: &[Pack],
         mut runs: Vec<Run>,
-        source: &mut Source<'_>,
-    ) -> Vec<(Run, Vec<Bytes>)> {
-        runs.retain(|run| run.place.range().end <= pack.len);
-        let ranges: Vec<_> = runs.iter().map(|run| run.place.range()).collect();
-        if source.whole.is_none()
-            && let Some(pieces) = self.packs.read_undecoded(pack, &ranges)
-        {
-            let ends = ranges
-                .iter()
-                .scan(0, |end, range| Some(std::mem::replace(end, *end + range.len())..*end));
-            return runs.into_iter().zip(ends.map(|range| slice(&pieces, range))).collect();
+        done: &mut Evacuated,
+    ) -> Result<()> {
+        let can_grow = runs.len() < MOST_MOVES;
+        runs.sort_by_key(|run| (run.span.segment, run.span.offset));
+        let (mut planned, mut len) = (Vec::<Move>::new(), 0);
+        for run in runs {
+            planned.push((run, len));
+            len += run.span.len;
         }
-        match source.whole.get_or_insert_with(|| self.packs.read_whole(pack, source.permit).ok()) {
-            Some(pieces) => {
-                runs.into_iter().map(|run| (run, slice(pieces, run.place.range()))).collect()
+        planned.sort_by_key(|(run, _)| (run.place.pack, run.place.offset));
+        let (mut data, mut moves) = (Buffer::new(len), Vec::new());
+        for pack in packs {
+            let start = planned.partition_point(|(run, _)| run.place.pack < pack.key);
+            let own =
+                &planned[start..planned.partition_point(|(run, _)| run.place.pack <= pack.key)];
+            let transfer = |(run, to): &Move| Transfer { from: run.place.range(), to: *to };
+            match self.packs.copy_out(
+                rewrite,
+                pack,
+                &Vec::from_iter(own.iter().map(transfer)),
+                &mut data,
+            ) {
+                Ok(()) => moves.extend_from_slice(own),
+                Err(_) => moves.extend(self.read_around_damage(rewrite, pack, own, &mut data)),
             }
-            None => self.read_around_damage(pack, runs, &mut source.failed_reads),
         }
+        drop(planned);
+        // Closes the gaps of what could not be read.
+        moves.sort_by_key(|(_, to)| *to);
+        len = 0;
+        for (run, to) in &mut moves {
+            if *to != len {
+                data.copy_within(*to..*to + run.span.len, len);
+            }
+            (*to, len) = (len, len + run.span.len);
+        }
+        if moves.is_empty() {
+            return Ok(());
+        }
+        let pack = self.add_whole_pack(&data.freeze().slice(..len))?;
+        // Merged with others, it would only come out the same again.
+        if !can_grow {
+            self.delist([pack.key])?;
+        }
+        done.bytes_read += len as u64;
+        done.packs += 1;
+        done.padded += pack.padded_len() as u64;
+        let copy = |run: &Run, offset| Place { pack: pack.key, offset, len: run.span.len };
+        moves.chunks(AT_ONCE).try_for_each(|moves| {
+            self.change_for_upkeep(|txn| {
+                moves.iter().try_for_each(|(run, offset)| txn.relocate(run, copy(run, *offset)))
+            })
+        })
     }
 
     /// A run may hold many files, of which only some are lost. So one that cannot be read is halved,
-    /// the largest pieces first, for as long as failures are few.
+    /// the largest pieces first, for as long as failures are few. Returns the parts that were read.
     fn read_around_damage(
         &self,
+        rewrite: &Rewrite,
         pack: &Pack,
-        runs: Vec<Run>,
-        failed_reads: &mut usize,
-    ) -> Vec<(Run, Vec<Bytes>)> {
-        let (mut queue, mut read) = (VecDeque::from(runs), Vec::new());
-        while let Some(run) = queue.pop_front() {
+        moves: &[Move],
+        data: &mut [u8],
+    ) -> Vec<Move> {
+        let (mut queue, mut read, mut failed_reads) =
+            (VecDeque::from(moves.to_vec()), Vec::new(), 0);
+        while let Some((run, to)) = queue.pop_front() {
             let Range { start, end } = run.place.range();
             let is_at_hand = self.packs.cost(pack, &[run.place.range()]).is_some();
-            if is_at_hand && *failed_reads == MOST_FAILED_READS {
+            if is_at_hand && failed_reads == MOST_FAILED_READS {
                 continue;
-            } else if is_at_hand {
-                match self.packs.read_for_upkeep(pack, start..end) {
+            } else if is_at_hand && run.span.len <= rewrite.stride() {
+                match self.packs.read_unproved(rewrite, pack, start..end) {
                     Ok(pieces) => {
-                        read.push((run, pieces));
+                        data[to..][..run.span.len].copy_from_slice(&Buffer::joined(&pieces));
+                        read.push((run, to));
                         continue;
                     }
-                    Err(_) => *failed_reads += 1,
+                    Err(_) => failed_reads += 1,
                 }
             }
             // A shard that is gone takes whole cells with it, and finding those costs no read.
@@ -142,74 +190,43 @@ impl Store {
             let (first, last) = (start / unit, (end - 1) / unit);
             if first < last {
                 let half = (first + last).div_ceil(2) * unit - start;
-                queue.extend([run.part(0, half), run.part(half, run.span.len - half)]);
+                queue.extend([
+                    (run.part(0, half), to),
+                    (run.part(half, run.span.len - half), to + half),
+                ]);
             }
         }
-        read.sort_by_key(|(run, _)| run.place.offset);
         read
     }
 
-    fn new_output(&self, done: Evacuated) -> Output {
-        Output { buffer: Buffer::new(self.pool.pack_capacity()), len: 0, moves: Vec::new(), done }
-    }
-
-    /// Adds the bytes of `run` to `output`, which is stored and begun anew whenever it is full.
-    fn gather(&self, output: &mut Output, run: Run, pieces: &[Bytes]) -> Result<()> {
-        let is_whole = pieces.iter().map(Bytes::len).sum::<usize>() == run.span.len;
-        self.meta.ensure(is_whole, || format!("the copy of {run:?} has another length"))?;
-        let mut done = 0;
-        while done < run.span.len {
-            if output.len == output.buffer.len() || output.moves.len() == MOST_MOVES {
-                self.flush(output)?;
-            }
-            let len = (run.span.len - done).min(output.buffer.len() - output.len);
-            output.moves.push((run.part(done, len), output.len));
-            for bytes in slice(pieces, done..done + len) {
-                output.buffer[output.len..][..bytes.len()].copy_from_slice(&bytes);
-                output.len += bytes.len();
-            }
-            done += len;
-        }
-        Ok(())
-    }
-
-    fn flush(&self, output: &mut Output) -> Result<()> {
-        let (len, moves) = (std::mem::take(&mut output.len), std::mem::take(&mut output.moves));
-        if moves.is_empty() {
-            return Ok(());
-        }
-        let buffer = std::mem::replace(&mut output.buffer, Buffer::new(0));
+    /// Makes a pack of `data`, with all its shards durable, to which nothing refers yet.
+    pub(super) fn add_whole_pack(&self, data: &Bytes) -> Result<Pack> {
         let key = {
             let _writer = self.meta.writer();
             self.buffer.write().take_key()
         };
-        let pack = self.packs.seal_whole(key, &buffer.freeze().slice(..len), &self.held())?;
-        // Only now, so that two are never held at once.
-        output.buffer = Buffer::new(self.pool.pack_capacity());
-        output.done.packs += 1;
-        output.done.padded += pack.padded_len() as u64;
-        self.change_for_upkeep(|txn| txn.record_sealed(&pack))
-            .inspect_err(|_| self.note_strays())?;
-        let copy = |run: &Run, offset| Place { pack: key, offset, len: run.span.len };
-        moves.chunks(AT_ONCE).try_for_each(|moves| {
-            self.change_for_upkeep(|txn| {
-                moves.iter().try_for_each(|(run, offset)| txn.relocate(run, copy(run, *offset)))
-            })
-        })
+        let pack = self.packs.seal_whole(key, data, &self.held())?;
+        let record = |txn: &mut Txn| {
+            self.list_if_undersized(txn, &pack);
+            txn.record_sealed(&pack)
+        };
+        self.change_for_upkeep(record).inspect_err(|_| self.note_strays())?;
+        Ok(pack)
     }
 }
 
 impl StoreAdmin {
     /// Puts a new sealing of a pack's data, all of whose shards are durable, in the place of `old`.
-    /// It is in the pool's code, and keeps its key, so the address map does not change.
+    /// It is in the pool's code, and keeps its key, so the address map does not change. A shard that
+    /// is `wrong` is not read.
     pub(crate) fn reseal(
         &self,
         lock: &MaintenanceLock<'_>,
         old: &Pack,
-        pieces: Vec<Bytes>,
+        wrong: Option<ShardIndex>,
     ) -> Result<()> {
         self.check_can_reseal(old)?;
-        let new = self.seal_again(old, pieces)?;
+        let new = self.packs.seal_again(old, wrong)?;
         self.replace_packs(lock, vec![(old.clone(), new)])
     }
 
@@ -218,21 +235,9 @@ impl StoreAdmin {
         if self.can_move_data() { Ok(()) } else { Err(Error::Unavailable(why())) }
     }
 
-    /// The first half of `reseal`, which writes the shards and touches no row. The caller holds the
-    /// maintenance lock until `replace_packs`, or a listing would take the shards for strays.
-    pub(crate) fn seal_again(&self, old: &Pack, pieces: Vec<Bytes>) -> Result<Pack> {
-        let (mut data, mut at) = (Buffer::new(old.len), 0);
-        for piece in slice(&pieces, 0..old.len) {
-            data[at..][..piece.len()].copy_from_slice(&piece);
-            at += piece.len();
-        }
-        drop(pieces);
-        // What a disk holds matters only if it is away, and then it gets no shard.
-        self.packs.seal_whole(old.key, &data.freeze(), &|_| 0)
-    }
-
-    /// The second half, for pairs of an old pack and its new sealing, with one commit. If a disk has
-    /// failed since the new shards were written, they go and the old ones stay.
+    /// Puts new sealings in the place of old packs, with one commit. If a disk has failed since the
+    /// new shards were written, they go and the old ones stay. The lock must have been held since
+    /// before that, or a listing would have taken them for strays.
     pub(crate) fn replace_packs(
         &self,
         lock: &MaintenanceLock<'_>,

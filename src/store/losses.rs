@@ -8,6 +8,8 @@ use super::{Segment, Span, StoreAdmin};
 use crate::error::Result;
 use crate::pack::{Pack, PackKey, ShardState};
 
+const READ_AT_ONCE: usize = 32 << 20;
+
 #[derive(Default)]
 pub(crate) struct Losses {
     /// The packs that have lost live bytes, and which of their shards were known to be bad.
@@ -19,9 +21,10 @@ pub(crate) struct Losses {
 /// Only a read can tell what a damaged shard still gives.
 fn is_lost(store: &StoreAdmin, pack: &Pack, range: Range<usize>) -> Result<bool> {
     let must_try = pack.shards.iter().any(|shard| shard.state == ShardState::Damaged);
-    let range = [range];
-    let fails = store.packs.cost(pack, &range).is_none()
-        || (must_try && store.packs.read(pack, &range).is_err());
+    let part = |start: usize| start..range.end.min(start + READ_AT_ONCE);
+    let is_unreadable = |start| store.packs.read(pack, &[part(start)]).is_err();
+    let fails = store.packs.cost(pack, std::slice::from_ref(&range)).is_none()
+        || (must_try && range.clone().step_by(READ_AT_ONCE).any(is_unreadable));
     // The cleaner may have dropped the pack meanwhile.
     Ok(fails && store.view().pack(pack.key)?.is_some_and(|now| now.id == pack.id))
 }

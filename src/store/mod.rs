@@ -21,8 +21,11 @@ mod catalog;
 mod census;
 mod cleaner;
 mod commit;
+mod consolidate;
 mod evacuate;
+mod gather;
 mod hosting;
+mod idle;
 mod liveness;
 mod losses;
 mod merge;
@@ -31,6 +34,7 @@ mod readahead;
 mod retire;
 mod shapes;
 mod space;
+mod staging;
 mod tables;
 #[cfg(test)]
 mod testing;
@@ -48,11 +52,14 @@ pub(crate) use audit::{Audited, Ledger};
 pub(crate) use census::Group;
 pub(crate) use cleaner::Cleaner;
 pub(crate) use commit::CommitKind;
+pub(crate) use consolidate::Consolidator;
+pub(crate) use evacuate::Fill;
 pub(crate) use losses::Losses;
 pub(crate) use read::ReadPattern;
 pub(crate) use retire::MaintenanceLock;
 pub(crate) use shapes::{Shape, ShapeCount};
 pub(crate) use space::Usage;
+pub(crate) use staging::Origin;
 pub(crate) use tables::{COUNTERS, Total};
 
 use crate::error::Result;
@@ -78,6 +85,7 @@ pub(crate) struct Store {
     activity: AtomicU64,
     /// Counts the changes of programs that have begun, and those that have ended.
     changes: [AtomicU64; 2],
+    last_use: Mutex<idle::LastUse>,
     closed: AtomicBool,
     /// Why the last commit failed, if it did.
     failure: Mutex<Option<String>>,
@@ -90,7 +98,8 @@ pub(crate) struct Store {
 
 impl Store {
     fn open(pool: Arc<DiskPool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
-        let buffer = buffer::WriteBuffer::recover(&meta.view(), pool.pack_capacity(), on_damage)?;
+        let buffer =
+            buffer::WriteBuffer::recover(&meta.view(), pool.least_pack_capacity(), on_damage)?;
         let packs = Packs::new(pool.clone());
         let readahead = readahead::Readahead::new(&pool.env, packs.budget());
         Ok(Arc::new_cyclic(|me| Store {
@@ -102,6 +111,7 @@ impl Store {
             deletions: AtomicU64::new(0),
             activity: AtomicU64::new(0),
             changes: Default::default(),
+            last_use: Mutex::default(),
             closed: AtomicBool::new(false),
             failure: Mutex::default(),
             has_strays: AtomicBool::new(false),

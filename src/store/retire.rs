@@ -140,6 +140,7 @@ impl Txn {
                 }
                 if self.is_unused(key)? {
                     dropped.extend(self.remove_pack(key)?);
+                    self.remove(&Table::Undersized.of(key));
                 } else {
                     log::error!("{key} is counted as empty, but has live data; it is kept");
                     self.count_live(key, self.mapped_bytes(key)? as i64)?;

@@ -40,6 +40,8 @@ pub(super) enum Table {
     Shape = 12,
     /// Hash of a shape, pack: nothing. The pack has that shape.
     Shaped = 13,
+    /// Pack: nothing. It was sealed well short of full, and may be merged with others.
+    Undersized = 14,
 }
 
 impl meta::Table for Table {

@@ -54,7 +54,7 @@ impl Txn {
     /// Removes the store's rows of format 2. The client has to add its backrefs.
     pub(crate) fn drop_address_map(&mut self) -> Result<()> {
         self.drop_index()?;
-        for table in [Table::Run, Table::Hosted, Table::Liveness] {
+        for table in [Table::Run, Table::Hosted, Table::Liveness, Table::Undersized] {
             self.remove_under(&Key::of(table), usize::MAX)?;
         }
         let all = Key::of(Table::Live);

@@ -6,14 +6,18 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use rustix::io::Errno;
 
 use super::buffer::Closed;
-use super::{Segment, Span, Store};
+use super::tables::Table;
+use super::{Origin, Segment, Span, Store};
 use crate::error::Result;
-use crate::meta::Txn;
+use crate::meta::{Txn, Writer};
 use crate::worker_pool::WorkerPool;
 
 /// A writer waits while this many packs are being sealed, and for a single one if memory is short.
 /// More would only lengthen the next `fsync`.
 const MOST_CLOSED: usize = 2;
+
+/// Enough for several files to get a few cells each.
+const LARGEST_STAGE: usize = 64 << 20;
 
 /// Counts a program's change as ended, however it ends.
 struct Changing<'a>(&'a AtomicU64);
@@ -74,16 +78,24 @@ impl Store {
         self.meta.rehearse(change);
     }
 
-    /// As `change`, for one that calls `append`.
-    pub(crate) fn change_data<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+    /// As `change`, for one that calls `append` once, with `len` bytes.
+    pub(crate) fn change_data<T>(
+        &self,
+        len: usize,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
         let _changing = self.begin_change();
         self.meta.check_quorum()?;
         let (mut change, mut filled) = (Some(change), Vec::new());
         let outcome = loop {
             self.await_room_to_append()?;
+            if self.is_stage_in_the_way(len) {
+                self.unstage(&mut self.meta.writer())?;
+            }
             let attempt = self.change_for_upkeep(|txn| {
                 // Another writer may have filled the open pack while this one waited for its turn.
-                let Some(change) = change.take_if(|_| self.pack_in_the_way().is_none()) else {
+                let has_room = self.pack_in_the_way().is_none() && !self.is_stage_in_the_way(len);
+                let Some(change) = change.take_if(|_| has_room) else {
                     return Ok(None);
                 };
                 let before = self.buffer.read().closed.len();
@@ -122,10 +134,47 @@ impl Store {
         Ok(())
     }
 
+    /// The stage borrows the memory of the open pack's parity.
+    fn stage_capacity(&self) -> usize {
+        self.packs.room_for_parity().min(self.pool.pack_capacity() / 2).min(LARGEST_STAGE)
+    }
+
+    fn is_stage_in_the_way(&self, len: usize) -> bool {
+        let buffer = self.buffer.read();
+        buffer.staged_len() > 0 && !buffer.has_room_beside_stage(len, 0)
+    }
+
+    /// Moves what is staged to the open pack. No commit may cut the rows before that, since they
+    /// name places that are in no pack.
+    pub(super) fn unstage(&self, writer: &mut Writer<'_>) -> Result<()> {
+        let staged = self.buffer.read().staged();
+        if staged.is_empty() {
+            return Ok(());
+        }
+        let mut txn = writer.begin();
+        for (span, place) in staged {
+            txn.relocate_from_home(span, place)?;
+            txn.remove(&Table::Empty.of(span.segment.home()));
+        }
+        // The bytes are in both places while the rows change. A reader with an older view that then
+        // misses them sees that the count has moved, and starts again.
+        self.buffer.write().copy_stage();
+        writer.apply(txn);
+        self.deletions.fetch_add(1, SeqCst);
+        self.buffer.write().clear_stage();
+        Ok(())
+    }
+
     /// Stores `data`, and returns its addresses in order. Each has one reference.
-    pub(crate) fn append(&self, txn: &mut Txn, data: &[u8]) -> Result<Vec<Span>> {
+    pub(crate) fn append(&self, txn: &mut Txn, origin: Origin, data: &[u8]) -> Result<Vec<Span>> {
         self.check_room(data.len())?;
-        let places = self.buffer.write().append(data, || self.pool.pack_capacity());
+        let (stage_capacity, capacity) =
+            (self.stage_capacity(), || self.packs.capacity_for_programs());
+        let staged = self.buffer.write().try_stage(origin, data, stage_capacity, capacity);
+        if let Some(spans) = staged {
+            return spans.into_iter().map(|span| txn.add_staged(span).map(|()| span)).collect();
+        }
+        let places = self.buffer.write().append(data, capacity);
         let spans = places.into_iter().map(|place| Span {
             segment: Segment(place.pack.0),
             offset: place.offset,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::pacing::{Foreground, Work};
 use super::pipeline::Pipeline;
 use super::{Coverage, Membership, Progress, Report};
 use crate::disk::DiskId;
@@ -21,8 +22,17 @@ pub(super) struct Context<'a> {
     pub shared: &'a Shared,
     pub pipeline: &'a Pipeline,
     pub report: &'a mut Report,
-    /// Whether to do as little as possible, because programs are at work or the rate is limited.
-    pub is_throttled: bool,
+    pub foreground: Foreground,
+    pub is_rate_limited: bool,
+    /// What kind of work the step has done.
+    pub work: &'a mut Work,
+}
+
+impl Context<'_> {
+    /// Whether a job that can wait should do as little as possible.
+    pub(super) fn is_throttled(&self) -> bool {
+        self.foreground.is_active || self.is_rate_limited
+    }
 }
 
 /// What other threads read or add to, without waiting for the step under way.

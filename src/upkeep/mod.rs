@@ -8,6 +8,7 @@ mod inventory;
 mod job;
 mod membership;
 mod mirrors;
+mod pacing;
 mod pipeline;
 mod placement;
 mod repair;

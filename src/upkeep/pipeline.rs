@@ -24,6 +24,9 @@ const LONGEST_STEP: Duration = Duration::from_secs(3);
 /// that crawls, on which the calls of several jobs would wait so long that the disks count as hung.
 const SLOW_JOB: Duration = Duration::from_secs(2);
 
+/// Both times are for jobs of up to this size, and grow with larger ones, at most fourfold.
+const USUAL_JOB: usize = 96 << 20;
+
 /// Whether a step does all the jobs that it was given.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Pace {
@@ -68,6 +71,7 @@ impl Pipeline {
         let is_trial = pace == Pace::GiveWay && !self.is_quick.load(Relaxed);
         let jobs = if is_trial { &jobs[..1] } else { jobs };
         let lanes = width(self.store.pool().env.tuning.memory, largest).min(jobs.len());
+        let scale = (largest / USUAL_JOB).clamp(1, 4) as u32;
         let (began, activity) = (self.store.now(), self.store.activity());
         // A job is taken by adding its place, which says that it panicked until it has returned.
         let shared = Arc::new((jobs.to_vec(), Mutex::new(Vec::<Option<Result<T>>>::new())));
@@ -77,7 +81,8 @@ impl Pipeline {
                 let (jobs, outcomes) = &*shared;
                 loop {
                     let gives_way = pace == Pace::GiveWay
-                        && (store.now() - began > LONGEST_STEP || store.activity() != activity);
+                        && (store.now() - began > LONGEST_STEP * scale
+                            || store.activity() != activity);
                     let mut taken = outcomes.lock();
                     let at = taken.len();
                     let Some(job) = jobs.get(at).filter(|_| at == 0 || !gives_way) else { return };
@@ -90,7 +95,8 @@ impl Pipeline {
         };
         self.workers.run_all((0..lanes).map(lane));
         let outcomes = std::mem::take(&mut *shared.1.lock());
-        self.is_quick.store(self.store.now() - began < SLOW_JOB * outcomes.len() as u32, Relaxed);
+        self.is_quick
+            .store(self.store.now() - began < SLOW_JOB * scale * outcomes.len() as u32, Relaxed);
         let panicked = || Err(Error::Unavailable("the work on a pack panicked".into()));
         outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(panicked)).collect()
     }

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::job::{Context, RETRY};
+use super::pacing::Work;
 use super::pipeline::Pace;
 use super::placement::{Targets, margin, repairable, room_of, targets};
 use super::{Notice, Progress, Task};
@@ -16,11 +17,13 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
 use crate::pool::Room;
-use crate::store::{CommitKind, Segment, Shape, ShapeCount, StoreAdmin, Total, View};
+use crate::store::{CommitKind, Fill, Segment, Shape, ShapeCount, StoreAdmin, Total, View};
 use crate::time::Instant;
 
-/// Packs in one step, unless programs are at work. The disks fall idle at the end of each.
+/// Packs in one step, unless programs keep the disks busy. The disks fall idle at the end of each.
 const PER_STEP: usize = 24;
+/// What a drive writes in about seven seconds.
+const SHARD_BYTES_PER_STEP: usize = 1 << 30;
 /// The records that one step looks through.
 const SCAN: usize = 256;
 
@@ -136,8 +139,12 @@ impl RepairPass {
         if weakest.is_empty() {
             return Ok(None);
         }
-        let most = if context.is_throttled { 1 } else { PER_STEP };
-        let (mut jobs, mut budget) = (Vec::new(), SCAN);
+        if let Some(&(margin, _)) = weakest.keys().next() {
+            *context.work = Work::Restoring { margin };
+        }
+        let most =
+            if context.foreground.is_heavy() || context.is_rate_limited { 1 } else { PER_STEP };
+        let (mut jobs, mut budget, mut bytes) = (Vec::new(), SCAN, 0);
         for ((_, shape), packs) in weakest {
             let cursor = self.cursors.entry(shape.clone()).or_default();
             let keys = match view.packs_of_shape(&shape, PackKey(cursor.next), budget) {
@@ -167,10 +174,13 @@ impl RepairPass {
                     (pack, targets)
                 });
                 match job.filter(|(_, targets)| !targets.is_empty()) {
-                    Some(job) => jobs.push(job),
+                    Some(job) => {
+                        bytes += job.0.shard_bytes();
+                        jobs.push(job);
+                    }
                     None => cursor.left_behind += 1,
                 }
-                if jobs.len() == most || budget == 0 {
+                if jobs.len() == most || bytes >= SHARD_BYTES_PER_STEP || budget == 0 {
                     return Ok(Some(jobs));
                 }
             }
@@ -352,7 +362,7 @@ fn give_up(context: &mut Context<'_>, pack: &Pack) -> Result<()> {
         && store.view().live_bytes(pack.key)? <= store.usage()?.ready
     {
         context.report.tally.moved +=
-            store.evacuate(context.lock, std::slice::from_ref(pack))?.bytes_read;
+            store.evacuate(context.lock, std::slice::from_ref(pack), Fill::AllPacks)?.bytes_read;
     }
     Ok(())
 }

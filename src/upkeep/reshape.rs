@@ -105,7 +105,7 @@ impl Reshape {
             }
             return Ok(true);
         }
-        let most = if context.is_throttled { 1 } else { PER_STEP };
+        let most = if context.is_throttled() { 1 } else { PER_STEP };
         let (mut planner, mut jobs, mut passed) = (Planner::new(store), Vec::new(), 0);
         for pack in &packs {
             match planner.plan(pack) {
@@ -315,10 +315,7 @@ fn bytes_held((pack, work): &(Pack, Work)) -> usize {
 fn perform(store: &StoreAdmin, (pack, work): &(Pack, Work)) -> Result<Done> {
     match work {
         Work::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
-        Work::Recode { .. } => {
-            let permit = store.packs().reserve_for_rewrite(std::slice::from_ref(pack), pack.len);
-            store.seal_again(pack, store.packs().read_whole(pack, &permit)?).map(Done::Recoded)
-        }
+        Work::Recode { .. } => store.packs().seal_again(pack, None).map(Done::Recoded),
     }
 }
 

@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::inventory::{self, Inventory};
 use super::job::{Context, RETRY, Shared};
 use super::mirrors::{self, MirrorHealer};
+use super::pacing::{Foreground, Work};
 use super::pipeline::Pipeline;
 use super::repair::{Repair, Urgency};
 use super::reshape::Reshape;
@@ -16,12 +17,9 @@ use super::scrub::Scrub;
 use super::{AuditOutcome, Membership, Notice, Policy, Progress, Report, ScrubRecord};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::store::{Cleaner, StoreAdmin};
+use crate::pool::LoadMeter;
+use crate::store::{Cleaner, Consolidator, StoreAdmin};
 use crate::time::Instant;
-
-/// While programs are busy, upkeep rests this many times as long as it works.
-const REST: u32 = 3;
-const LONGEST_REST: Duration = Duration::from_secs(5);
 
 /// Which long jobs to do, besides restoring redundancy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,8 +50,12 @@ pub(crate) struct Upkeep {
 struct Scheduler {
     jobs: Jobs,
     report: Report,
-    /// Whether programs were reading or writing during the last step.
-    foreground_busy: bool,
+    foreground: Foreground,
+    load: LoadMeter,
+    /// The bytes that were read outside the steps, and have yet to be paid for.
+    charged: u64,
+    /// What the last step did.
+    work: Work,
     /// No step begins before this.
     rest_until: Option<Instant>,
     /// That of a long copy of the metadata, which comes before the other jobs.
@@ -67,6 +69,7 @@ struct Jobs {
     reshape: Reshape,
     scrub: Scrub,
     cleaner: Cleaner,
+    consolidator: Consolidator,
     /// Which of the long jobs went first in the last step.
     turn: usize,
     /// Whether the last step repaired packs that could not wait for the work on the mirrors.
@@ -86,7 +89,7 @@ impl Upkeep {
     /// `created` is the date of the pool, which stands in for that of its last scrub until it has
     /// one.
     pub(crate) fn new(store: StoreAdmin, policy: Policy, created: i64) -> Upkeep {
-        let (healer, inventory, repair, reshape, cleaner, turn) = Default::default();
+        let (healer, inventory, repair, reshape, cleaner, consolidator, turn) = Default::default();
         let scrub = Scrub::new(&store, created);
         let jobs = Jobs {
             healer,
@@ -95,6 +98,7 @@ impl Upkeep {
             reshape,
             scrub,
             cleaner,
+            consolidator,
             turn,
             is_repair_urgent: false,
             has_just_learnt: false,
@@ -103,7 +107,10 @@ impl Upkeep {
         let scheduler = Scheduler {
             jobs,
             report: Report::default(),
-            foreground_busy: false,
+            foreground: Foreground::default(),
+            load: LoadMeter::default(),
+            charged: 0,
+            work: Work::default(),
             rest_until: None,
             copy_progress: None,
         };
@@ -133,14 +140,15 @@ impl Upkeep {
         }
         // The wait for another thread's step is no work of this one.
         began.at = self.store.now();
-        let read = scheduler.report.tally.read();
+        let (before, charged) =
+            (scheduler.report.tally.read(), std::mem::take(&mut scheduler.charged));
         let worked = self.most_urgent(&mut scheduler, scope);
-        let (now, read) = (self.store.now(), (scheduler.report.tally.read() - read) as f64);
-        scheduler.foreground_busy = self.store.activity() != began.activity;
-        let yielded = match scheduler.foreground_busy {
-            true => ((now - began.at + spent) * REST).min(LONGEST_REST),
-            false => Duration::ZERO,
-        };
+        let (now, read) =
+            (self.store.now(), (scheduler.report.tally.read() - before + charged) as f64);
+        let (is_active, load) =
+            (self.store.activity() != began.activity, scheduler.load.read(self.store.pool()));
+        scheduler.foreground = Foreground { is_active, load };
+        let yielded = scheduler.foreground.rest_after(scheduler.work, now - began.at + spent);
         let owed = self
             .policy
             .max_rate
@@ -154,10 +162,17 @@ impl Upkeep {
         worked
     }
 
+    /// Counts what its caller has read for a job of its own against the limit on the rate.
+    pub(crate) fn charge(&self, bytes: u64) {
+        self.scheduler.lock().charged += bytes;
+    }
+
     fn most_urgent(&self, scheduler: &mut Scheduler, scope: Scope) -> Result<bool> {
-        let (Scheduler { jobs, report, foreground_busy, copy_progress, .. }, store) =
+        let (Scheduler { jobs, report, foreground, work, copy_progress, .. }, store) =
             (scheduler, &self.store);
-        let is_copy_small = std::mem::take(&mut jobs.is_repair_urgent) || *foreground_busy;
+        // Until repair knows better, the metadata and the listings count as one loss from the end.
+        *work = Work::Restoring { margin: 1 };
+        let is_copy_small = std::mem::take(&mut jobs.is_repair_urgent) || foreground.is_active;
         let copied = mirrors::catch_up(store, report, is_copy_small)?;
         *copy_progress = copied.then(|| mirrors::progress(store)).flatten();
         // Repair needs a quorum. And while the metadata is on one disk only, no shard is safer than
@@ -167,8 +182,17 @@ impl Upkeep {
         }
         store.check_quorum()?;
         let (lock, shared, pipeline) = (&store.lock_maintenance(), &self.shared, &self.pipeline);
-        let is_throttled = *foreground_busy || self.policy.max_rate.is_some();
-        let context = &mut Context { store, lock, shared, pipeline, report, is_throttled };
+        let (foreground, is_rate_limited) = (*foreground, self.policy.max_rate.is_some());
+        let context = &mut Context {
+            store,
+            lock,
+            shared,
+            pipeline,
+            report,
+            foreground,
+            is_rate_limited,
+            work,
+        };
         // These are quick, and must not wait for a rebuild that takes hours.
         let tidied = inventory::mark_suspects(context)? | store.drop_empty_packs(lock)?;
         // Repair learns from these what to do, and takes turns with them, going by what it knows.
@@ -180,11 +204,12 @@ impl Upkeep {
             jobs.is_repair_urgent = jobs.repair.step(context, Urgency::NoMargin)?;
             return Ok(true);
         }
-        let worked = jobs.repair.step(context, Urgency::Any)?
-            || (had_turn && jobs.learn(context)?)
-            || jobs.inventory.step(context)?
-            || jobs.long_step(context, scope)?;
-        Ok(worked || (tidied && (scope == Scope::Everything || !*foreground_busy)))
+        if jobs.repair.step(context, Urgency::Any)? || (had_turn && jobs.learn(context)?) {
+            return Ok(true);
+        }
+        *context.work = Work::CanWait;
+        let worked = jobs.inventory.step(context)? || jobs.long_step(context, scope)?;
+        Ok(worked || (tidied && (scope == Scope::Everything || !foreground.is_active)))
     }
 
     /// How long to wait before the next step.
@@ -319,7 +344,10 @@ impl Jobs {
                 1 => scope.includes(Scope::Reshape) && self.reshape.step(context)?,
                 _ if scope != Scope::Everything => false,
                 _ => {
-                    let read = self.cleaner.step(context.store, context.lock)?;
+                    let read = match self.cleaner.step(context.store, context.lock)? {
+                        None => self.consolidator.step(context.store, context.lock)?,
+                        read => read,
+                    };
                     context.report.tally.moved += read.unwrap_or(0);
                     read.is_some()
                 }

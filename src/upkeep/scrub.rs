@@ -174,15 +174,18 @@ impl Scrub {
             Some(pass) => pass,
             None => ScrubPass::resume(store, cursor, context.report)?,
         };
-        let most = if context.is_throttled { 1 } else { PER_STEP };
+        let most = if context.is_throttled() { 1 } else { PER_STEP };
         let mut packs = store.view().packs(cursor, most)?;
         packs.retain(|pack| pack.key < pass.end);
         if !packs.is_empty() {
-            let bytes = |pack: &Pack| stored_bytes(pack) as usize;
-            let outcomes = context.pipeline.run(&packs, Pace::GiveWay, bytes, verify_if_sound);
+            // A pack takes little memory. Those of this size keep the disks busy two at a time.
+            let most = store.pool().env.tuning.memory.buffers() / 2;
+            let bytes = |pack: &Pack| pack.coded_len().min(most);
+            let outcomes = context
+                .pipeline
+                .run(&packs, Pace::GiveWay, bytes, |store, pack| store.packs().verify(pack));
             for (pack, outcome) in packs.iter().zip(outcomes) {
-                let verified = outcome?.map_or_else(|| store.packs().verify(pack), Ok)?;
-                act_on(context, pack, verified)?;
+                act_on(context, pack, outcome?)?;
                 let done = pass.progress.done_bytes.saturating_add(stored_bytes(pack));
                 pass.progress.done_bytes = done.min(pass.progress.total_bytes);
                 ScrubRecord::Cursor.write(store, pack.key.0.saturating_add(2))?;
@@ -270,13 +273,6 @@ fn report_audit(Context { store, report, .. }: &mut Context<'_>, how: AuditOutco
     Ok(())
 }
 
-/// `None` if the parity disagrees. That finding comes with the pack's data, which a step must not
-/// hold for each of its packs, so such a pack is verified again by itself.
-fn verify_if_sound(store: &StoreAdmin, pack: &Pack) -> Result<Option<Verified>> {
-    let verified = store.packs().verify(pack)?;
-    Ok(matches!(verified.parity, Parity::Agrees).then_some(verified))
-}
-
 fn act_on(context: &mut Context<'_>, pack: &Pack, verified: Verified) -> Result<()> {
     let Context { store, lock, report, .. } = context;
     report.tally.checked += (verified.checked * pack.shard_bytes()) as u64;
@@ -286,12 +282,12 @@ fn act_on(context: &mut Context<'_>, pack: &Pack, verified: Verified) -> Result<
     }
     let (healed, outcome) = match verified.parity {
         Parity::Agrees => return Ok(()),
-        Parity::OneWrong(data) => (store.reseal(lock, pack, data), "it was written anew"),
-        Parity::Inexplicable(Some(data)) => (
-            store.reseal(lock, pack, data),
+        Parity::OneWrong(shard) => (store.reseal(lock, pack, Some(shard)), "it was written anew"),
+        Parity::Inexplicable => (
+            store.reseal(lock, pack, None),
             "it was written anew from the data as programs have read it, which may be wrong",
         ),
-        Parity::Inexplicable(None) => {
+        Parity::Undecided => {
             (Err(Error::Unavailable("it takes all the shards to tell which is wrong".into())), "")
         }
     };

@@ -4,7 +4,8 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::thread;
 
-use crate::common::{Pool, noise};
+use crate::common::{Pool, noise, shell, wait_until, walk};
+use crate::fixture::pool_on;
 
 const STREAMS: usize = 12;
 const MIB: usize = 1 << 20;
@@ -63,4 +64,33 @@ fn a_dozen_readers_and_writers_fit_in_the_least_memory_beside_upkeep() {
     crowd_beside("scrub");
     (0..2).for_each(|disk| pool.empty_disk(disk));
     crowd_beside("rebuild");
+}
+
+#[test]
+fn packs_written_with_much_memory_are_read_and_mended_with_the_least() {
+    let (mut pool, noise) = (pool_on("mount -t tmpfs -o size=30g none disks"), &noise(1, 2 * MIB));
+    pool.configure(pool.disks.clone(), "memory = '2 GiB'");
+    let largest_shard = |pool: &Pool| {
+        let packs = pool.disks[0].join("packs");
+        let sizes = walk(&packs).into_iter().flat_map(|path| packs.join(path).metadata());
+        sizes.map(|it| it.len()).max().unwrap()
+    };
+    // Packs are as large as a busy machine can fill and seal in a moment.
+    pool.mount();
+    let streams = 6;
+    wait_until("there is a large pack", || {
+        (0..streams).for_each(|stream| write(&pool, noise, "old", stream, READ_MIB));
+        shell(&pool.mnt, "sync .");
+        pool.run(&["rebuild"]).exits(0);
+        largest_shard(&pool) >= 30 << 20
+    });
+    pool.unmount();
+
+    pool.configure(pool.disks.clone(), "memory = '256 MiB'\n[repair]\nauto = false");
+    [1, 4].into_iter().for_each(|disk| pool.empty_disk(disk));
+    pool.mount();
+    (0..streams).for_each(|stream| read(&pool, noise, stream));
+    pool.run(&["rebuild"]).exits(0);
+    assert_eq!(pool.run(&["scrub", "--json"]).exits(0).json()["errors_found"], 0);
+    assert!(peak_mib(&pool) <= MOST_MIB, "the daemon took {} MiB", peak_mib(&pool));
 }

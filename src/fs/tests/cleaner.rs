@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -160,4 +161,36 @@ fn cleaning_goes_unnoticed_by_readers_writers_and_repair() {
     rig.audit();
     assert_eq!(rig.live_bytes(), 6 * LEN as u64);
     assert_holds(&rig, &files);
+}
+
+#[test]
+fn staging_and_idle_work_go_unnoticed_by_readers_and_writers() {
+    let rig = Rig::tuned(true, |tuning| tuning.idle_after = Duration::ZERO);
+    let (stopped, rounds) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let repeat = |work: &mut dyn FnMut()| {
+        let _stop = Stop(&stopped);
+        while !stopped.load(SeqCst) && rounds.load(SeqCst) < 60 {
+            work();
+        }
+    };
+    let fill_a_file = |random: &mut Rng| {
+        let (ino, mut data) = (rig.file(&random.u64(..).to_string(), b""), Vec::new());
+        for _ in 0..40 {
+            let at = if random.bool() { data.len() } else { random.usize(..=data.len()) };
+            let new = noise(random, 9000);
+            rig.fs.write(ino, at as u64, &new).unwrap();
+            data.splice(at..data.len().min(at + new.len()), new);
+            assert!(rig.contents(ino) == data, "{ino:?} differs");
+        }
+        rounds.fetch_add(1, SeqCst);
+    };
+    thread::scope(|scope| {
+        for mut random in (0..3).map(Rng::with_seed) {
+            scope.spawn(move || repeat(&mut || fill_a_file(&mut random)));
+        }
+        scope.spawn(|| repeat(&mut || rig.fs.sync().unwrap()));
+        repeat(&mut || _ = rig.service.step(Scope::Everything).unwrap());
+    });
+    rig.settle();
+    rig.audit();
 }

@@ -7,11 +7,19 @@ use fastrand::Rng;
 use super::{DISKS, Rig, noise};
 use crate::fs::Ino;
 use crate::pack::ShardIndex;
+use crate::pool::Memory;
 use crate::store::CommitKind;
 
 /// A pool with one file, which fills one pack.
 fn one_pack() -> (Rig, Ino, Vec<u8>) {
-    let rig = Rig::new(false);
+    one_pack_with(Memory::LEAST)
+}
+
+/// With the second, every pack is worked on in slices.
+const MEMORIES: [Memory; 2] = [Memory::LEAST, Memory(0)];
+
+fn one_pack_with(memory: Memory) -> (Rig, Ino, Vec<u8>) {
+    let rig = Rig::tuned(false, |tuning| tuning.memory = memory);
     let data = noise(&mut Rng::with_seed(3), rig.fs.admin().pool().pack_capacity());
     let ino = rig.file("only", &data);
     rig.fs.admin().commit(CommitKind::SealAll).unwrap();
@@ -52,8 +60,8 @@ fn shards_that_files_name_are_not_deleted_for_want_of_a_record() {
 
 #[test]
 fn a_scrub_finds_and_heals_a_cell_that_is_wrong_under_a_right_checksum() {
-    for shard in 0..DISKS as u8 {
-        let (rig, ino, data) = one_pack();
+    for (shard, memory) in (0..DISKS as u8).flat_map(|shard| MEMORIES.map(|it| (shard, it))) {
+        let (rig, ino, data) = one_pack_with(memory);
         miscompute(&rig, shard);
         let scrub = || rig.service.scrub(&mut |_| true).unwrap();
         let scrubbed = scrub();
@@ -66,8 +74,10 @@ fn a_scrub_finds_and_heals_a_cell_that_is_wrong_under_a_right_checksum() {
 
 #[test]
 fn a_pack_decoded_from_wrong_parity_is_never_served() {
-    for lost in [&[0][..], &[0, 3]] {
-        let (rig, ino, data) = one_pack();
+    for (lost, memory) in
+        [&[0][..], &[0, 3]].into_iter().flat_map(|lost| MEMORIES.map(|it| (lost, it)))
+    {
+        let (rig, ino, data) = one_pack_with(memory);
         miscompute(&rig, 2);
         lost.iter().for_each(|&shard| lose(&rig, shard));
         let rig = rig.remount(false);

@@ -12,6 +12,7 @@ mod sharing;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -35,6 +36,10 @@ struct Rig {
 
 impl Rig {
     fn new(threaded: bool) -> Rig {
+        Rig::tuned(threaded, |_| {})
+    }
+
+    fn tuned(threaded: bool, tune: impl FnOnce(&mut Tuning)) -> Rig {
         // In memory if possible, where a sync costs nothing.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let disks = (0..DISKS).map(|disk| folder.path().join(format!("disk{disk}"))).collect();
@@ -43,10 +48,12 @@ impl Rig {
             tail_bytes: 32 << 10,
             log_bytes: 128 << 10,
             most_metadata_memory: 1 << 20,
+            idle_after: Duration::MAX,
             ..Tuning::default()
         };
         let mut env = Env::default();
         env.tuning = if threaded { tuning } else { tuning.inline() };
+        tune(&mut env.tuning);
         Rig::open(env, Layout { disks, code: Choice::default() }, folder)
     }
 

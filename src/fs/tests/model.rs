@@ -3,6 +3,7 @@
 //! `MODEL_SEEDS=100..200` runs other seeds, and `MODEL_STEPS` sets the operations in each.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::io::Errno;
@@ -346,7 +347,9 @@ impl Run {
 fn run(seed: u64) {
     println!("MODEL_SEEDS={seed}..{}", seed + 1);
     let steps = std::env::var("MODEL_STEPS").map_or(STEPS, |steps| steps.parse().unwrap());
-    let rig = Rig::new(false);
+    // With every other seed, the work of an idle pool is done at each chance.
+    let rig =
+        Rig::tuned(false, |it| it.idle_after = [Duration::MAX, Duration::ZERO][seed as usize % 2]);
     let root = rig.fs.inode(Ino::ROOT).unwrap();
     let (reference, random) = (Reference::new(root.uid, root.gid), Rng::with_seed(seed));
     let run = Run { rig, reference, random, last_ino: Ino::ROOT, listing: None };

@@ -1,8 +1,9 @@
 //! Reading ahead of sequential readers, and keeping decoded packs for the reads that follow.
 //!
-//! What has been fetched is kept in windows, each a range of one pack. A pack's data never changes,
+//! What has been fetched is kept in windows, each some ranges of one pack. A pack's data never changes,
 //! so a window is never out of date and needs no invalidation. It is filled by a background thread,
-//! or by the first reader to need it, and is dropped once all of it has been served.
+//! or by the first reader to need it, and is dropped once all that was wanted of it has been
+//! served.
 //!
 //! Three things open windows. A stream that has read 4 MiB in order is read ahead of by as much as
 //! it has read, up to its share of the budget. Small objects that are read in the order in which
@@ -15,6 +16,8 @@
 //! only that can be proved, but a window keeps just the stream's next few lost cells. The cells
 //! between them are read as if the pack were healthy.
 
+mod prefetch;
+
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -25,10 +28,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::address::Place;
-use super::tables::BATCH;
-use super::{ReadPattern, Span, Store};
-use crate::meta::View;
+use super::{ReadPattern, Store};
 use crate::pack::{MemoryBudget, Pack, PackKey, Permit, slice};
 use crate::pool::Env;
 use crate::time::{Clock, Instant};
@@ -47,8 +47,12 @@ const SMALLEST_WINDOW: usize = 64 << 10;
 const STREAM: u64 = 4 << 20;
 /// A reader's reach when memory is short. Below this, seeks would cost more than is gained.
 const NEAREST: u64 = 1 << 20;
-/// More than a pack, so that the disks that hold its parity have the next one to read.
-const FARTHEST: u64 = 64 << 20;
+/// Several cells for each disk, even of the largest packs.
+const FARTHEST: u64 = 128 << 20;
+/// A reader that began at the start is likely to want it all, and is trusted this many times as much.
+const FROM_THE_START: u64 = 4;
+/// A larger pack takes so long to decode that a short stream is better served piecemeal.
+const QUICK_TO_DECODE: usize = 64 << 20;
 /// A reader has at least this many windows ahead of it.
 const DEPTH: u64 = 3;
 /// A degraded pack is decoded whole for a reader that has come this far in order.
@@ -100,6 +104,8 @@ struct Window {
     parts: Vec<Range<usize>>,
     /// `None` if the read failed, in which case each reader tries for itself.
     pieces: OnceLock<Option<Vec<Bytes>>>,
+    /// The bytes that readers are expected to take, and those that they have taken.
+    wanted: AtomicUsize,
     served: AtomicUsize,
     source: Source,
     permit: Permit,
@@ -220,7 +226,8 @@ impl Readahead {
         // Filling it may have taken long, which must not make it look idle.
         windows[at].1.last = self.clock.now();
         if found.is_none()
-            || (len <= WINDOW && window.served.fetch_add(taken, Relaxed) + taken >= len)
+            || (len <= WINDOW
+                && window.served.fetch_add(taken, Relaxed) + taken >= window.wanted.load(Relaxed))
         {
             windows.remove(at);
         }
@@ -233,6 +240,7 @@ impl Readahead {
         &self,
         pack: &Pack,
         parts: Vec<Range<usize>>,
+        wanted: usize,
         source: Source,
         urgent: bool,
     ) -> Option<Arc<Window>> {
@@ -243,6 +251,7 @@ impl Readahead {
             [source, Source::Pack].contains(&window.source)
                 && has(first)
                 && (source == Source::Lost || has(last))
+                && (source != Source::Plain || parts.iter().all(|part| has(part.start)))
         };
         let bytes = if source == Source::Pack { pack.coded_len() } else { bytes_in(&parts) };
         if windows.iter().any(|(window, _)| covers(window))
@@ -270,9 +279,42 @@ impl Readahead {
             windows.remove(at);
         };
         let (pieces, served) = Default::default();
-        let window = Arc::new(Window { pack: pack.key, parts, pieces, served, source, permit });
+        let window = Arc::new(Window {
+            pack: pack.key,
+            parts,
+            pieces,
+            wanted: wanted.into(),
+            served,
+            source,
+            permit,
+        });
         windows.push((window.clone(), Use { last: now, reached_end: false }));
         Some(window)
+    }
+
+    /// Takes out of `ranges` those that a window has, and keeps that for the reader.
+    fn claim(&self, pack: PackKey, ranges: &mut Vec<Range<usize>>) {
+        let (mut windows, now) = (self.windows.lock(), self.clock.now());
+        let mut own: Vec<_> =
+            windows.iter_mut().filter(|(window, _)| window.pack == pack).collect();
+        ranges.retain(|range| {
+            let has_it = |window: &Window| {
+                window
+                    .part_at(pack, range.start)
+                    .is_some_and(|at| range.end <= window.parts[at].end)
+            };
+            let Some((window, used)) = own.iter_mut().find(|(window, _)| has_it(window)) else {
+                return true;
+            };
+            window.wanted.fetch_add(range.len(), Relaxed);
+            *used = Use { last: now, reached_end: false };
+            false
+        });
+    }
+
+    /// What one stream may take for windows.
+    fn share(&self) -> usize {
+        self.budget.room_to_read_ahead() / self.sharers(&self.streams.lock())
     }
 
     /// How many streams share the memory for windows.
@@ -293,7 +335,8 @@ impl Readahead {
         let mut spent = self.spent.lock();
         let total = spent.get_or_insert_mut(pack.key, || 0);
         *total += cost;
-        let is_worth = streaming || (*total > cost && *total > pack.len / 2);
+        let is_long = streaming && *total >= pack.len.saturating_sub(QUICK_TO_DECODE) / 4;
+        let is_worth = is_long || (*total > cost && *total > pack.len / 2);
         if is_worth {
             *total = 0;
         }
@@ -320,7 +363,8 @@ impl Store {
         let is_streaming = stream.run >= DEGRADED_STREAM;
         let pattern = if is_streaming { ReadPattern::Streaming } else { ReadPattern::Scattered };
         (stream.next, stream.run) = (range.end, stream.run + len);
-        let (run, from) = (stream.run, stream.fetched_to.max(range.end));
+        let trust = if stream.run >= range.end { FROM_THE_START } else { 1 };
+        let (run, from) = (stream.run * trust, stream.fetched_to.max(range.end));
         let now = self.readahead.clock.now();
         (stream.fetched_to, stream.fetched) = (from, (is_streaming && from < size).then_some(now));
         if run < STREAM || from >= size {
@@ -339,93 +383,5 @@ impl Store {
         };
         stream.fetched_to = wanted.end;
         Forecast { pattern, wanted: Some((wanted, window)) }
-    }
-
-    /// Fetches a span that a forecast has asked for. A failure here is met again, and reported, by
-    /// the read that needs the data.
-    pub(crate) fn prefetch(&self, view: &View, span: Span, window: usize) {
-        if span.len < SMALLEST_WINDOW {
-            return;
-        }
-        let places = view.locate(span, BATCH).unwrap_or_default();
-        for place in places.into_iter().filter(|place| place.len >= SMALLEST_WINDOW) {
-            let Ok(Some(pack)) = view.pack(place.pack) else { continue };
-            let (Range { start, end }, is_degraded) =
-                (place.range(), self.packs.is_degraded(&pack));
-            if is_degraded {
-                *self.readahead.met_degraded.lock() = Some(self.readahead.clock.now());
-                if self.readahead.has_room_for_whole(&pack) {
-                    self.fetch_ahead(&pack, one(0..pack.len), Source::Pack);
-                    continue;
-                }
-            }
-            for range in (start..end).step_by(window).map(|at| at..end.min(at + window)) {
-                let (present, lost) = match is_degraded {
-                    true => self.packs.split_by_loss(&pack, range),
-                    false => (one(range), Vec::new()),
-                };
-                if let Some(last) = lost.last() {
-                    self.fetch_ahead(&pack, self.lost_cells(&pack, lost[0].start), Source::Lost);
-                    self.fetch_ahead(&pack, self.lost_cells(&pack, last.start), Source::Lost);
-                }
-                self.fetch_ahead(&pack, present, Source::Plain);
-            }
-        }
-    }
-
-    /// The lost cells from the one at `offset` on, as many as a stream has room for.
-    fn lost_cells(&self, pack: &Pack, offset: usize) -> Vec<Range<usize>> {
-        let room = self.readahead.budget.room_to_read().saturating_sub(pack.coded_len());
-        let share = room / self.readahead.sharers(&self.readahead.streams.lock()) / 4 * 3;
-        // Each such window costs the reading of a pack, so it must not be too small.
-        let count = share.max(pack.shard_bytes() / 4).div_ceil(pack.cell_bytes);
-        let from = offset - offset % pack.cell_bytes;
-        let (_, mut lost) = self.packs.split_by_loss(pack, from..pack.len);
-        lost.truncate(count);
-        lost
-    }
-
-    /// Opens a window, if there is room, onto what has to be decoded of `range`.
-    pub(super) fn open_decoded_window(&self, pack: &Pack, range: Range<usize>) {
-        if self.readahead.has_room_for_whole(pack) {
-            self.readahead.open(pack, one(0..pack.len), Source::Pack, true);
-        }
-        if let Some(lost) = self.packs.split_by_loss(pack, range).1.first() {
-            self.readahead.open(pack, self.lost_cells(pack, lost.start), Source::Lost, true);
-        }
-    }
-
-    /// Notes that a small object, which is all at `place`, was read. Those that were written
-    /// together lie together, so if that is how they are being read, it fetches the next ones.
-    pub(super) fn read_neighbours(&self, view: &View, place: Place) {
-        let Range { start, end } = place.range();
-        let mut trails = self.readahead.trails.lock();
-        let trail = trails.get_or_insert_mut(place.pack, Trail::default);
-        if !(trail.next..trail.next + SMALLEST_WINDOW).contains(&start) {
-            *trail = Trail { start, ..Trail::default() };
-        }
-        (trail.next, trail.objects) = (end, trail.objects + 1);
-        let reach = (2 * (end - trail.start)).clamp(SMALLEST_WINDOW, NEIGHBOURHOOD);
-        if trail.objects < NEIGHBOURS || trail.fetched_to > end + reach / 2 {
-            return;
-        }
-        let from = std::mem::replace(&mut trail.fetched_to, end + reach).max(end);
-        drop(trails);
-        if let Ok(Some(pack)) = view.pack(place.pack)
-            && from < pack.len
-            && !self.packs.is_degraded(&pack)
-        {
-            self.fetch_ahead(&pack, one(from..pack.len.min(end + reach)), Source::Plain);
-        }
-    }
-
-    fn fetch_ahead(&self, pack: &Pack, parts: Vec<Range<usize>>, source: Source) {
-        let Some(window) = self.readahead.open(pack, parts, source, false) else { return };
-        let (me, window) = (self.me.clone(), Arc::downgrade(&window));
-        self.readahead.workers.submit(move || {
-            if let (Some(store), Some(window)) = (me.upgrade(), window.upgrade()) {
-                window.load(&store);
-            }
-        });
     }
 }
