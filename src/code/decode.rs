@@ -90,7 +90,13 @@ impl Equations for Decode<'_> {
                 cells(segment, layer, layer & self.known, |_| 1).chain(injected).collect()
             }
             Name::Moment { segment, layer, row } => {
-                cells(segment, layer, layer, frame.weights(row, layer)).collect()
+                // A root layer's XOR is zero, so adding one number to all its weights changes
+                // nothing. Unless a weight is zero already, that drops the cell that is found last.
+                let weight = frame.weights(row, layer);
+                let full = segment == ROOT && layer.iter().all(|shard| weight(shard) != 0);
+                let dropped = (layer & self.lost).last().or(layer.last()).filter(|_| full);
+                let shift = dropped.map_or(0, &weight);
+                cells(segment, layer, layer, |shard| weight(shard) ^ shift).collect()
             }
             Name::GuessedMoment { segment, layer, row } => {
                 let last = (layer & self.lost)
