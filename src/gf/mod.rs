@@ -4,6 +4,7 @@
 mod arm;
 mod kernel;
 mod program;
+mod scratch;
 mod system;
 mod vector;
 #[cfg(target_arch = "x86_64")]

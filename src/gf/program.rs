@@ -1,16 +1,29 @@
 //! Straight-line programs of sums of products, run over long slices a tile at a time.
 #![allow(unsafe_code)]
 
+use std::cmp::Reverse;
+
+use super::div;
 use super::kernel::Kernel;
+use super::scratch::Scratch;
 use super::vector::{BLOCK, CACHE_LINE, Tile};
 
-/// The scratch space that a tile may take, so that it stays in the second-level cache.
-const SCRATCH_BYTES: usize = 1 << 20;
+/// A page. Memory is read fastest in long pieces, so tiles are as near to this as scratch allows.
 const MAX_TILE: usize = 4096;
+/// The scratch space that a run's tiles may take: at least, and at most.
+const SCRATCH_BYTES: (usize, usize) = (1 << 20, 4 << 20);
+/// Between those, it is one part in this many of the inputs and outputs, so that setting it up
+/// takes little of the run.
+const SCRATCH_PARTS: usize = 24;
 /// Outputs that add up to this much would only push the working set out of the cache.
 const STREAM_BYTES: usize = 4 << 20;
-/// How many inputs ahead of its first use each one is fetched, at least.
-const PREFETCH_LEAD: usize = 4;
+/// The work of a product, where adding a term or storing a sum is 1.
+const PRODUCT_WORK: usize = 2;
+/// How much work before its first use an input is fetched: at least, so that it arrives in time,
+/// and at most, so that it is still in the cache then.
+const PREFETCH_LEAD: (usize, usize) = (16, 400);
+/// The least gap between two fetches, as a share of the mean gap, where their leads allow it.
+const PREFETCH_GAP: f64 = 0.7;
 
 /// Something that a step reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,19 +45,18 @@ pub(super) const NOWHERE: u32 = u32::MAX;
 
 /// A step as the kernels take it. Slots are numbered through the inputs, outputs and scratch.
 pub(super) struct Op {
-    /// The number of terms whose coefficient is 1. They come first.
-    pub plain: u32,
-    /// The number of other terms.
-    pub scaled: u32,
+    /// The number of its terms.
+    pub terms: u32,
     /// The number of inputs to fetch for later steps.
     pub prefetches: u32,
     pub scratch: u32,
     pub output: u32,
 }
 
+/// One round of Horner's rule: `sum = (sum + slot) · factor`.
 pub(super) struct Term {
     pub slot: u32,
-    pub coefficient: u8,
+    pub factor: u8,
 }
 
 /// An input to start fetching.
@@ -52,10 +64,6 @@ pub(super) struct Prefetch {
     pub slot: u32,
     pub next_tile: bool,
 }
-
-#[derive(Clone)]
-#[repr(align(64))]
-struct Line(#[expect(dead_code, reason = "used through pointers")] [u8; CACHE_LINE]);
 
 /// A list of steps, ready to run.
 pub(crate) struct Program {
@@ -82,17 +90,12 @@ impl Program {
         let (mut ops, mut terms) = (Vec::with_capacity(steps.len()), Vec::new());
         for step in steps {
             let start = terms.len();
-            terms.extend(step.terms.iter().map(|&(coefficient, source)| match source {
-                Source::Input(index) => Term { slot: slot(0, inputs, index), coefficient },
-                Source::Scratch(index) => {
-                    Term { slot: slot(inputs + outputs, scratch, index), coefficient }
-                }
-            }));
-            terms[start..].sort_by_key(|term| term.coefficient != 1);
-            let plain = terms[start..].partition_point(|term| term.coefficient == 1);
+            terms.extend(nest(step.terms.iter().map(|&(coefficient, source)| match source {
+                Source::Input(index) => (coefficient, slot(0, inputs, index)),
+                Source::Scratch(index) => (coefficient, slot(inputs + outputs, scratch, index)),
+            })));
             ops.push(Op {
-                plain: plain as u32,
-                scaled: (step.terms.len() - plain) as u32,
+                terms: (terms.len() - start) as u32,
                 prefetches: 0,
                 scratch: step
                     .scratch
@@ -139,20 +142,25 @@ impl Program {
         }
     }
 
+    /// How many bytes of each slice to take at a time, out of `len`.
+    fn tile(&self, len: usize) -> usize {
+        let share = len.saturating_mul(self.inputs + self.outputs) / SCRATCH_PARTS;
+        let slot = share.clamp(SCRATCH_BYTES.0, SCRATCH_BYTES.1) / self.scratch.max(1);
+        len.min(1 << slot.clamp(BLOCK, MAX_TILE).ilog2())
+    }
+
     /// Runs on the first `len` bytes of each slice, a multiple of [`BLOCK`] that they all have.
     fn run_blocks(&self, kernel: Kernel, inputs: &[&[u8]], outputs: &mut [&mut [u8]], len: usize) {
         if len == 0 {
             return;
         }
-        let tile =
-            (1 << (SCRATCH_BYTES / self.scratch.max(1)).clamp(BLOCK, MAX_TILE).ilog2()).min(len);
+        let tile = self.tile(len);
         let stream = len * outputs.len() >= STREAM_BYTES
             && outputs.iter().all(|output| output.as_ptr().addr().is_multiple_of(CACHE_LINE));
-        let mut scratch = vec![Line([0; CACHE_LINE]); self.scratch * tile / CACHE_LINE];
-        let scratch = scratch.as_mut_ptr().cast::<u8>();
+        let mut scratch = Scratch::new(self.scratch, tile);
         let mut slots: Vec<*mut u8> = (inputs.iter().map(|input| input.as_ptr().cast_mut()))
             .chain(outputs.iter_mut().map(|output| output.as_mut_ptr()))
-            .chain((0..self.scratch).map(|slot| scratch.wrapping_add(slot * tile)))
+            .chain(scratch.slots())
             .collect();
         for at in (0..len).step_by(tile) {
             let (ops, terms, prefetches) = (&*self.ops, &*self.terms, &*self.prefetches);
@@ -176,33 +184,47 @@ impl Program {
     }
 }
 
-/// Shares the fetching of the inputs out among the ops, in proportion to their work, so that memory
-/// is busy all the time and each input arrives before its first use. The CPU cannot do this by
-/// itself: there are too many streams.
+/// Nests a sum of `(coefficient, slot)` so that it takes one product for each distinct coefficient
+/// other than 1: `a·w + a·x + b·y + z` becomes `((w + x) · a/b + y) · b + z`.
+fn nest(sum: impl Iterator<Item = (u8, u32)>) -> impl Iterator<Item = Term> {
+    let mut sum: Vec<_> = sum.filter(|&(coefficient, _)| coefficient != 0).collect();
+    sum.sort_by_key(|&(coefficient, _)| Reverse(coefficient));
+    (0..sum.len()).map(move |i| {
+        let ((coefficient, slot), next) = (sum[i], sum.get(i + 1).map_or(1, |next| next.0));
+        Term { slot, factor: div(coefficient, next) }
+    })
+}
+
+/// Shares the fetching of the inputs out among the ops, so that each input arrives shortly before
+/// its first use and memory is kept evenly busy. The CPU cannot do this by itself: there are too
+/// many streams.
 fn spread_prefetches(inputs: usize, ops: &mut [Op], mut terms: &[Term]) -> Vec<Prefetch> {
     let (mut seen, mut first_uses) = (vec![false; inputs], Vec::new());
     let (mut work, mut ends) = (0, Vec::new());
     for op in &*ops {
-        let own = terms.split_off(..(op.plain + op.scaled) as usize).unwrap_or_default();
+        let own = terms.split_off(..op.terms as usize).unwrap_or_default();
         for term in own.iter().filter(|term| (term.slot as usize) < inputs) {
             if !std::mem::replace(&mut seen[term.slot as usize], true) {
                 first_uses.push((term.slot, work));
             }
         }
-        work += own.len() + 1;
+        work += own.len() + PRODUCT_WORK * own.iter().filter(|term| term.factor != 1).count() + 1;
         ends.push(work);
     }
-    let count = first_uses.len();
-    let lateness =
-        (0..count).map(|i| ((i + PREFETCH_LEAD) * work / count).saturating_sub(first_uses[i].1));
-    let lead = lateness.max().unwrap_or(0).min(work);
-    // The first inputs are fetched at the end of the tile before.
-    let mut timed: Vec<_> = (first_uses.iter().enumerate())
-        .map(|(i, &(slot, _))| {
-            let time = i * work / count + work - lead;
-            (time % work, Prefetch { slot, next_tile: time < work })
-        })
-        .collect();
+    // Going backwards, each fetch is as late as its use and the fetch after it allow. Time starts
+    // at the tile before, whose end fetches the first inputs. The tile after goes first, because
+    // its fetches displace this one's in the same way.
+    let gap = PREFETCH_GAP * work as f64 / first_uses.len() as f64;
+    let (mut time, mut timed) = (f64::INFINITY, Vec::new());
+    for start in [2 * work, work] {
+        timed.clear();
+        for &(slot, used) in first_uses.iter().rev() {
+            let before = |lead: usize| (start + used - lead.min(work)) as f64;
+            time = (time - gap).clamp(before(PREFETCH_LEAD.1), before(PREFETCH_LEAD.0));
+            let time = time as usize;
+            timed.push((time % work, Prefetch { slot, next_tile: time < work }));
+        }
+    }
     timed.sort_by_key(|&(time, _)| time);
     for (time, _) in &timed {
         ops[ends.partition_point(|end| end <= time)].prefetches += 1;
@@ -258,6 +280,74 @@ mod tests {
             output: Some(c.into()),
         };
         check(1, 256, &Vec::from_iter((0..=255).map(step)), 4096, 0);
+    }
+
+    #[test]
+    fn every_kernel_takes_one_product_for_equal_coefficients() {
+        for (coefficients, products) in [
+            (&[7, 1, 200, 7, 0, 1, 200, 7][..], 2),
+            (&[9, 9, 9], 1),
+            (&[2, 3, 4], 3),
+            (&[1, 0, 1], 0),
+            (&[0, 0], 0),
+        ] {
+            let terms = coefficients.iter().copied().zip((0..).map(Source::Input)).collect();
+            let steps = [Step { terms, scratch: None, output: Some(0) }];
+            let program = Program::new(8, 1, &steps);
+            assert_eq!(program.terms.iter().filter(|term| term.factor != 1).count(), products);
+            check(8, 1, &steps, 1024, 0);
+        }
+    }
+
+    #[test]
+    fn every_kernel_runs_programs_with_megabytes_of_scratch() {
+        // Every slot is written before any is read, so slots that overlapped would show.
+        let slots = 4000;
+        let write = |slot: u32| Step {
+            terms: vec![(slot as u8, Source::Input(0)), ((slot >> 8) as u8, Source::Input(1))],
+            scratch: Some(slot),
+            output: None,
+        };
+        let mut rng = fastrand::Rng::with_seed(1);
+        let terms = (0..slots).map(|slot| (rng.u8(1..), Source::Scratch(slot))).collect();
+        let read = Step { terms, scratch: None, output: Some(0) };
+        check(2, 1, &Vec::from_iter((0..slots).map(write).chain([read])), 1100, 0);
+    }
+
+    #[test]
+    fn only_long_runs_take_more_scratch_for_longer_tiles() {
+        let step = Step { terms: Vec::new(), scratch: Some(1999), output: Some(0) };
+        let program = Program::new(999, 1, &[step]);
+        assert_eq!(
+            [512, 8192, 65536, 1 << 20].map(|len| program.tile(len)),
+            [512, 512, 1024, 2048]
+        );
+    }
+
+    #[test]
+    fn each_input_is_fetched_once_and_shortly_before_its_first_use() {
+        // All the first uses come in one burst, halfway through.
+        let step = |number: u32| Step {
+            terms: vec![(
+                1,
+                Source::Input(if (2000..2500).contains(&number) { number } else { 0 }),
+            )],
+            scratch: None,
+            output: Some(number),
+        };
+        let program = Program::new(2500, 4000, &Vec::from_iter((0..4000).map(step)));
+        let fetchers = (program.ops.iter().enumerate())
+            .flat_map(|(number, op)| std::iter::repeat_n(number, op.prefetches as usize));
+        let mut fetched = Vec::new();
+        for (number, prefetch) in fetchers.zip(&program.prefetches) {
+            let used = prefetch.slot as usize + usize::from(prefetch.next_tile) * 4000;
+            // Each step is a term and a store.
+            let lead = 2 * (used - number);
+            assert!((PREFETCH_LEAD.0..=PREFETCH_LEAD.1).contains(&lead), "{lead}");
+            fetched.push(prefetch.slot);
+        }
+        fetched.sort_unstable();
+        assert_eq!(fetched, Vec::from_iter([0].into_iter().chain(2000..2500)));
     }
 
     #[test]

@@ -71,9 +71,8 @@ pub(super) unsafe fn run<V: Vector, const N: usize>(tile: &Tile) {
             tile.slots.get_unchecked(slot as usize).wrapping_add(at).cast::<V>()
         };
         for op in tile.ops {
-            let (plain, scaled, ahead);
-            (plain, terms) = terms.split_at_unchecked(op.plain as usize);
-            (scaled, terms) = terms.split_at_unchecked(op.scaled as usize);
+            let (own, ahead);
+            (own, terms) = terms.split_at_unchecked(op.terms as usize);
             (ahead, prefetches) = prefetches.split_at_unchecked(op.prefetches as usize);
             for at in (0..tile.len).step_by(stride) {
                 for input in ahead {
@@ -84,16 +83,16 @@ pub(super) unsafe fn run<V: Vector, const N: usize>(tile: &Tile) {
                     }
                 }
                 let mut sums = [V::zero(); N];
-                for term in plain {
+                for term in own {
                     let from = slot(term.slot, at);
                     for (i, sum) in sums.iter_mut().enumerate() {
                         *sum = sum.xor(from.add(i).read_unaligned());
                     }
-                }
-                for term in scaled {
-                    let (from, factor) = (slot(term.slot, at), V::factor(table, term.coefficient));
-                    for (i, sum) in sums.iter_mut().enumerate() {
-                        *sum = sum.xor(from.add(i).read_unaligned().mul(factor));
+                    if term.factor != 1 {
+                        let factor = V::factor(table, term.factor);
+                        for sum in &mut sums {
+                            *sum = sum.mul(factor);
+                        }
                     }
                 }
                 if op.scratch != NOWHERE {
