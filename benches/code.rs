@@ -4,11 +4,11 @@
 
 use std::hint::black_box;
 use std::process::Command;
-use std::time::Instant;
 
 use cascadefs::code::{Cell, Code, Params, Plan, kernel_name};
 use clay_codes::ClayCode;
 use memmap2::MmapMut;
+use rustix::time::{ClockId, clock_gettime};
 use tape_reed_solomon::ReedSolomon;
 
 const DATA_BYTES: usize = 64 << 20;
@@ -171,15 +171,21 @@ fn reed_solomon_job(params: Params, data: &[u8]) -> Job<'_> {
     Job { bytes: k * len, run: Box::new(run) }
 }
 
+/// The thread's CPU clock, which stands still while other work has the core.
+fn cpu_seconds() -> f64 {
+    let time = clock_gettime(ClockId::ThreadCPUTime);
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
 /// Each job's median time in seconds. They take turns, so that noise falls on all alike and none
 /// finds its data in the cache.
 fn medians(jobs: &mut [Job]) -> Vec<f64> {
     let mut times = vec![Vec::new(); jobs.len()];
     for _ in 0..ROUNDS {
         for (job, times) in jobs.iter_mut().zip(&mut times) {
-            let start = Instant::now();
+            let start = cpu_seconds();
             (job.run)();
-            times.push(start.elapsed().as_secs_f64());
+            times.push(cpu_seconds() - start);
         }
     }
     times
@@ -233,7 +239,7 @@ fn main() {
         kernel_name()
     );
     println!("n,k,d,mode  task    cascade             Clay  Clay in stripes     Reed-Solomon");
-    for (n, k, d, mode) in [(6, 4, 5, 4), (8, 6, 7, 6), (14, 10, 13, 3)] {
+    for (n, k, d, mode) in [(6, 4, 5, 4), (8, 6, 7, 6), (10, 8, 9, 8), (14, 10, 13, 3)] {
         compare(Params::new(n, k, d, mode).unwrap());
     }
     if std::env::var_os(KERNEL_VARIABLE).is_none() {
