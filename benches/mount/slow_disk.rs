@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -113,10 +114,8 @@ impl SlowDisk {
         let [served, root] = ["served", "root"].map(|name| folder.path().join(name));
         File::create(&served).and_then(|_| fs::create_dir(&root)).unwrap();
         let drive = Arc::new(Mutex::new(Drive::new(megabytes_a_second)));
-        let server = Server { medium: Overlay::over(image), drive: drive.clone() };
-        let mut config = fuser::Config::default();
-        config.n_threads = Some(QUEUE_DEPTH);
-        let session = fuser::spawn_mount(server, &served, &config).unwrap();
+        let server = Server::new(Overlay::over(image), drive.clone());
+        let session = fuser::spawn_mount(server, &served, &fuser::Config::default()).unwrap();
         let device = LoopDevice::attach(&served);
         SlowDisk { root, device, drive, _session: session, _folder: folder }
     }
@@ -168,9 +167,37 @@ impl Drop for SlowDisk {
     }
 }
 
+type Job = Box<dyn FnOnce() + Send>;
+
+/// One thread takes the requests and books the arm, and others wait for it. If each took its own, they
+/// would overtake one another, and the parts of a long transfer would count as seeks.
 struct Server {
     medium: Overlay,
     drive: Arc<Mutex<Drive>>,
+    queue: SyncSender<Job>,
+}
+
+impl Server {
+    fn new(medium: Overlay, drive: Arc<Mutex<Drive>>) -> Server {
+        let (queue, jobs) = sync_channel::<Job>(0);
+        let jobs = Arc::new(Mutex::new(jobs));
+        for jobs in std::iter::repeat_n(jobs, QUEUE_DEPTH) {
+            let next = move || jobs.lock().unwrap().recv().ok();
+            std::thread::spawn(move || std::iter::from_fn(next).for_each(|job| job()));
+        }
+        Server { medium, drive, queue }
+    }
+
+    fn reply_at(&self, time: Instant, reply: impl FnOnce() + Send + 'static) {
+        if time <= Instant::now() {
+            return reply();
+        }
+        let job = move || {
+            sleep_until(time);
+            reply();
+        };
+        self.queue.send(Box::new(job)).unwrap();
+    }
 }
 
 fn sleep_until(time: Instant) {
@@ -202,8 +229,7 @@ impl Filesystem for Server {
         let mut bytes = vec![0; self.medium.size.saturating_sub(offset).min(size.into()) as usize];
         let done = self.drive.lock().unwrap().read(Instant::now(), offset, bytes.len());
         self.medium.read(offset, &mut bytes);
-        sleep_until(done);
-        reply.data(&bytes);
+        self.reply_at(done, move || reply.data(&bytes));
     }
 
     fn write(
@@ -212,13 +238,12 @@ impl Filesystem for Server {
     ) {
         let done = self.drive.lock().unwrap().write(Instant::now(), offset, data.len());
         self.medium.write(offset, data);
-        sleep_until(done);
-        reply.written(data.len() as u32);
+        let len = data.len() as u32;
+        self.reply_at(done, move || reply.written(len));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let done = self.drive.lock().unwrap().flush();
-        sleep_until(done);
-        reply.ok();
+        self.reply_at(done, || reply.ok());
     }
 }
