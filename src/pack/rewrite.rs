@@ -98,7 +98,8 @@ impl Packs {
         let read = |ranges: &[_]| {
             self.read_undecoded(Client::Upkeep, pack, ranges).ok_or(unreadable(pack))
         };
-        if copy_in_strides(&at_hand, rewrite.stride(), output, read).is_ok() {
+        // Nothing is decoded here, so all the room can be read into.
+        if copy_in_strides(&at_hand, 2 * rewrite.stride(), output, read).is_ok() {
             parts.retain(|part| !is_at_hand(part));
         }
         self.copy_proved(rewrite, pack, &parts, output)
@@ -164,7 +165,11 @@ impl Packs {
         pack.shards = members.iter().map(|member| shard(member.id())).collect();
         let (code, cells) = (Code::shared(pack.code), pack.code.n() * pack.code.alpha());
         let slices = self.slices_to_seal(&pack);
-        let rewrite = self.reserve(slices.last().map_or(0, Range::len) * cells * BLOCK);
+        let width = slices.last().map_or(0, Range::len) * BLOCK;
+        let mut rewrite = self.reserve(width * cells);
+        // The parity's room is free until the data has been read. The more is read at a time, the
+        // more disks work at once.
+        rewrite.reading += width * (cells - pack.code.data_cells());
         let prefix = |(index, _)| Prefix::new(Header::new(self.pool.id, &pack, index));
         let mut prefixes: Vec<_> = pack.indexed().map(prefix).collect();
         let outcome = slices.iter().try_for_each(|blocks| {
