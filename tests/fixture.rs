@@ -10,11 +10,12 @@ use common::{Pool, run, shell};
 use twox_hash::XxHash3_64;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-const ARCHIVES: [&str; 4] = [
+const ARCHIVES: [&str; 5] = [
     "format-1.tar.gz",
     "format-2.tar.gz",
     "format-2-journal.tar.gz",
     "format-2-large-packs.tar.gz",
+    "format-2-snapshots.tar.gz",
 ];
 /// Where a mirror has the two copies of its superblock.
 const SUPERBLOCKS: [usize; 2] = [16 << 10, 272 << 10];
@@ -96,6 +97,27 @@ fn a_released_pool_keeps_its_flags_and_its_sharing() {
     let before = used();
     shell(&pool.mnt, "truncate -s 0 copy");
     assert_eq!(before - used(), 8, "only what was written over the copy was its own");
+}
+
+#[test]
+fn a_released_pool_keeps_its_snapshots_and_a_released_stream_is_received() {
+    let (pool, other) = (unpack(ARCHIVES[4]), Pool::new());
+    let streams = pool.root.join("streams");
+    shell(&other.root, &format!("{} receive <{}", common::BINARY, streams.display()));
+    let expected = fs::read(pool.root.join("first.description")).unwrap();
+    for pool in [pool, other] {
+        pool.mount();
+        let found = shell(&pool.mnt, &format!("{FIXTURES}/describe.sh .snapshots/first")).stdout;
+        // The number of the snapshot is part of those of its inodes.
+        let without_inodes = |text: &str| {
+            Vec::from_iter(
+                text.lines().map(|it| it.trim_start_matches(char::is_numeric).to_owned()),
+            )
+        };
+        assert_eq!(without_inodes(&found), without_inodes(&String::from_utf8_lossy(&expected)));
+        let diff = pool.run(&["snapshot", "diff", "first", "second"]).exits(0).stdout;
+        assert_eq!(diff, "- /gone\nM /edited\n");
+    }
 }
 
 #[test]

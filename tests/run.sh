@@ -14,7 +14,7 @@ packages=(
   # To fetch and link. pjdfstest links against libacl.
   ca-certificates gcc libc6-dev libacl1-dev
   # What the tests run.
-  acl attr bindfs bsdutils btrfs-progs e2fsprogs fio fuse3 mount systemd util-linux xfsprogs
+  acl attr bindfs bsdutils btrfs-progs e2fsprogs fio fuse3 mount sqlite3 systemd util-linux xfsprogs
 )
 # A caller that needs more packages lists them here, to have them installed in the same go.
 read -ra more <<<"${MORE_PACKAGES:-}"

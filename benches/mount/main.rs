@@ -3,7 +3,7 @@
 //!     cargo bench --bench mount [-- PART...]
 //!
 //! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `files`, `swap`, `parallel`, `memory`,
-//! `scale`, `copy` and `baseline`; the default is the first two. The disks lie under `TMPDIR`.
+//! `scale`, `copy`, `snapshots`, `history` and `baseline`; the default is the first two. The disks lie under `TMPDIR`.
 //!
 //! `age`, `tree`, `fsync`, `catchup`, `upkeep` and `overwrite` measure aged and full pools on
 //! emulated drives. `docs/testing.md` describes them and their settings.
@@ -23,6 +23,7 @@ mod rebuild;
 mod rig;
 mod scale;
 mod slow_disk;
+mod snapshots;
 mod swap;
 mod targets;
 mod tree;
@@ -35,7 +36,7 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 17] = [
+const PARTS: [(&str, fn()); 19] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
@@ -46,6 +47,8 @@ const PARTS: [(&str, fn()); 17] = [
     ("memory", scale::memory),
     ("scale", scale::files),
     ("copy", copy::measure),
+    ("snapshots", snapshots::measure),
+    ("history", snapshots::compare_with_none),
     ("baseline", workloads::compare_with_baseline),
     ("age", aged::build_all),
     ("tree", tree::compare),

@@ -23,6 +23,10 @@ pub enum Kind {
     Btrfs,
     /// The build of cascadefs that `CASCADEFS_BASELINE` names.
     Baseline,
+    /// As `Cascadefs`, with a thousand snapshots.
+    Snapshotted,
+    /// The same history, without the snapshots.
+    Synced,
     /// This build, or the one that `CASCADEFS_BINARY` names.
     Cascadefs,
 }
@@ -104,8 +108,7 @@ impl Target {
 
     /// Writes the config anew, with `tables` at its end.
     pub fn configure(&self, tables: &str) {
-        let memory =
-            std::env::var("CASCADEFS_MEMORY").ok().filter(|_| self.kind == Kind::Cascadefs);
+        let memory = std::env::var("CASCADEFS_MEMORY").ok().filter(|_| self.kind != Kind::Baseline);
         let memory = memory.map_or(String::new(), |size| format!("memory = {size:?}"));
         // A pool that has been kept for a month would begin a scrub.
         let config =
@@ -169,7 +172,7 @@ impl Target {
                     .args([&self.disks[0], &self.root]));
                 return;
             }
-            Kind::Baseline | Kind::Cascadefs => {
+            Kind::Baseline | Kind::Snapshotted | Kind::Synced | Kind::Cascadefs => {
                 self.cascadefs(&["mount", "-f", "-o", "allow_other"])
             }
             Kind::Mergerfs => {

@@ -116,6 +116,9 @@ fn measure(target: &mut Target, busy: &dyn Fn() -> f64) -> Figures {
     let (root, big) = (target.root.join("work"), target.root.join("work/big"));
     fs::create_dir(&root).unwrap();
     std::os::unix::fs::chown(&root, Some(setting("AS_USER", 0) as u32), None).unwrap();
+    if matches!(target.kind, Kind::Snapshotted | Kind::Synced) {
+        crate::snapshots::give_history(target);
+    }
     let time = |job: &(dyn Fn() -> f64 + Sync)| {
         let (before, mut rate) = (busy(), 0.0);
         let taken = seconds(|| rate = as_user(job));
@@ -173,6 +176,11 @@ pub fn compare() {
 /// Beside another build of cascadefs.
 pub fn compare_with_baseline() {
     table(&[Kind::Baseline, Kind::Cascadefs], measure_on_fast_disks);
+}
+
+/// With a thousand snapshots, beside none.
+pub fn compare_with_snapshots() {
+    table(&[Kind::Synced, Kind::Snapshotted], measure_on_fast_disks);
 }
 
 /// The same on disks that work apart from one another, and as slowly as spinning ones.

@@ -114,6 +114,30 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Take, list, compare and delete snapshots, or roll back to one
+    #[command(after_help = "Example:\n  cascadefs snapshot create before-upgrade")]
+    Snapshot {
+        #[command(subcommand)]
+        action: SnapshotAction,
+    },
+    /// Write a snapshot to stdout as a stream, for `receive`
+    #[command(
+        after_help = "Example:\n  cascadefs send tuesday --since monday | ssh backup cascadefs receive"
+    )]
+    Send {
+        /// The snapshot
+        name: String,
+        /// Send only what changed since this earlier snapshot, which the other pool has
+        #[arg(long, value_name = "OLD")]
+        since: Option<String>,
+    },
+    /// Read a stream from stdin, keep it as a snapshot, and make the live tree equal to it
+    #[command(after_help = "Example:\n  cascadefs receive --config backup.toml < monday.stream")]
+    Receive {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Compare the codes for a number of disks: usable space, losses survived, rebuild reads
     #[command(after_help = "Example:\n  cascadefs plan --disks 8")]
     Plan {
@@ -139,6 +163,9 @@ pub(super) enum Command {
         /// Where to put the tree
         #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
         to: PathBuf,
+        /// Copy this snapshot instead of the live tree
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<String>,
     },
     /// Check the config and show how it is understood, without opening the pool
     #[command(after_help = "Example:\n  cascadefs check --config /etc/cascadefs.toml")]
@@ -155,6 +182,61 @@ pub(super) enum Command {
         /// The folder; created if need be
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum SnapshotAction {
+    /// Take a snapshot of the whole pool, which appears as .snapshots/NAME in its root
+    #[command(after_help = "Example:\n  cascadefs snapshot create before-upgrade")]
+    Create {
+        /// Its name [default: the time in UTC]
+        name: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the snapshots, with the data that each holds alone
+    #[command(
+        after_help = "Example:\n  cascadefs snapshot list --json | jq -r '.snapshots[].name'"
+    )]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Work out every size, however long it takes
+        #[arg(long)]
+        full: bool,
+    },
+    /// Delete snapshots, and free what only they held
+    #[command(after_help = "Example:\n  cascadefs snapshot delete monday tuesday")]
+    Delete {
+        /// The snapshots
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// List the paths that were added (+), removed (-), changed (M) and renamed (R)
+    #[command(after_help = "Example:\n  cascadefs snapshot diff monday tuesday")]
+    Diff {
+        /// The snapshot to compare with
+        old: String,
+        /// Another snapshot [default: the live tree]
+        new: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Make the tree of an unmounted pool what a snapshot has, after taking one of the present
+    #[command(after_help = "Example:\n  cascadefs snapshot rollback monday --yes")]
+    Rollback {
+        /// The snapshot
+        name: String,
+        /// Go ahead without asking
+        #[arg(long, short)]
+        yes: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
 }
 
@@ -179,9 +261,12 @@ mod tests {
     #[test]
     fn every_command_has_an_example_of_itself() {
         Args::command().debug_assert();
-        for command in Args::command().get_subcommands() {
+        let mut commands = vec![("cascadefs".to_owned(), Args::command())];
+        while let Some((words, command)) = commands.pop() {
             let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-            assert!(help.contains(&format!("cascadefs {}", command.get_name())), "{command}");
+            assert!(help.contains(&words), "{words}");
+            let inner = command.get_subcommands();
+            commands.extend(inner.map(|it| (format!("{words} {}", it.get_name()), it.clone())));
         }
     }
 }

@@ -22,11 +22,11 @@ struct Located<'a, T> {
     mount_point: Option<String>,
 }
 
-fn out_of_turn<T>() -> Result<T> {
+pub(super) fn out_of_turn<T>() -> Result<T> {
     fail("the process that holds the pool answered another question")
 }
 
-fn ask(config: &Config, name: &'static str, request: &Request) -> Result<Answer> {
+pub(super) fn ask(config: &Config, name: &'static str, request: &Request) -> Result<Answer> {
     Target::of(config)?.perform(name, request)
 }
 

@@ -17,7 +17,12 @@ use crate::code::Choice;
 use crate::service::{Layout, Memory, Service};
 use crate::text::escape;
 
-pub(super) fn extract(disks: &[PathBuf], to: &Path, memory: Memory) -> Result<Exit> {
+pub(super) fn extract(
+    disks: &[PathBuf],
+    to: &Path,
+    snapshot: Option<String>,
+    memory: Memory,
+) -> Result<Exit> {
     let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
     if disks.len() > MAX_DISKS {
         return fail(format!("{} disks are listed, and the limit is {MAX_DISKS}", disks.len()));
@@ -30,7 +35,10 @@ pub(super) fn extract(disks: &[PathBuf], to: &Path, memory: Memory) -> Result<Ex
         return fail(format!("{} is on the disk {}; extract elsewhere", escape(&to), escape(disk)));
     }
     let layout = Layout { disks, code: Choice::default() };
-    let request = Request::Extract { to: to.clone().into() };
+    let request = match snapshot {
+        None => Request::Extract { to: to.clone().into() },
+        Some(name) => Request::ExtractSnapshot { to: to.clone().into(), name },
+    };
     let beside = match mount_point(&layout.disks)? {
         Some(dir) if to.starts_with(&dir) => {
             return fail(format!("{} is inside the pool; extract elsewhere", escape(&to)));
@@ -43,11 +51,17 @@ pub(super) fn extract(disks: &[PathBuf], to: &Path, memory: Memory) -> Result<Ex
         Some(outcome) => outcome,
         None => Target::without_config(&layout, memory).perform("extract", &request)?.outcome,
     };
-    let Outcome::Extracted { files, bytes, unreadable, warnings } = outcome else {
+    let Outcome::Extracted { files, bytes, unreadable, warnings, snapshots } = outcome else {
         return fail("the process that holds the pool answered another question");
     };
     warnings.iter().for_each(|warning| show::warning(warning));
     show::print(&show::extracted(files, bytes, &to, &unreadable))?;
+    if snapshots > 0 {
+        let snapshots = show::count(snapshots, "snapshot");
+        show::note(&format!(
+            "the pool also has {snapshots}; --snapshot NAME saves one, and lists them if NAME is none of them"
+        ));
+    }
     if is_beside && !unreadable.is_empty() {
         show::note(
             "only the disks that were named were read; if they should be enough, the mounted pool \
@@ -91,7 +105,7 @@ fn beside_mount(
         flag::register(signal, Arc::clone(&interrupted))?;
     }
     let mut meter = Meter::new("extract");
-    let outcome = job::run(&service, request, &mut |step| {
+    let outcome = job::run_unpiped(&service, request, &mut |step| {
         meter.update(step);
         !interrupted.load(Ordering::Relaxed)
     });

@@ -1,25 +1,44 @@
 //! Carries out a request on an open pool, the same way in the daemon as in a command.
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::control::{Outcome, Request, Step};
+use super::pipe::Pipe;
+use super::show::DiffWriter;
 use super::{Result, fail};
-use crate::service::{Progress, Service};
+use crate::error::Error;
+use crate::service::{Extracted, Progress, Service};
 
 /// Runs `request`. `watch` hears of progress, and stops the work by returning false.
 pub(super) fn run(
     service: &Service,
     request: &Request,
     watch: &mut dyn FnMut(Step) -> bool,
+    pipe: Pipe<'_>,
 ) -> Result<Outcome> {
-    catch_unwind(AssertUnwindSafe(|| dispatch(service, request, watch)))
+    catch_unwind(AssertUnwindSafe(|| dispatch(service, request, watch, pipe)))
         .unwrap_or_else(|_| fail("cascadefs met a bug of its own; the log has the details"))
+}
+
+/// As `run`, for a request that uses no pipe.
+pub(super) fn run_unpiped(
+    service: &Service,
+    request: &Request,
+    watch: &mut dyn FnMut(Step) -> bool,
+) -> Result<Outcome> {
+    run(service, request, watch, Pipe { input: &mut io::empty(), output: &mut io::sink() })
+}
+
+fn extracted(Extracted { files, bytes, unreadable, warnings, snapshots }: Extracted) -> Outcome {
+    Outcome::Extracted { files, bytes, unreadable, warnings, snapshots }
 }
 
 fn dispatch(
     service: &Service,
     request: &Request,
     watch: &mut dyn FnMut(Step) -> bool,
+    pipe: Pipe<'_>,
 ) -> Result<Outcome> {
     let mut bytes = |done_bytes, total_bytes| watch(Step { done_bytes, total_bytes });
     let mut task = |progress: Progress| bytes(progress.done_bytes, progress.total_bytes);
@@ -32,10 +51,36 @@ fn dispatch(
         Request::Scrub => Outcome::Scrubbed(service.scrub(&mut task)?),
         Request::PlanReshape(layout) => Outcome::Planned(service.plan_reshape(&layout.into())?),
         Request::Reshape(layout) => Outcome::Status(service.reshape(&layout.into(), &mut task)?),
-        Request::Extract { to } => {
-            let done = service.extract(to.as_ref(), &mut bytes)?;
-            let (unreadable, warnings) = (done.unreadable, done.warnings);
-            Outcome::Extracted { files: done.files, bytes: done.bytes, unreadable, warnings }
+        Request::Extract { to } => extracted(service.extract(to.as_ref(), None, &mut bytes)?),
+        Request::ExtractSnapshot { to, name } => {
+            extracted(service.extract(to.as_ref(), Some(name), &mut bytes)?)
+        }
+        Request::CreateSnapshot(name) => {
+            Outcome::Snapshot(service.create_snapshot(name.as_deref())?)
+        }
+        Request::ListSnapshots { full } => Outcome::Snapshots(service.list_snapshots(*full)?),
+        Request::DeleteSnapshots(names) => {
+            service.delete_snapshots(names, &mut || bytes(0, 0)).map(|()| Outcome::Done)?
+        }
+        Request::Rollback(name) => {
+            Outcome::RolledBack { undo: service.roll_back(name, &mut || bytes(0, 0))? }
+        }
+        Request::Diff { old, new, json } => {
+            let mut writer = DiffWriter::new(pipe.output, *json);
+            let failed = |error| Error::Unavailable(format!("cannot write the output: {error}"));
+            service.diff(old, new.as_deref(), &mut |change| writer.add(change).map_err(failed))?;
+            writer.finish().map(|()| Outcome::Done).map_err(failed)?
+        }
+        Request::Send { name, since } => {
+            let sent = service.send_snapshot(name, since.as_deref(), pipe.output)?;
+            Outcome::Sent { has_lost_sharing: sent.has_lost_sharing }
+        }
+        Request::Receive => {
+            let all = service.receive(pipe.input)?;
+            let names = |is_new| {
+                all.iter().filter(|it| it.is_new == is_new).map(|it| it.name.clone()).collect()
+            };
+            Outcome::Received { new: names(true), present: names(false) }
         }
         Request::AwaitRelease => return fail("only a mounted pool can be waited for"),
     })

@@ -13,11 +13,13 @@ mod job;
 mod logging;
 mod mount;
 mod paths;
+mod pipe;
 mod plan;
 mod protection;
 mod reach;
 mod remount;
 mod show;
+mod snapshots;
 mod unmount;
 mod utab;
 mod watch;
@@ -118,11 +120,14 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Reshape { dry_run, yes, json } => {
             commands::reshape(&config()?, dry_run, yes, json)
         }
-        Command::Extract { disks, to } => {
+        Command::Extract { disks, to, snapshot } => {
             // A rescue must not fail for want of a readable config.
             let memory = config().map_or_else(|_| Memory::for_this_machine(), |it| it.memory);
-            commands::extract(&disks, &to, memory)
+            commands::extract(&disks, &to, snapshot, memory)
         }
+        Command::Snapshot { action } => snapshots::run(&config()?, action),
+        Command::Send { name, since } => snapshots::send(&config()?, name, since),
+        Command::Receive { json } => snapshots::receive(&config()?, json),
         Command::Check => commands::check(&config()?),
         Command::Plan { disks, shards, losses, json } => {
             let disks = match disks {

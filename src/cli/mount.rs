@@ -111,6 +111,7 @@ fn serve(
     let session = Session::start(service.fs(), &config.path, dir, options, largest_request, ended);
     let session = session.context(&mounting)?;
     let session = server.session.get_or_init(|| session);
+    service.set_retention(config.retention);
     service.start(events.listener());
     log::info!("mounted pool {} at {}", service.pool_id(), escape(dir));
     daemon::announce_ready();

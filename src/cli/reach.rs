@@ -1,5 +1,6 @@
 //! Gets at a pool: through the process that holds it, or else by opening it.
 
+use std::io::{BufReader, BufWriter};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,10 +12,12 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::config::{Config, Note};
-use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server};
+use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server, Step};
+use super::pipe::{BUFFER, Metered, Pipe};
 use super::show::{self, Meter};
-use super::{Result, fail, job, paths};
+use super::{Context, Result, fail, job, paths};
 use crate::error::Error;
+use crate::fuse::session;
 use crate::service::{Access, Layout, Memory, Opening, Policy, Service};
 use crate::text::escape;
 
@@ -150,28 +153,39 @@ impl<'a> Target<'a> {
     /// Has `request` carried out by the daemon, or here. `name` is the command's.
     pub fn perform(&self, name: &'static str, request: &Request) -> Result<Answer> {
         let mut meter = Meter::new(name);
+        // A stream may go into a pool that has never been mounted.
+        let creates = self
+            .note
+            .as_ref()
+            .filter(|note| note.pool.is_none() && matches!(request, Request::Receive));
         loop {
-            let peer = match self.reach(access_for(request), false)? {
+            let peer = match self.reach(access_for(request), creates.is_some())? {
                 Reached::HeldBy(peer) => peer,
                 Reached::Opened(service) => {
+                    if let Some(note) = creates {
+                        note.write(&service.pool_id())
+                            .context(format!("cannot write {}", escape(&note.path)))?;
+                    }
                     let outcome = self.perform_here(service, name, request, &mut meter)?;
                     return Ok(Answer { outcome, mount_point: None });
                 }
             };
             let mount_point = match (&peer.hello.role, request) {
                 (Role::Mount(dir), _) => Some(PathBuf::from(dir)),
-                (
-                    Role::Command(_),
-                    Request::Status(_) | Request::FullStatus(_) | Request::PlanReshape(_),
-                ) => None,
+                (Role::Command(_), _) if request.is_question() => None,
                 _ => return fail(format!("the pool is {}", peer.describe())),
             };
-            if let (Some(dir), Request::Extract { to }) = (&mount_point, request)
+            if let (Some(dir), Some(to)) = (&mount_point, request.destination())
                 && Path::new(to).starts_with(dir)
             {
                 return fail(format!("{} is inside the pool; extract elsewhere", escape(to)));
             }
-            if let Some(outcome) = peer.ask(request, &mut |step| meter.update(step))? {
+            if let (Some(dir), Request::CreateSnapshot(_) | Request::Receive) =
+                (&mount_point, request)
+            {
+                session::start_writeback(dir);
+            }
+            if let Some(outcome) = peer.ask(name, request, &mut |step| meter.update(step))? {
                 return Ok(Answer { outcome, mount_point });
             }
             thread::sleep(RETRY_EVERY);
@@ -181,34 +195,50 @@ impl<'a> Target<'a> {
     fn perform_here(
         &self,
         service: Arc<Service>,
-        name: &str,
+        name: &'static str,
         request: &Request,
         meter: &mut Meter,
     ) -> Result<Outcome> {
-        if let Request::Status(_) | Request::FullStatus(_) | Request::PlanReshape(_) = request {
-            let outcome = job::run(&service, request, &mut |_| true);
+        if request.is_question() {
+            let outcome = job::run_unpiped(&service, request, &mut |_| true);
             service.close()?;
             return outcome;
         }
         let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
+        // One that waits for a pipe could not stop, and loses nothing by ending at once.
+        for signal in [SIGINT, SIGTERM].into_iter().filter(|_| !request.uses_pipe()) {
             // The first signal stops the work cleanly, and a second one ends the process.
             flag::register_conditional_default(signal, Arc::clone(&interrupted))?;
             flag::register(signal, Arc::clone(&interrupted))?;
         }
         let config = self.config.map_or(Path::new(""), |config| &config.path);
         let role = match request {
-            Request::Extract { .. } => Role::Extract,
+            _ if request.destination().is_some() => Role::Extract,
             _ => Role::Command(name.to_owned()),
         };
         let server = Server::start(Arc::clone(&service), config, &self.layout.disks, role)?;
-        let outcome = job::run(&service, request, &mut |step| {
+        let mut watch = |step| {
             meter.update(step);
             !interrupted.load(Ordering::Relaxed)
-        });
+        };
+        let outcome = match request.uses_pipe() {
+            true => run_piped(&service, name, request, &mut watch),
+            false => job::run_unpiped(&service, request, &mut watch),
+        };
         let closed = server.close();
         outcome.and_then(|outcome| closed.map(|()| outcome))
     }
+}
+
+fn run_piped(
+    service: &Service,
+    name: &'static str,
+    request: &Request,
+    watch: &mut dyn FnMut(Step) -> bool,
+) -> Result<Outcome> {
+    let input = &mut BufReader::with_capacity(BUFFER, Metered::stdin()?);
+    let output = &mut BufWriter::with_capacity(BUFFER, Metered::stdout(name)?);
+    job::run(service, request, watch, Pipe { input, output })
 }
 
 fn only_reads(access: Access) -> bool {
@@ -220,9 +250,17 @@ fn access_for(request: &Request) -> Access {
         Request::Status(_)
         | Request::FullStatus(_)
         | Request::PlanReshape(_)
+        | Request::ListSnapshots { .. }
+        | Request::Diff { .. }
+        | Request::Send { .. }
         | Request::AwaitRelease => Access::ReadOnly,
-        Request::Extract { .. } => Access::Salvage,
-        Request::Scrub | Request::Reshape(_) => Access::Write,
+        Request::Extract { .. } | Request::ExtractSnapshot { .. } => Access::Salvage,
+        Request::Scrub
+        | Request::Reshape(_)
+        | Request::CreateSnapshot(_)
+        | Request::DeleteSnapshots(_)
+        | Request::Rollback(_)
+        | Request::Receive => Access::Write,
         Request::Rebuild { .. } => Access::Rebuild,
     }
 }

@@ -12,10 +12,15 @@ const PARENTS: &str = "a directory is not in the one that it takes for its paren
 const NAMES: &str = "a directory's names disagree with its listing";
 const ORPHANS: &str = "the list of deleted files disagrees with the counts of links";
 
+/// The first thing that is wrong with the tree, if only rows of inodes have been entered.
+pub(super) fn flaw_in_tree(ledger: &Ledger) -> Option<&'static str> {
+    [STORED, LINKS, PARENTS, NAMES].into_iter().find(|account| !ledger.is_balanced(account))
+}
+
 /// Enters a row, or with a `sign` of -1 withdraws it. The rows of other layers are passed over.
 pub(crate) fn audit_row(ledger: &mut Ledger, (key, value): &Row, sign: i64) -> Result<()> {
     let times = |amount: u64| (amount as i64).wrapping_mul(sign);
-    for counter in [Counter::Inodes, Counter::Protected] {
+    for counter in [Counter::Inodes, Counter::Protected, Counter::Snapshots] {
         if matches!(key[..], [table, tag] if table == Table::Counter as u8 && tag == counter as u8)
         {
             ledger.count(counter.key(), times(decode(value)?).wrapping_neg());
@@ -25,7 +30,7 @@ pub(crate) fn audit_row(ledger: &mut Ledger, (key, value): &Row, sign: i64) -> R
         ledger.enter(ORPHANS, Ino(number_in_table(key)?), -sign);
     }
     if key.first() != Some(&(Table::Inode as u8)) {
-        return Ok(());
+        return super::snapshot::audit_row(ledger, key, value, sign);
     }
     let part = *key.get(PART_PREFIX - 1).ok_or_else(|| Error::malformed("key"))?;
     let ino = Ino(number_in_table(&key[..PART_PREFIX - 1])?);
@@ -45,7 +50,8 @@ pub(crate) fn audit_row(ledger: &mut Ledger, (key, value): &Row, sign: i64) -> R
             ledger.enter(PARENTS, (entry.ino, ino), -sign);
         }
         // What a directory's name counts towards is the `..` in it, which links to its parent.
-        ledger.enter(LINKS, if entry.kind == Kind::Directory { ino } else { entry.ino }, -sign);
+        let linked = if entry.kind == Kind::Directory { ino } else { entry.ino };
+        ledger.enter(LINKS, (linked, entry.kind as u8), -sign);
     }
     Ok(())
 }
@@ -60,11 +66,22 @@ fn audit_inode(ledger: &mut Ledger, ino: Ino, inode: &Inode, sign: i64) {
     if inode.links == 0 {
         ledger.enter(ORPHANS, ino, sign);
     } else if inode.kind != Kind::Directory {
-        ledger.enter(LINKS, ino, i64::from(inode.links) * sign);
+        ledger.enter(LINKS, (ino, inode.kind as u8), i64::from(inode.links) * sign);
     } else {
-        ledger.enter(LINKS, ino, (i64::from(inode.links) - 2) * sign);
+        ledger.enter(LINKS, (ino, inode.kind as u8), (i64::from(inode.links) - 2) * sign);
         if ino != Ino::ROOT {
             ledger.enter(PARENTS, (ino, inode.parent), sign);
         }
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+impl super::Fs {
+    /// Audits all rows at once, as a scrub would in steps.
+    pub(crate) fn audit(&self) -> Result<crate::store::Audited> {
+        let (mut ledger, view) = (Ledger::default(), self.store.view());
+        let delivered = view.all(|key, value| Ok((key.to_vec(), value.to_vec())))?;
+        let step = crate::store::Scanned { view, delivered, withdrawn: Vec::new(), is_last: true };
+        ledger.enter_step(&step, audit_row).map(|()| ledger.outcome())
     }
 }

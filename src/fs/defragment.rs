@@ -3,7 +3,7 @@
 //! A write that begins a new extent lists its **region** of the file, so the job looks only at what
 //! has been written since it last ran. It rewrites a region if a drive would spend longer seeking in
 //! it than reading, and so at most about a megabyte for each fragment. A region that keeps changing
-//! is rewritten at most once an hour, and one with shared data is left as it is.
+//! is rewritten at most once an hour, and one with data that is shared, or in a snapshot, is left as it is.
 //!
 //! The copy is a pack of its own, with all its shards, before any extent names it. An extent that
 //! has changed meanwhile keeps its new data. No time of a file changes.
@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::extents::{BATCH, Extent};
+use super::extents::{BATCH, Extent, extent_key};
 use super::keys::Table;
 use super::{Fs, Ino, LARGEST_FILE};
 use crate::error::{Error, Result};
@@ -75,11 +75,11 @@ impl Txn {
     }
 
     /// Points the range of `old` at `copy`, if the file still has those bytes there, and alone.
-    fn swap_extent(&mut self, ino: Ino, old: Extent, copy: Span) -> Result<()> {
+    pub(super) fn swap_extent(&mut self, ino: Ino, old: Extent, copy: Span) -> Result<()> {
         let range = old.start..old.end();
         let now = self.extents(ino, range.clone(), 1)?;
         let is_same = now.first().and_then(|it| it.clip(range.clone())) == Some(old);
-        if is_same && self.has_one_owner(old.span)? {
+        if is_same && self.stand_in()?.is_none() && self.owns_alone(ino, &now[0], old.span)? {
             self.cut_extents(ino, &now, range)?;
             self.add_appended(copy)?;
             self.add_extent(ino, Extent { span: copy, ..old })?;
@@ -89,20 +89,15 @@ impl Txn {
 }
 
 impl View {
+    /// Whether nothing but `extent` has this part of its bytes.
+    fn owns_alone(&self, ino: Ino, extent: &Extent, part: Span) -> Result<bool> {
+        Ok(self.has_one_owner(part)?
+            && !self.is_in_snapshot(ino, &extent_key(ino, extent.start))?)
+    }
+
     fn listed_regions(&self, from: Region) -> Result<Vec<Region>> {
         let parse = |key: &[u8], _: &[u8]| numbers(key, 1).map(|[ino, number]| (Ino(ino), number));
         self.first(region_key(from).to(&Key::of(Table::Fragmented).past()), MOST_REGIONS, parse)
-    }
-}
-
-impl Fs {
-    fn are_worth_laying_out(&self, view: &View, extents: &[Extent]) -> Result<bool> {
-        for extent in extents {
-            if !view.has_one_owner(extent.span)? {
-                return Ok(false);
-            }
-        }
-        self.store.are_scattered(view, extents.iter().map(|extent| extent.span))
     }
 }
 
@@ -116,8 +111,15 @@ impl Batch {
         if let Some(last) = found.get(most - 1) {
             end = end.min(last.end());
         }
-        let extents: Vec<_> = found.iter().filter_map(|it| it.clip(range.start..end)).collect();
-        if fs.are_worth_laying_out(&view, &extents)? {
+        let mut extents = Vec::new();
+        for whole in &found {
+            let Some(part) = whole.clip(range.start..end) else { continue };
+            if !view.owns_alone(ino, whole, part.span)? {
+                return Ok(end);
+            }
+            extents.push(part);
+        }
+        if fs.store.are_scattered(&view, extents.iter().map(|extent| extent.span))? {
             self.len += extents.iter().map(|extent| extent.span.len).sum::<usize>();
             self.extents.extend(extents.into_iter().map(|extent| (ino, extent)));
         }
@@ -133,7 +135,7 @@ impl Defragmenter {
         if self.period.replace(period) != Some(period) {
             self.cursor = Some((Ino(0), 0));
         }
-        if self.cursor.is_none() || fs.is_migrating()? {
+        if self.cursor.is_none() || fs.is_migrating()? || fs.is_in_flux()? {
             return Ok(None);
         }
         let lock = fs.store.lock_maintenance();
@@ -168,7 +170,7 @@ impl Defragmenter {
     ) -> Result<(Batch, Option<(Ino, u64)>)> {
         let (view, mut batch, mut next) = (fs.store.view(), Batch::default(), None);
         for region @ (ino, number) in view.listed_regions((from.0, from.1 / REGION))? {
-            if number > LARGEST_FILE / REGION {
+            if number > LARGEST_FILE / REGION || !ino.is_live() {
                 batch.settled.push(region);
                 next = next.or(Some(from));
                 break;

@@ -29,9 +29,27 @@ impl DirEntry {
         check_name(&name).map_err(|_| Error::malformed("name"))?;
         Ok(DirEntry { position: number_in_part(key)?, name, ino, kind })
     }
+
+    /// With its inode in the same tree as `dir`.
+    pub(super) fn of(self, dir: Ino) -> DirEntry {
+        if dir == Ino::SNAPSHOTS {
+            self
+        } else {
+            DirEntry { ino: self.ino.within(dir.tree()), ..self }
+        }
+    }
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+/// Where `..` leads from `dir`, which has `inode`.
+fn above(dir: Ino, inode: &Inode) -> Ino {
+    match dir {
+        Ino::ROOT | Ino::SNAPSHOTS => Ino::ROOT,
+        _ if dir.live() == Ino::ROOT => Ino::SNAPSHOTS,
+        _ => inode.parent.within(dir.tree()),
+    }
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     match name {
         b"" | b"." | b".." => Err(Errno::INVAL.into()),
         _ if name.len() > LONGEST_NAME => Err(Errno::NAMETOOLONG.into()),
@@ -44,23 +62,35 @@ pub(super) fn name_key(dir: Ino, name: &[u8]) -> Key {
     Part::Name.of(dir).bytes(name)
 }
 
-fn position_key(dir: Ino, position: u64) -> Key {
+pub(super) fn position_key(dir: Ino, position: u64) -> Key {
     Part::Position.of(dir).number(position)
 }
 
 impl View {
     /// The inode and the position that `name` has in `dir`.
-    fn named(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, u64)>> {
+    pub(super) fn named(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, u64)>> {
         check_name(name)?;
-        self.get(&name_key(dir, name), decode)
+        if dir == Ino::SNAPSHOTS {
+            return self.in_folder(name);
+        }
+        match self.row(dir, &name_key(dir, name), decode::<(Ino, u64)>)? {
+            None if dir == Ino::ROOT => self.folder_named(dir, name),
+            found => Ok(found.map(|(ino, position)| (ino.within(dir.tree()), position))),
+        }
+    }
+
+    pub(super) fn entry_at(&self, dir: Ino, position: u64) -> Result<Option<DirEntry>> {
+        let key = position_key(dir, position);
+        self.row(dir, &key, |value| Ok(DirEntry::parse(&key, value)?.of(dir)))
     }
 
     pub(super) fn child(&self, dir: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
         self.named(dir, name)?.map(|(ino, _)| Ok((ino, self.inode(ino)?))).transpose()
     }
 
-    fn listing(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let dots = [(1, ".", dir), (2, "..", self.directory(dir)?.parent)];
+    /// Lists `dir`, whose rows are those of `shown`.
+    fn listing(&self, (dir, shown): (Ino, Ino), after: u64, limit: usize) -> Result<Vec<DirEntry>> {
+        let dots = [(1, ".", dir), (2, "..", above(dir, &self.directory(shown)?))];
         let dots = dots.map(|(position, name, ino)| DirEntry {
             position,
             name: name.into(),
@@ -68,18 +98,25 @@ impl View {
             kind: Kind::Directory,
         });
         let dots = dots.into_iter().filter(|entry| entry.position > after);
-        Ok(dots.chain(self.entries(dir, after, limit)?).take(limit).collect())
+        let entries = self.entries(shown, after, limit)?.into_iter().map(|entry| entry.of(dir));
+        Ok(dots.chain(entries).take(limit).collect())
     }
 
     /// Up to `limit` entries whose position is past `after`, without `.` and `..`.
     pub(super) fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let end = Part::Position.of(dir).past();
-        self.first(position_key(dir, after).past().to(&end), limit, DirEntry::parse)
+        if dir == Ino::SNAPSHOTS {
+            return self.folder_entries(after, limit);
+        }
+        let (start, end) = (position_key(dir, after).past(), Part::Position.of(dir).past());
+        self.first_rows(dir, start.to(&end), limit, |key, value| {
+            Ok(DirEntry::parse(key, value)?.of(dir))
+        })
     }
 }
 
 impl Txn {
     /// Gives `ino` a name that is not taken. Its own count of links is the caller's to change.
+    /// Returns the position of the name, as the next two do.
     pub(super) fn add_entry(
         &mut self,
         dir: Ino,
@@ -87,7 +124,7 @@ impl Txn {
         ino: Ino,
         kind: Kind,
         now: Time,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let mut parent = self.directory(dir)?;
         if parent.links == 0 {
             return Err(Errno::NOENT.into());
@@ -97,15 +134,15 @@ impl Txn {
         }
         parent.check_mutable()?;
         let position = parent.next_position;
-        self.put(&name_key(dir, name), encode(&(ino, position)));
+        self.put_row(dir, &name_key(dir, name), encode(&(ino, position)))?;
         let entry = encode(&(ino, kind, Bytes::copy_from_slice(name)));
-        self.put(&position_key(dir, position), entry);
+        self.put_row(dir, &position_key(dir, position), entry)?;
         parent.next_position = position.checked_add(1).ok_or(Errno::NOSPC)?;
         parent.links =
             parent.links.checked_add((kind == Kind::Directory).into()).ok_or(Errno::MLINK)?;
         parent.touch(now);
-        self.put_inode(dir, &parent);
-        Ok(())
+        self.put_inode(dir, &parent)?;
+        Ok(position)
     }
 
     /// Gives an entry a name that is not taken. It keeps its position, so that a program which
@@ -116,16 +153,20 @@ impl Txn {
         (old, new): (&[u8], &[u8]),
         kind: Kind,
         now: Time,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let mut parent = self.directory(dir)?;
         let (ino, position) = self.named(dir, old)?.ok_or(Errno::NOENT)?;
         parent.check_unprotected()?;
-        self.remove(&name_key(dir, old));
-        self.put(&name_key(dir, new), encode(&(ino, position)));
-        self.put(&position_key(dir, position), encode(&(ino, kind, Bytes::copy_from_slice(new))));
+        self.remove_row(dir, &name_key(dir, old))?;
+        self.put_row(dir, &name_key(dir, new), encode(&(ino, position)))?;
+        self.put_row(
+            dir,
+            &position_key(dir, position),
+            encode(&(ino, kind, Bytes::copy_from_slice(new))),
+        )?;
         parent.touch(now);
-        self.put_inode(dir, &parent);
-        Ok(())
+        self.put_inode(dir, &parent)?;
+        Ok(position)
     }
 
     /// Removes the name of something of this kind, or with `new` gives the name to another inode.
@@ -137,46 +178,54 @@ impl Txn {
         kind: Kind,
         new: Option<(Ino, Kind)>,
         now: Time,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let mut parent = self.directory(dir)?;
         let (_, position) = self.named(dir, name)?.ok_or(Errno::NOENT)?;
         parent.check_unprotected()?;
         parent.links = parent.links.saturating_sub((kind == Kind::Directory).into());
         if let Some((ino, kind)) = new {
-            self.put(&name_key(dir, name), encode(&(ino, position)));
-            self.put(
+            self.put_row(dir, &name_key(dir, name), encode(&(ino, position)))?;
+            self.put_row(
+                dir,
                 &position_key(dir, position),
                 encode(&(ino, kind, Bytes::copy_from_slice(name))),
-            );
+            )?;
             parent.links = parent.links.saturating_add((kind == Kind::Directory).into());
         } else {
-            self.remove(&name_key(dir, name));
-            self.remove(&position_key(dir, position));
+            self.remove_row(dir, &name_key(dir, name))?;
+            self.remove_row(dir, &position_key(dir, position))?;
         }
         parent.touch(now);
-        self.put_inode(dir, &parent);
-        Ok(())
+        self.put_inode(dir, &parent)?;
+        Ok(position)
     }
 }
 
 impl Fs {
     /// Also answers `.`, of any inode, and `..`, as NFS needs.
     pub(crate) fn lookup(&self, dir: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        let view = self.store.view();
+        let (view, shown) = self.reading(dir)?;
         let ino = match name {
             b"." => dir,
-            b".." => view.directory(dir)?.parent,
+            b".." => above(dir, &view.directory(shown)?),
             _ => {
-                view.directory(dir)?;
-                let (ino, position) = view.named(dir, name)?.ok_or(Errno::NOENT)?;
+                view.directory(shown)?;
+                let (ino, position) = match view.named(shown, name)? {
+                    None if dir == Ino::ROOT && shown != dir => view.folder_named(shown, name)?,
+                    found => found,
+                }
+                .ok_or(Errno::NOENT)?;
                 let inode = view.inode(ino)?;
                 if inode.kind != Kind::Directory {
-                    self.listed.note_question(&view, dir, position);
+                    self.listed.note_question(&view, shown, position);
                 }
-                return Ok((ino, inode));
+                return Ok((
+                    if dir.is_live() && ino != Ino::SNAPSHOTS { ino.live() } else { ino },
+                    inode,
+                ));
             }
         };
-        let inode = view.inode(ino)?;
+        let inode = view.inode(self.shown(&view, ino)?)?;
         // An orphan that no one has pinned may be half deleted.
         if inode.links == 0 && !self.pins.lock().contains(ino) {
             return Err(Errno::STALE.into());
@@ -186,9 +235,9 @@ impl Fs {
 
     /// Up to `limit` entries whose position is past `after`, beginning with `.` and `..`.
     pub(crate) fn list(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let view = self.store.view();
-        let entries = view.listing(dir, after, limit)?;
-        self.listed.note_listing(&view, dir, after, &entries);
+        let (view, shown) = self.reading(dir)?;
+        let entries = view.listing((dir, shown), after, limit)?;
+        self.listed.note_listing(&view, shown, after, &entries);
         Ok(entries)
     }
 
@@ -199,15 +248,16 @@ impl Fs {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(DirEntry, Inode)>> {
-        let view = self.store.view();
+        let (view, shown) = self.reading(dir)?;
         // The kernel asks for inodes past the first entries only if the program has used those.
         if after >= FIRST_POSITION {
-            self.listed.note_question(&view, dir, after.saturating_add(1));
+            self.listed.note_question(&view, shown, after.saturating_add(1));
         }
-        let entries = view.listing(dir, after, limit)?;
+        let entries = view.listing((dir, shown), after, limit)?;
         prefetch_inodes(&view, entries.iter());
-        self.listed.note_listing(&view, dir, after, &[]);
-        let with_inode = |entry: DirEntry| view.inode(entry.ino).map(|inode| (entry, inode));
+        self.listed.note_listing(&view, shown, after, &[]);
+        let with_inode =
+            |entry: DirEntry| view.inode(self.shown(&view, entry.ino)?).map(|inode| (entry, inode));
         entries.into_iter().map(with_inode).collect()
     }
 }

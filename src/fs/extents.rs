@@ -44,14 +44,20 @@ impl Extent {
     }
 }
 
-fn extent_key(ino: Ino, start: u64) -> Key {
+pub(super) fn extent_key(ino: Ino, start: u64) -> Key {
     Part::Extent.of(ino).number(start)
 }
 
 impl View {
     /// Up to `limit` of the extents that start in `range`, the last first.
-    fn last_extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        self.last(
+    pub(super) fn last_extents(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        self.last_rows(
+            ino,
             extent_key(ino, range.start).to(&extent_key(ino, range.end)),
             limit,
             Extent::parse,
@@ -63,11 +69,22 @@ impl View {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        let mut found = self.last_extents(ino, 0..range.start + 1, 1)?;
-        found.retain(|extent| extent.end() > range.start);
+        self.extents_after(self.last_extents(ino, 0..range.start + 1, 1)?.pop(), ino, range, limit)
+    }
+
+    /// As `extents`, given the last one that starts no later than `range` does.
+    pub(super) fn extents_after(
+        &self,
+        first: Option<Extent>,
+        ino: Ino,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        let mut found = Vec::from_iter(first.filter(|extent| extent.end() > range.start));
         let from = found.first().map_or(range.start, Extent::end);
         let rest = limit.saturating_sub(found.len());
-        found.extend(self.first(
+        found.extend(self.first_rows(
+            ino,
             extent_key(ino, from).to(&extent_key(ino, range.end)),
             rest,
             Extent::parse,
@@ -77,7 +94,7 @@ impl View {
 
     pub(super) fn extent_at(&self, ino: Ino, start: u64) -> Result<Option<Extent>> {
         let key = extent_key(ino, start);
-        self.get(&key, |value| Extent::parse(&key, value))
+        self.row(ino, &key, |value| Extent::parse(&key, value))
     }
 
     /// The portion at one end of `range`. It ends at a batch of extents, or sooner if they are
@@ -114,7 +131,7 @@ impl Txn {
         let before = self.extent_leading_to(ino, &extent)?;
         match before {
             Some(before) => self.lengthen(ino, before, extent.span.len)?,
-            None => self.set_extent(ino, extent),
+            None => self.set_extent(ino, extent)?,
         }
         Ok(before.is_some())
     }
@@ -125,7 +142,7 @@ impl Txn {
             && let Some(before) = self.extent_leading_to(ino, &after)?
         {
             self.migrate_extent(ino, &after)?;
-            self.remove(&extent_key(ino, offset));
+            self.remove_row(ino, &extent_key(ino, offset))?;
             self.lengthen(ino, before, after.span.len)?;
         }
         Ok(())
@@ -138,8 +155,7 @@ impl Txn {
 
     fn lengthen(&mut self, ino: Ino, extent: Extent, by: usize) -> Result<()> {
         self.migrate_extent(ino, &extent)?;
-        self.set_extent(ino, Extent { span: extent.span.part(0, extent.span.len + by), ..extent });
-        Ok(())
+        self.set_extent(ino, Extent { span: extent.span.part(0, extent.span.len + by), ..extent })
     }
 
     /// Removes `range` of the file from these of its extents. Returns the bytes removed.
@@ -154,19 +170,20 @@ impl Txn {
             let Some(gone) = extent.clip(range.clone()) else { continue };
             self.migrate_extent(ino, extent)?;
             match extent.clip(0..range.start) {
-                Some(left) => self.set_extent(ino, left),
-                None => self.remove(&extent_key(ino, extent.start)),
+                Some(left) => self.set_extent(ino, left)?,
+                None => self.remove_row(ino, &extent_key(ino, extent.start))?,
             }
             if let Some(right) = extent.clip(range.end..u64::MAX) {
-                self.set_extent(ino, right);
+                self.set_extent(ino, right)?;
             }
+            // Only now, since a snapshot may have had to put a hold on it.
             self.release(gone.span)?;
             removed += gone.span.len as u64;
         }
         Ok(removed)
     }
 
-    fn set_extent(&mut self, ino: Ino, extent: Extent) {
-        self.put(&extent_key(ino, extent.start), encode(&extent.span));
+    fn set_extent(&mut self, ino: Ino, extent: Extent) -> Result<()> {
+        self.put_row(ino, &extent_key(ino, extent.start), encode(&extent.span))
     }
 }

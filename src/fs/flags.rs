@@ -6,7 +6,6 @@
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::cancel::unless_cancelled;
 use super::keys::Counter;
 use super::{Fs, Ino, Inode};
 use crate::error::Result;
@@ -41,6 +40,10 @@ impl Flags {
         self.0 & HAS_SHARED != 0
     }
 
+    pub(super) fn without_sharing(self) -> Flags {
+        Flags(self.0 & !HAS_SHARED)
+    }
+
     pub(super) fn note_sharing(&mut self) {
         self.0 |= HAS_SHARED;
     }
@@ -70,7 +73,7 @@ impl Inode {
 impl Fs {
     /// Sets the flags. Whether the caller may is not checked here.
     pub(crate) fn protect(&self, ino: Ino, new: Protection) -> Result<()> {
-        self.store.change(unless_cancelled(|txn| {
+        self.change(|txn| {
             let mut inode = txn.inode(ino)?;
             let was_protected = inode.flags.protection().is_any();
             txn.count(Counter::Protected, i64::from(new.is_any()) - i64::from(was_protected))?;
@@ -78,9 +81,9 @@ impl Fs {
             inode.flags.0 |= if new.immutable { IMMUTABLE } else { 0 };
             inode.flags.0 |= if new.append_only { APPEND_ONLY } else { 0 };
             inode.changed = self.now();
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(())
-        }))
+        })
     }
 
     /// Whether any inode is immutable or append-only.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::flags::Flags;
 use super::keys::Part;
+use super::snapshot::SnapshotId;
 use crate::error::{Error, Result};
 use crate::store::{Txn, View, decode, decode_as, encode, encode_as};
 
@@ -18,16 +19,46 @@ pub(crate) const BLOCK_SIZE: u64 = 4096;
 
 /// The version of a record that ends with flags. One that has none is written as in format 1.
 const WITH_FLAGS: u8 = 2;
+/// The version of a record that goes on with a position.
+const WITH_POSITION: u8 = 3;
 
 pub(super) const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
 
-/// An inode's number. Once committed, it is never used for another.
+/// An inode's number. Once committed, it is never used for another. In a snapshot, the inode has the
+/// same number with the snapshot's above it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Ino(pub u64);
 
 impl Ino {
     pub(crate) const ROOT: Ino = Ino(1);
+    /// The directory that has the snapshots.
+    pub(crate) const SNAPSHOTS: Ino = Ino::ROOT.within(SnapshotId::LAST.next());
+    pub(super) const LAST: Ino = Ino((1 << Ino::BITS) - 1);
+    pub(super) const BITS: u32 = 40;
+
+    pub(crate) fn is_live(self) -> bool {
+        self <= Ino::LAST
+    }
+
+    /// The same inode in the live tree.
+    pub(crate) const fn live(self) -> Ino {
+        Ino(self.0 & Ino::LAST.0)
+    }
+
+    /// The same inode in another tree.
+    pub(crate) const fn within(self, tree: SnapshotId) -> Ino {
+        Ino(tree.0 << Ino::BITS | self.live().0)
+    }
+
+    pub(crate) fn tree(self) -> SnapshotId {
+        SnapshotId(self.0 >> Ino::BITS)
+    }
+
+    /// Fails if it is part of a snapshot.
+    pub(crate) fn check_live(self) -> Result<()> {
+        if self.is_live() { Ok(()) } else { Err(Errno::ROFS.into()) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,25 +117,33 @@ pub(crate) struct Inode {
     pub born: Time,
     /// Whether it has ever had an extended attribute.
     pub has_xattrs: bool,
-    /// Of a directory: the one above it, and the position of its next entry.
+    /// The directory that has it, by its live number. Unless it is a directory itself, that is a hint.
     pub parent: Ino,
+    /// Of a directory: the position of its next entry.
     pub next_position: u64,
     #[serde(skip)]
     pub flags: Flags,
+    /// A hint: the position in `parent` of the name that it got last, or 0.
+    #[serde(skip)]
+    pub position: u64,
 }
 
 impl Inode {
     pub(super) fn parse(value: &[u8]) -> Result<Inode> {
-        let (inode, flags): (Inode, Flags) = match value.first() {
-            Some(&WITH_FLAGS) => decode_as(WITH_FLAGS, value)?,
-            _ => (decode(value)?, Flags::default()),
+        let ((inode, flags), position): ((Inode, Flags), u64) = match value.first() {
+            Some(&WITH_POSITION) => decode_as(WITH_POSITION, value)?,
+            Some(&WITH_FLAGS) => (decode_as(WITH_FLAGS, value)?, 0),
+            _ => ((decode(value)?, Flags::default()), 0),
         };
         let is_sound = inode.size <= LARGEST_FILE;
-        is_sound.then_some(Inode { flags, ..inode }).ok_or_else(|| Error::malformed("inode"))
+        is_sound
+            .then_some(Inode { flags, position, ..inode })
+            .ok_or_else(|| Error::malformed("inode"))
     }
 
-    fn value(&self) -> Vec<u8> {
+    pub(super) fn value(&self) -> Vec<u8> {
         match self.flags == Flags::default() {
+            _ if self.position > 0 => encode_as(WITH_POSITION, &(self, self.flags, self.position)),
             true => encode(self),
             false => encode_as(WITH_FLAGS, &(self, self.flags)),
         }
@@ -130,7 +169,14 @@ impl Inode {
 
 impl View {
     pub(super) fn inode(&self, ino: Ino) -> Result<Inode> {
-        Ok(self.get(&Part::Attributes.of(ino), Inode::parse)?.ok_or(Errno::STALE)?)
+        if ino == Ino::SNAPSHOTS {
+            return self.folder_inode();
+        }
+        Ok(self.find_inode(ino)?.ok_or(Errno::STALE)?)
+    }
+
+    pub(super) fn find_inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        self.row(ino, &Part::Attributes.of(ino), Inode::parse)
     }
 
     pub(super) fn directory(&self, ino: Ino) -> Result<Inode> {
@@ -150,8 +196,8 @@ impl View {
 }
 
 impl Txn {
-    pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) {
-        self.put(&Part::Attributes.of(ino), inode.value());
+    pub(super) fn put_inode(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+        self.put_row(ino, &Part::Attributes.of(ino), inode.value())
     }
 }
 

@@ -1,7 +1,7 @@
 //! The filesystem's tables and counters. All of an inode's rows lie together.
 
 use super::Ino;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{self, Key, Txn, View, numbers};
 
 /// Each is described as its key, and then its value.
@@ -18,6 +18,16 @@ pub(super) enum Table {
     Backref = 7,
     /// Inode, number of a region of the file: nothing. A write has begun a new extent there.
     Fragmented = 15,
+    /// Snapshot: its record.
+    Snapshot = 16,
+    /// Name: the snapshot that has it.
+    SnapshotName = 17,
+    /// The key of an inode's row, a zero, snapshot: what the row was in that snapshot.
+    Version = 18,
+    /// Snapshot, the key of an inode's row: nothing. That version exists.
+    Saved = 19,
+    /// Snapshot: nothing. It is deleted, and may still have versions.
+    Deleted = 20,
 }
 
 impl store::Table for Table {
@@ -48,8 +58,30 @@ pub(super) const PART_PREFIX: usize = 10;
 impl Part {
     /// The key, or the start of the keys, that `ino` has for this part.
     pub(super) fn of(self, ino: Ino) -> Key {
-        Key::of(Table::Inode).number(ino.0).bytes(&[self as u8])
+        rows_of(ino).bytes(&[self as u8])
     }
+
+    /// Whether `key` is that of a row of this part.
+    pub(super) fn has(self, key: &[u8]) -> bool {
+        key.get(PART_PREFIX - 1) == Some(&(self as u8))
+    }
+}
+
+/// The start of the keys of an inode's rows, which are the same in every snapshot.
+pub(super) fn rows_of(ino: Ino) -> Key {
+    Key::of(Table::Inode).number(ino.live().0)
+}
+
+/// The key of an inode's row, given what follows its table.
+pub(super) fn row_key(rest: &[u8]) -> Key {
+    Key::of(Table::Inode).bytes(rest)
+}
+
+/// The inode that a row belongs to.
+pub(super) fn owner(key: &[u8]) -> Result<Ino> {
+    let ino = key.get(..PART_PREFIX - 1).filter(|_| key.len() >= PART_PREFIX);
+    let ino = ino.map(|start| numbers(start, 1)).transpose()?.map(|[number]| Ino(number));
+    ino.filter(|ino| ino.is_live()).ok_or_else(|| Error::malformed("key"))
 }
 
 /// The number that follows an inode and a part.
@@ -63,6 +95,14 @@ pub(super) enum Counter {
     Inodes = 3,
     /// The inodes that are immutable or append-only.
     Protected = 13,
+    LastSnapshot = 16,
+    /// The last inode of the newest snapshot, by its number in that snapshot.
+    Horizon = 17,
+    /// While the live rows are being replaced, the snapshot that stands in for them.
+    StandIn = 18,
+    /// The inodes below this have been given their places.
+    Placed = 20,
+    Snapshots = 21,
 }
 
 impl Counter {

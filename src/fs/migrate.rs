@@ -31,7 +31,7 @@ pub(super) fn backref_key(ino: Ino, extent: &Extent) -> Key {
 /// The extent that a backref names, if there is one.
 fn extent_of(view: &View, backref: &Key) -> Result<Option<(Ino, Extent)>> {
     let (ino, start) = numbers(backref, 1).map(|[_, ino, start]| (Ino(ino), start))?;
-    let extent = view.extent_at(ino, start)?.filter(|it| backref_key(ino, it) == *backref);
+    let extent = view.extent_at(ino.live(), start)?.filter(|it| backref_key(ino, it) == *backref);
     Ok(extent.map(|extent| (ino, extent)))
 }
 

@@ -19,6 +19,7 @@ mod orphans;
 mod pins;
 mod prefetch;
 mod read;
+mod snapshot;
 mod space;
 #[cfg(test)]
 mod testing;
@@ -40,6 +41,11 @@ pub(crate) use dir::{DirEntry, LONGEST_NAME};
 pub(crate) use flags::Protection;
 pub(crate) use inode::{BLOCK_SIZE, Ino, Inode, Kind, LARGEST_FILE, Time};
 pub(crate) use names::{NewInode, RenameMode};
+pub(crate) use snapshot::{
+    Change, ChangeKind, Held, Received, Sent, Snapshot, SnapshotOrigin, SnapshotWalk, Stale,
+};
+#[cfg(any(test, fuzzing))]
+pub(crate) use snapshot::{join_records, split_records};
 pub(crate) use walk::{Visit, Walk};
 pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
@@ -56,12 +62,14 @@ pub(crate) struct Fs {
     generation: AtomicU32,
     migration: migrate::Migration,
     listed: prefetch::Listed,
+    snapshots: snapshot::State,
 }
 
 impl Fs {
     pub(crate) fn new(store: Arc<Store>) -> Arc<Fs> {
-        let (pins, generation, migration, listed) = Default::default();
-        Arc::new(Fs { store, pins, generation, migration, listed })
+        let (pins, generation, migration, listed, snapshots) = Default::default();
+        snapshot::State::note_opening(&snapshots, &store.view());
+        Arc::new(Fs { store, pins, generation, migration, listed, snapshots })
     }
 
     /// Begins writing, and makes the root directory if the pool is new.
@@ -75,8 +83,18 @@ impl Fs {
     /// Runs the transaction of a program's call. It may be run twice, the first time only to fetch
     /// its pages, so whatever else it does must be harmless if the transaction is thrown away.
     fn change<T>(&self, change: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        self.store.rehearse(&change);
-        self.store.change(cancel::unless_cancelled(change))
+        self.with_cleaning(|| {
+            self.store.rehearse(&change);
+            self.store.change(self.for_program(&change))
+        })
+    }
+
+    /// Wraps the transaction of a program's call in what may refuse it.
+    fn for_program<T>(
+        &self,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> impl FnOnce(&mut Txn) -> Result<T> {
+        cancel::unless_cancelled(self.minding_snapshots(change))
     }
 
     /// Makes every change so far durable.
@@ -100,7 +118,13 @@ impl Fs {
     }
 
     pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.store.view().inode(ino)
+        let (view, ino) = self.reading(ino)?;
+        view.inode(ino)
+    }
+
+    /// No fewer than the live tree or any snapshot has.
+    pub(crate) fn most_inodes_in_a_tree(&self) -> Result<u64> {
+        Ok(self.inode_count()?.max(self.store.view().horizon()?.live().0))
     }
 
     /// How many inodes there are, the root included.

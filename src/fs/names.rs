@@ -6,17 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::cancel::unless_cancelled;
 use super::dir::FIRST_POSITION;
 use super::inode::SETGID;
 use super::keys::Part;
-use super::{BLOCK_SIZE, Counter, Fs, Ino, Inode, Kind};
+use super::{BLOCK_SIZE, Counter, Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
 use crate::store::Txn;
 
 /// As on ext4.
 const MOST_LINKS: u32 = 65_000;
-const LONGEST_TARGET: usize = 4095;
+pub(super) const LONGEST_TARGET: usize = 4095;
 
 /// What to make.
 #[derive(Clone, Copy)]
@@ -62,8 +61,8 @@ impl Fs {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let (ino, inode) =
             self.new_inode(txn, Ino::ROOT, NewInode::plain(Kind::Directory, 0o755, uid, gid))?;
-        txn.put_inode(ino, &inode);
-        Ok(())
+        txn.set_number(&Counter::Placed.key(), u64::MAX);
+        txn.put_inode(ino, &inode)
     }
 
     fn new_inode(&self, txn: &mut Txn, parent: Ino, new: NewInode<'_>) -> Result<(Ino, Inode)> {
@@ -84,11 +83,13 @@ impl Fs {
             changed: now,
             born: now,
             has_xattrs: false,
-            parent: if is_dir { parent } else { Ino(0) },
+            parent,
             next_position: if is_dir { FIRST_POSITION } else { 0 },
             flags: Default::default(),
+            position: 0,
         };
-        Ok((Ino(txn.count(Counter::LastInode, 1)?), inode))
+        let ino = Ino(txn.count(Counter::LastInode, 1)?);
+        if ino.is_live() { Ok((ino, inode)) } else { Err(Errno::NOSPC.into()) }
     }
 
     /// Makes something in `dir`. Without a name it is a temporary file, which the caller has pinned
@@ -102,18 +103,19 @@ impl Fs {
         if new.target.len() > LONGEST_TARGET {
             return Err(Errno::NAMETOOLONG.into());
         }
+        dir.check_live()?;
         let create = |txn: &mut Txn| {
             let parent = txn.directory(dir)?;
             parent.check_mutable()?;
             let (ino, mut inode) = self.new_inode(txn, dir, new)?;
             inode.inherit_group(&parent);
             if new.kind == Kind::Symlink {
-                txn.put(&Part::Target.of(ino), new.target.to_vec());
+                txn.put_row(ino, &Part::Target.of(ino), new.target.to_vec())?;
             } else if !(parent.has_xattrs && txn.inherit_acl(dir, ino, &mut inode)?) {
                 inode.mode &= !new.umask;
             }
             if let Some(name) = name {
-                txn.add_entry(dir, name, ino, new.kind, inode.born)?;
+                inode.position = txn.add_entry(dir, name, ino, new.kind, inode.born)?;
             }
             self.store.check_room(0)?;
             if name.is_none() {
@@ -121,24 +123,27 @@ impl Fs {
                 self.pin(ino);
                 self.orphan(txn, ino);
             }
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok((ino, inode))
         };
         self.store.rehearse(|txn| {
             txn.add_entry(dir, name.unwrap_or_default(), dir, new.kind, self.now())
         });
-        self.with_cleaning(|| self.store.change(unless_cancelled(create)))
+        self.with_cleaning(|| self.store.change(self.for_program(&create)))
     }
 
     pub(crate) fn read_link(&self, ino: Ino) -> Result<Bytes> {
-        let target = self
-            .store
-            .view()
-            .get(&Part::Target.of(ino), |text| Ok(Bytes::copy_from_slice(text)))?;
+        let (view, ino) = self.reading(ino)?;
+        let target =
+            view.row(ino, &Part::Target.of(ino), |text| Ok(Bytes::copy_from_slice(text)))?;
         Ok(target.ok_or(Errno::INVAL)?)
     }
 
     pub(crate) fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Inode> {
+        dir.check_live()?;
+        if !ino.is_live() {
+            return Err(Errno::XDEV.into());
+        }
         let link = |txn: &mut Txn| {
             let mut inode = txn.inode(ino)?;
             if inode.kind == Kind::Directory {
@@ -149,16 +154,17 @@ impl Fs {
                 return Err(Errno::MLINK.into());
             }
             inode.changed = self.now();
-            txn.add_entry(dir, name, ino, inode.kind, inode.changed)?;
+            (inode.parent, inode.position) =
+                (dir, txn.add_entry(dir, name, ino, inode.kind, inode.changed)?);
             self.store.check_room(0)?;
             if inode.links == 0 {
                 self.unlist_orphan(txn, ino)?;
             }
             inode.links += 1;
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(inode)
         };
-        self.with_cleaning(|| self.change(link))
+        self.change(link)
     }
 
     pub(crate) fn unlink(&self, dir: Ino, name: &[u8]) -> Result<()> {
@@ -189,6 +195,7 @@ impl Fs {
         mut inode: Inode,
         is_dir: bool,
     ) -> Result<Option<Ino>> {
+        ino.check_live()?;
         inode.check_unprotected()?;
         match (inode.kind == Kind::Directory, is_dir) {
             (true, false) => return Err(Errno::ISDIR.into()),
@@ -200,7 +207,7 @@ impl Fs {
             (false, false) => inode.links = inode.links.saturating_sub(1),
         }
         inode.changed = self.now();
-        txn.put_inode(ino, &inode);
+        txn.put_inode(ino, &inode)?;
         if inode.links == 0 {
             self.orphan(txn, ino);
         }
@@ -237,13 +244,13 @@ impl Fs {
                 let whiteout = NewInode::plain(Kind::CharDevice, 0, uid, gid);
                 let (ino, mut inode) = self.new_inode(txn, from.0, whiteout)?;
                 inode.inherit_group(&txn.directory(from.0)?);
-                txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
-                txn.put_inode(ino, &inode);
+                inode.position = txn.add_entry(from.0, from.1, ino, inode.kind, inode.born)?;
+                txn.put_inode(ino, &inode)?;
                 self.store.check_room(0)?;
             }
             Ok(replaced)
         };
-        let replaced = self.with_cleaning(|| self.change(rename))?;
+        let replaced = self.change(rename)?;
         self.reap_soon(replaced);
         Ok(())
     }
@@ -257,6 +264,7 @@ impl Fs {
         rename_mode: RenameMode,
     ) -> Result<Option<Ino>> {
         let now = self.now();
+        from.0.check_live().and(to.0.check_live())?;
         txn.directory(from.0)?;
         // A directory that has been removed takes no names, and its parent may be gone.
         if txn.directory(to.0)?.links == 0 {
@@ -270,28 +278,35 @@ impl Fs {
             (Some((other, _)), _) if other == ino => return Ok(None),
             (other, _) => other,
         };
-        self.move_inode(txn, ino, inode, to.0)?;
+        txn.check_move(ino, &inode, to.0)?;
         let Some((other, other_inode)) = other else {
-            if from.0 == to.0 {
-                txn.rename_entry(from.0, (from.1, to.1), kind, now)?;
+            let position = if from.0 == to.0 {
+                txn.rename_entry(from.0, (from.1, to.1), kind, now)?
             } else {
                 txn.replace_entry(from.0, from.1, kind, None, now)?;
-                txn.add_entry(to.0, to.1, ino, kind, now)?;
-            }
-            return Ok(None);
+                txn.add_entry(to.0, to.1, ino, kind, now)?
+            };
+            return txn.note_move(ino, (to.0, position), now).map(|()| None);
         };
         let swapped = (rename_mode == RenameMode::Exchange).then_some((other, other_inode.kind));
         let replaced = match swapped {
-            Some(_) => self.move_inode(txn, other, other_inode.clone(), from.0).map(|()| None)?,
+            Some(_) => txn.check_move(other, &other_inode, from.0).map(|()| None)?,
             None => self.drop_link(txn, other, other_inode.clone(), kind == Kind::Directory)?,
         };
-        txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
-        txn.replace_entry(from.0, from.1, kind, swapped, now)?;
+        let position = txn.replace_entry(to.0, to.1, other_inode.kind, Some((ino, kind)), now)?;
+        txn.note_move(ino, (to.0, position), now)?;
+        let position = txn.replace_entry(from.0, from.1, kind, swapped, now)?;
+        if swapped.is_some() {
+            txn.note_move(other, (from.0, position), now)?;
+        }
         Ok(replaced)
     }
+}
 
-    /// Notes that an inode's name moves to `dir`. A directory cannot move inside itself.
-    fn move_inode(&self, txn: &mut Txn, ino: Ino, mut inode: Inode, dir: Ino) -> Result<()> {
+impl Txn {
+    /// Fails unless an inode's name may move to `dir`. A directory cannot move inside itself.
+    fn check_move(&self, ino: Ino, inode: &Inode, dir: Ino) -> Result<()> {
+        ino.check_live()?;
         inode.check_unprotected()?;
         if inode.kind == Kind::Directory && inode.parent != dir {
             let (mut above, mut seen) = (dir, BTreeSet::new());
@@ -302,12 +317,13 @@ impl Fs {
                 if !seen.insert(above) {
                     return Err(Error::malformed("loop of directories"));
                 }
-                above = txn.directory(above)?.parent;
+                above = self.directory(above)?.parent;
             }
-            inode.parent = dir;
         }
-        inode.changed = self.now();
-        txn.put_inode(ino, &inode);
         Ok(())
+    }
+
+    fn note_move(&mut self, ino: Ino, (parent, position): (Ino, u64), now: Time) -> Result<()> {
+        self.put_inode(ino, &Inode { parent, position, changed: now, ..self.inode(ino)? })
     }
 }

@@ -4,12 +4,12 @@
 use rustix::io::Errno;
 
 use super::extents::BATCH;
-use super::keys::Table;
+use super::keys::{Table, row_key, rows_of};
 use super::{Counter, Fs, Ino, Inode, Kind, Time};
 use crate::error::{Error, Result};
 use crate::store::{Key, Total, Txn, Usage, View, number_in_table};
 
-fn orphan_key(ino: Ino) -> Key {
+pub(super) fn orphan_key(ino: Ino) -> Key {
     Key::of(Table::Orphan).number(ino.0)
 }
 
@@ -25,6 +25,10 @@ impl Fs {
     /// Keeps an inode alive, even with no name, until it is unpinned.
     pub(crate) fn pin(&self, ino: Ino) {
         self.pins.lock().add(ino);
+    }
+
+    pub(crate) fn is_pinned(&self, ino: Ino) -> bool {
+        self.pins.lock().contains(ino)
     }
 
     /// Every inode that the kernel has cached.
@@ -48,8 +52,11 @@ impl Fs {
     pub(crate) fn usage_after_deletes(&self) -> Result<Usage> {
         let view = self.store.view();
         let mut orphans = first_orphans(&view)?;
-        // What a file shares may live on, so its room counts only once it is really free.
-        orphans.retain(|(ino, it)| !it.flags.has_shared() && !self.pins.lock().contains(*ino));
+        // What a file shares, or a snapshot has, may live on, so its room counts only once it is really free.
+        let horizon = view.horizon()?.live();
+        orphans.retain(|(ino, it)| {
+            !it.flags.has_shared() && *ino > horizon && !self.pins.lock().contains(*ino)
+        });
         let doomed =
             orphans.iter().fold(0, |sum: u64, (_, inode)| sum.saturating_add(inode.stored));
         let lasting = view.total(Total::Live)?.saturating_sub(doomed);
@@ -94,39 +101,47 @@ impl Fs {
     pub(crate) fn reap_orphans(&self) -> Result<bool> {
         let (view, end) = (self.store.view(), Key::of(Table::Orphan).past());
         let mut from = Key::of(Table::Orphan);
+        if self.is_receiving() || view.stand_in()?.is_some() {
+            return Ok(false);
+        }
         loop {
             let mut orphans =
                 view.first(from.to(&end), 256, |key, _| Ok(Ino(number_in_table(key)?)))?;
             let Some(&last) = orphans.last() else { return Ok(false) };
             from = orphan_key(last).past();
             orphans.retain(|ino| !self.pins.lock().contains(*ino));
-            if !orphans.is_empty() {
-                return orphans
-                    .into_iter()
-                    .try_for_each(|ino| self.reap_or_keep(ino))
-                    .map(|()| true);
+            if orphans
+                .into_iter()
+                .try_fold(false, |any, ino| self.reap_or_keep(ino).map(|it| it | any))?
+            {
+                return Ok(true);
             }
         }
     }
 
     /// An orphan whose rows cannot be read stays pinned until the next mount, so that upkeep goes
-    /// on.
-    fn reap_or_keep(&self, ino: Ino) -> Result<()> {
+    /// on. One that a snapshot has stays for as long as there is no room to save its rows, and then
+    /// this is false.
+    fn reap_or_keep(&self, ino: Ino) -> Result<bool> {
         match self.reap_batch(ino) {
+            Err(Error::Full) if ino <= self.store.view().horizon()?.live() => Ok(false),
+            Err(Error::Posix(Errno::ROFS)) if self.is_receiving() || self.is_in_flux()? => {
+                Ok(false)
+            }
             Err(error @ (Error::Corrupt(_) | Error::Unreadable(_)))
                 if self.store.check_quorum().is_ok() =>
             {
                 log::error!("cannot free deleted inode {}: {error}", ino.0);
                 self.pin(ino);
-                Ok(())
+                Ok(true)
             }
-            outcome => outcome,
+            outcome => outcome.map(|()| true),
         }
     }
 
     fn reap_batch(&self, ino: Ino) -> Result<()> {
         self.store.rehearse(|txn| self.reap(txn, ino));
-        self.store.change(|txn| self.reap(txn, ino))
+        self.store.change(self.minding_snapshots(|txn| self.reap(txn, ino)))
     }
 
     /// Removes a batch of an orphan's extents, and with the last of them the orphan.
@@ -146,11 +161,19 @@ impl Fs {
             return Ok(());
         }
         if inode.kind == Kind::File && !txn.shorten(ino, &mut inode, 0)? {
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             return Ok(());
         }
         // The attributes come first among an inode's rows, and so go with the last batch.
-        if txn.remove_under(&Key::of(Table::Inode).number(ino.0), BATCH)? {
+        let all = rows_of(ino);
+        let keys = txn.last(all.to(&all.past()), BATCH + 1, |key, _| Ok(row_key(&key[1..])))?;
+        for (at, key) in keys.iter().take(BATCH).enumerate() {
+            if at > 0 && txn.is_large() {
+                return Ok(());
+            }
+            txn.remove_row(ino, key)?;
+        }
+        if keys.len() <= BATCH {
             txn.remove(&orphan_key(ino));
             txn.forget_fragments(ino)?;
             txn.count(Counter::Inodes, -1)?;

@@ -28,13 +28,13 @@ impl Fs {
     }
 
     fn try_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-        let view = self.store.view();
+        let (view, ino) = self.reading(ino)?;
         let size = view.file(ino)?.size;
         let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-        let extents = view.extents(ino, range.clone(), usize::MAX)?;
+        let extents = self.extents(&view, ino, range.clone(), usize::MAX)?;
         let forecast = self.store.note_read(ino.0, &range, size);
         if let Some((wanted, window)) = forecast.wanted {
-            let ahead = view.extents(ino, wanted.clone(), 8 * BATCH).unwrap_or_default();
+            let ahead = self.extents(&view, ino, wanted.clone(), 8 * BATCH).unwrap_or_default();
             let ahead = ahead.iter().filter_map(|extent| extent.clip(wanted.clone()));
             self.store.prefetch(&view, ahead.map(|extent| extent.span), window);
         }
@@ -52,7 +52,9 @@ impl Fs {
     ) -> Result<bool> {
         let mut from = 0;
         loop {
-            let extents = self.store.view().extents(ino, from..u64::MAX, BATCH)?;
+            let (view, ino) = self.reading(ino)?;
+            let extents = self.extents(&view, ino, from..u64::MAX, BATCH)?;
+            drop(view);
             for extent in &extents {
                 if is_wanted(extent.span)? {
                     return Ok(true);
@@ -67,14 +69,15 @@ impl Fs {
 
     /// The first offset from `offset` on that holds data.
     pub(crate) fn next_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let view = self.store.view();
-        let first = view.extents(ino, offset..view.file(ino)?.size, 1)?.pop().ok_or(Errno::NXIO)?;
+        let (view, ino) = self.reading(ino)?;
+        let first =
+            self.extents(&view, ino, offset..view.file(ino)?.size, 1)?.pop().ok_or(Errno::NXIO)?;
         Ok(first.start.max(offset))
     }
 
     /// The first offset from `offset` on that is in a hole, or the end of the file.
     pub(crate) fn next_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
-        let view = self.store.view();
+        let (view, ino) = self.reading(ino)?;
         let size = view.file(ino)?.size;
         if offset >= size {
             return Err(Errno::NXIO.into());
@@ -84,7 +87,7 @@ impl Fs {
             return Ok(size);
         }
         loop {
-            let extents = view.extents(ino, offset..size, BATCH)?;
+            let extents = self.extents(&view, ino, offset..size, BATCH)?;
             for extent in &extents {
                 if extent.start > offset {
                     return Ok(offset);

@@ -7,9 +7,15 @@ use crate::error::{Error, Result};
 const MIGRATION_STEPS: usize = 16;
 
 impl Fs {
+    /// As `reclaiming`, for a change that has to wait for the end of a rollback.
+    pub(super) fn with_cleaning<T>(&self, attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        self.finish_rollback()?;
+        self.reclaiming(attempt)
+    }
+
     /// Runs `attempt` again after each cleaning, for as long as it finds no room and cleaning
     /// helps.
-    pub(super) fn with_cleaning<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(super) fn reclaiming<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         let is_full = |outcome: &Result<T>| matches!(outcome, Err(Error::Full));
         loop {
             let outcome = attempt();
@@ -22,7 +28,9 @@ impl Fs {
             if !is_full(&outcome) {
                 return outcome;
             }
-            if !(self.reap_orphans()? || self.store.reclaim(&lock)? || self.migrate_for_room()) {
+            // A snapshot whose rows cannot be read must not keep the cleaner from helping.
+            let has_freed = self.reap_orphans()? || self.reap_snapshots().unwrap_or(false);
+            if !(has_freed || self.store.reclaim(&lock)? || self.migrate_for_room()) {
                 // Merging small packs frees their headers, which does not count as a gain.
                 return attempt();
             }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::{DirEntry, Fs, Ino, Kind};
 use crate::error::{Error, Result};
+use crate::store::View;
 
 const ENTRIES_AT_ONCE: usize = 256;
 
@@ -28,7 +29,12 @@ pub(crate) struct Walk {
 
 impl Walk {
     pub(crate) fn new() -> Walk {
-        Walk { path: PathBuf::from("/"), stack: vec![(Ino::ROOT, 0, Vec::new().into_iter())] }
+        Walk::below(Ino::ROOT)
+    }
+
+    /// A walk that takes `dir` for the root.
+    pub(crate) fn below(dir: Ino) -> Walk {
+        Walk { path: PathBuf::from("/"), stack: vec![(dir, 0, Vec::new().into_iter())] }
     }
 
     /// Visits one more name, or leaves a directory. False if the walk had ended.
@@ -40,12 +46,13 @@ impl Walk {
         let Walk { path, stack } = self;
         let Some((dir, after, pending)) = stack.last_mut() else { return Ok(false) };
         if pending.len() == 0 {
-            match fs.store.view().entries(*dir, *after, ENTRIES_AT_ONCE) {
+            let list = |(view, shown): (View, Ino)| view.entries(shown, *after, ENTRIES_AT_ONCE);
+            match fs.reading(*dir).and_then(list) {
                 Ok(entries) => *pending = entries.into_iter(),
                 Err(error) => visit(path, Visit::Failed(error))?,
             }
         }
-        let Some(entry) = pending.next() else {
+        let Some(entry) = pending.next().map(|entry| entry.of(*dir)) else {
             visit(path, Visit::Leave(*dir))?;
             stack.pop();
             path.pop();
@@ -69,8 +76,12 @@ impl Walk {
 
 impl Fs {
     /// Takes a whole [`Walk`]. It ends early only with an error of the visitor's.
-    pub(crate) fn walk(&self, mut visit: impl FnMut(&Path, Visit) -> Result<()>) -> Result<()> {
-        let mut walk = Walk::new();
+    pub(crate) fn walk(
+        &self,
+        root: Ino,
+        mut visit: impl FnMut(&Path, Visit) -> Result<()>,
+    ) -> Result<()> {
+        let mut walk = Walk::below(root);
         while walk.step(self, &mut visit)? {}
         Ok(())
     }

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
-use super::cancel::unless_cancelled;
 use super::extents::{Extent, Portion};
 use super::inode::{SETGID, SETUID};
 use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
@@ -12,7 +11,7 @@ use crate::error::Result;
 use crate::store::{End, Origin, Txn};
 
 /// A longer write is made in parts, each a transaction.
-const LARGEST_WRITE: usize = 1 << 20;
+pub(super) const LARGEST_WRITE: usize = 1 << 20;
 
 /// The attributes to set.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -51,11 +50,12 @@ pub(super) fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
 impl Fs {
     pub(crate) fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         range_of(offset, data.len() as u64)?;
+        ino.check_live()?;
         self.store.note_activity();
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
-            self.with_cleaning(|| self.store.change_data(data.len(), unless_cancelled(write)))?;
+            self.with_cleaning(|| self.store.change_data(data.len(), self.for_program(&write)))?;
         }
         Ok(())
     }
@@ -77,7 +77,7 @@ impl Fs {
         inode.replace_stored(removed, data.len() as u64)?;
         inode.size = inode.size.max(end);
         inode.touch(self.now());
-        txn.put_inode(ino, &inode);
+        txn.put_inode(ino, &inode)?;
         Ok(())
     }
 
@@ -99,7 +99,7 @@ impl Fs {
             range_of(0, size)?;
             inode.touch(now);
             if !txn.shorten(ino, &mut inode, size)? {
-                txn.put_inode(ino, &inode);
+                txn.put_inode(ino, &inode)?;
                 return Ok(None);
             }
         }
@@ -115,7 +115,7 @@ impl Fs {
         inode.accessed = settings.accessed.unwrap_or(inode.accessed);
         inode.modified = settings.modified.unwrap_or(inode.modified);
         inode.changed = now;
-        txn.put_inode(ino, &inode);
+        txn.put_inode(ino, &inode)?;
         Ok(Some(inode))
     }
 
@@ -128,19 +128,20 @@ impl Fs {
         if inode.mode & bits == 0 {
             return Ok(());
         }
-        self.store.change(unless_cancelled(|txn| {
+        self.change(|txn| {
             let mut inode = txn.inode(ino)?;
             inode.check_mutable()?;
             (inode.mode, inode.changed) = (inode.mode & !bits, self.now());
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(())
-        }))
+        })
     }
 
     /// Data is never written in place, so no space can be set aside: a range that would not fit now
     /// is refused, and otherwise stays a hole.
     pub(crate) fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = range_of(offset, len)?;
+        ino.check_live()?;
         if !how.punch {
             self.await_room(len.saturating_sub(self.store.view().file(ino)?.stored))?;
         }
@@ -158,7 +159,7 @@ impl Fs {
                 inode.size = inode.size.max(range.end);
             }
             inode.touch(self.now());
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(reached < range.end)
         };
         while self.change(step)? {}

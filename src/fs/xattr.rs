@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::store::{Key, Txn, View};
 
 /// Linux's limit on one value, and on the list of names.
-const LARGEST: usize = 64 << 10;
+pub(super) const LARGEST: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// Whether the attribute must exist already.
@@ -29,7 +29,7 @@ fn is_acl(name: &[u8]) -> bool {
     name == acl::ACCESS || name == acl::DEFAULT
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     match NAMESPACES.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.len() > LONGEST_NAME => Err(Errno::RANGE.into()),
         Some(b"") => Err(Errno::INVAL.into()),
@@ -40,12 +40,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 
 impl View {
     fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.get(&xattr_key(ino, name), |value| Ok(value.to_vec()))
+        self.row(ino, &xattr_key(ino, name), |value| Ok(value.to_vec()))
     }
 
     fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let all = Part::Xattr.of(ino);
-        self.first(all.to(&all.past()), LARGEST, |key, _| Ok(key[all.len()..].to_vec()))
+        self.first_rows(ino, all.to(&all.past()), LARGEST, |key, _| Ok(key[all.len()..].to_vec()))
     }
 }
 
@@ -58,10 +58,10 @@ impl Txn {
         access.set_mode(inode.mode);
         inode.has_xattrs = true;
         if !access.is_trivial() {
-            self.put(&xattr_key(ino, acl::ACCESS), access.bytes);
+            self.put_row(ino, &xattr_key(ino, acl::ACCESS), access.bytes)?;
         }
         if inode.kind == Kind::Directory {
-            self.put(&xattr_key(ino, acl::DEFAULT), default);
+            self.put_row(ino, &xattr_key(ino, acl::DEFAULT), default)?;
         }
         Ok(true)
     }
@@ -72,7 +72,7 @@ impl Txn {
         {
             let mut access = Acl::parse(&bytes)?;
             access.set_mode(inode.mode);
-            self.put(&xattr_key(ino, acl::ACCESS), access.bytes);
+            self.put_row(ino, &xattr_key(ino, acl::ACCESS), access.bytes)?;
         }
         Ok(())
     }
@@ -81,11 +81,13 @@ impl Txn {
 impl Fs {
     pub(crate) fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        Ok(self.store.view().xattr(ino, name)?.ok_or(Errno::NODATA)?)
+        let (view, ino) = self.reading(ino)?;
+        Ok(view.xattr(ino, name)?.ok_or(Errno::NODATA)?)
     }
 
     pub(crate) fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.store.view().xattr_names(ino)
+        let (view, ino) = self.reading(ino)?;
+        view.xattr_names(ino)
     }
 
     /// `in_group` says whether the caller belongs to a group, or is privileged to act as if it did.
@@ -112,7 +114,7 @@ impl Fs {
                 (false, _) if listed + name.len() >= LARGEST => return Err(Errno::TOOBIG.into()),
                 _ => self.store.check_room(0)?,
             }
-            txn.put(&xattr_key(ino, name), value.to_vec());
+            txn.put_row(ino, &xattr_key(ino, name), value.to_vec())?;
             if name == acl::ACCESS {
                 let access = Acl::parse(value)?;
                 inode.mode = inode.mode & !0o777 | access.mode();
@@ -120,17 +122,17 @@ impl Fs {
                     inode.mode &= !SETGID;
                 }
                 if access.is_trivial() {
-                    txn.remove(&xattr_key(ino, name));
+                    txn.remove_row(ino, &xattr_key(ino, name))?;
                 }
             } else if name == acl::DEFAULT {
                 Acl::parse(value)?;
                 txn.directory(ino).map_err(|_| Errno::ACCESS)?;
             }
             (inode.has_xattrs, inode.changed) = (true, self.now());
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(())
         };
-        self.with_cleaning(|| self.change(set))
+        self.change(set)
     }
 
     pub(crate) fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
@@ -141,9 +143,9 @@ impl Fs {
             if txn.xattr(ino, name)?.is_none() && !is_acl(name) {
                 return Err(Errno::NODATA.into());
             }
-            txn.remove(&xattr_key(ino, name));
+            txn.remove_row(ino, &xattr_key(ino, name))?;
             inode.changed = self.now();
-            txn.put_inode(ino, &inode);
+            txn.put_inode(ino, &inode)?;
             Ok(())
         })
     }

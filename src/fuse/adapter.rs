@@ -1,7 +1,7 @@
 //! Answers the kernel's requests from the filesystem.
 //!
-//! Nothing changes behind the kernel's back, so it may cache all it learns. It checks permissions
-//! and keeps locks itself. There are no file handles: an inode lives until the kernel forgets it.
+//! The kernel is told of the little that changes behind its back, so it may cache all it learns. It
+//! checks permissions and keeps locks itself. There are no file handles: an inode lives until the kernel forgets it.
 
 use std::ffi::OsStr;
 use std::io;
@@ -80,6 +80,10 @@ fn send_entry(fs: &Fs, reply: ReplyEntry, ttl: &Duration, (ino, inode): (Ino, In
     reply.entry(ttl, &attr(ino, &inode), generation(ino, &inode));
 }
 
+fn is_snapshot_file(ino: Ino, inode: &Inode) -> bool {
+    !ino.is_live() && inode.kind == Kind::File
+}
+
 fn send_sized(reply: ReplyXattr, room: u32, bytes: &[u8]) {
     match room as usize {
         0 => reply.size(bytes.len() as u32),
@@ -111,6 +115,22 @@ impl Adapter {
     /// How long the kernel may cache an inode's attributes.
     fn ttl(&self, ino: Ino) -> &'static Duration {
         if self.screens_users && ino == Ino::ROOT { &Duration::ZERO } else { TTL }
+    }
+
+    /// As `ttl`, for a request that begins now and reads the tree.
+    fn lease(&self) -> impl Fn(Ino) -> &'static Duration {
+        let holds = self.dispatcher.fs.lease();
+        move |ino| if holds() { self.ttl(ino) } else { &Duration::ZERO }
+    }
+
+    /// The kernel lets a program store to a mapping of any file, and learns only from the writeback that
+    /// a snapshot's is read-only. So each new use of such a file begins by dropping its pages.
+    fn reuse_snapshot_file(&self, req: &Request, reply: ReplyEntry, entry: (Ino, Inode)) {
+        let waiter = self.dispatcher.admit(req, reply);
+        self.dispatcher.flushing(move |on| {
+            let _ = on.evict_pages(entry.0);
+            on.query(waiter, |_| Ok(()), |reply, ()| send_entry(&on.fs, reply, &Duration::ZERO, entry));
+        });
     }
 
     fn query<R: Refuse, T>(
@@ -199,9 +219,14 @@ impl Filesystem for Adapter {
             Err(Error::Posix(rustix::io::Errno::NOENT)) => Ok(None),
             found => found.map(Some),
         };
+        let (fs, is_lasting) = (&self.dispatcher.fs, !Fs::may_change_unasked(Ino(dir.0), name.as_bytes()));
+        let lease = self.lease();
+        let ttl = |ino| if is_lasting { lease(ino) } else { &Duration::ZERO };
         self.query(req, reply, work, |reply, found| match found {
-            Some(entry) => send_entry(&self.dispatcher.fs, reply, self.ttl(entry.0), entry),
-            None => reply.entry(TTL, &convert::no_entry(), Generation(0)),
+            Some(entry) if !is_snapshot_file(entry.0, &entry.1) => send_entry(fs, reply, ttl(entry.0), entry),
+            Some(entry) if fs.is_pinned(entry.0) => self.reuse_snapshot_file(req, reply, entry),
+            Some(entry) => send_entry(fs, reply, &Duration::ZERO, entry),
+            None => reply.entry(ttl(Ino(0)), &convert::no_entry(), Generation(0)),
         });
     }
 
@@ -211,9 +236,9 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let ino = Ino(ino.0);
+        let (ino, ttl) = (Ino(ino.0), self.lease());
         self.query(req, reply, |fs| fs.inode(ino), |reply, inode| {
-            reply.attr(self.ttl(ino), &attr(ino, &inode));
+            reply.attr(ttl(ino), &attr(ino, &inode));
         });
     }
 
@@ -221,11 +246,11 @@ impl Filesystem for Adapter {
         &self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let ino = Ino(ino.0);
+        let (ino, ttl) = (Ino(ino.0), self.lease());
         self.query(req, reply, |fs| fs.inode(ino), |reply, inode| {
             let mut all = StatxAttr::from(attr(ino, &inode));
             all.btime = Some(inode.born.into());
-            reply.statx(self.ttl(ino), &all);
+            reply.statx(ttl(ino), &all);
         });
     }
 
@@ -392,7 +417,7 @@ impl Filesystem for Adapter {
             }
             on.fs.write(ino, offset, data).inspect_err(|error| {
                 // Readers must not see in the cache what a mapping was not allowed to store.
-                if is_writeback && error.errno() == rustix::io::Errno::PERM {
+                if is_writeback && matches!(error.errno(), rustix::io::Errno::PERM | rustix::io::Errno::ROFS) {
                     on.evict_pages_soon(ino);
                 }
             })?;
@@ -452,6 +477,7 @@ impl Filesystem for Adapter {
         &self, req: &Request, dir: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus,
     ) {
         let (dir, limit) = (Ino(dir.0), reply.remaining_capacity() / SMALLEST_ENTRY_PLUS);
+        let lease = self.lease();
         let work = |fs: &Fs| {
             let cursor = Cursor::at(fs, dir, offset)?;
             Ok((cursor, fs.list_inodes(dir, cursor.after, limit)?))
@@ -460,7 +486,9 @@ impl Filesystem for Adapter {
             for (entry, inode) in entries {
                 let Some(offset) = cursor.offset_after(&entry) else { break };
                 let (attr, name) = (attr(entry.ino, &inode), OsStr::from_bytes(&entry.name));
-                if reply.add(attr.ino, offset, name, TTL, &attr, generation(entry.ino, &inode)) {
+                let is_brief = dir == Ino::SNAPSHOTS || is_snapshot_file(entry.ino, &inode);
+                let ttl = if is_brief { &Duration::ZERO } else { lease(entry.ino) };
+                if reply.add(attr.ino, offset, name, ttl, &attr, generation(entry.ino, &inode)) {
                     break;
                 }
                 // The kernel counts each entry as a lookup, but for these two.

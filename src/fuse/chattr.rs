@@ -88,6 +88,7 @@ pub(super) fn check_open(fs: &Fs, ino: Ino, flags: i32) -> Result<()> {
     if !flags.intersects(OFlags::WRONLY | OFlags::RDWR) {
         return Ok(());
     }
+    ino.check_live()?;
     let Protection { immutable, append_only } = fs.inode(ino)?.flags.protection();
     if immutable || (append_only && !flags.contains(OFlags::APPEND)) {
         return Err(Errno::PERM.into());

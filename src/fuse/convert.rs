@@ -133,6 +133,7 @@ mod tests {
             parent: Ino::ROOT,
             next_position: 3,
             flags: Default::default(),
+            position: 0,
         };
         assert_eq!([Ino::ROOT, Ino(2)].map(|ino| generation(ino, &inode).0), [0, 1]);
     }

@@ -1,14 +1,16 @@
 //! Attaches the filesystem to a directory, and detaches it.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
 
-use fuser::{Config, MountOption};
+use fuser::{Config, INodeNo, MountOption};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount_remount};
@@ -18,7 +20,7 @@ use super::dispatch::Dispatcher;
 use super::options::MountOptions;
 use super::turns::THREADS;
 use super::{mount_table, writeback};
-use crate::fs::Fs;
+use crate::fs::{Fs, Stale};
 use crate::text::escape;
 
 /// The kernel's default of 128 KiB would also cap the size of each read that it sends.
@@ -73,6 +75,15 @@ impl Session {
             mount_remount(dir, options.kernel_flags() | MountFlags::BIND, "")?;
         }
         dispatcher.notifier.get_or_init(|| session.notifier());
+        let kernel = session.notifier();
+        dispatcher.fs.on_stale(Box::new(move |stale| {
+            let _ = match stale {
+                Stale::Inode(ino) => kernel.inval_inode(INodeNo(ino.0), 0, 0),
+                Stale::Name(dir, name) => {
+                    kernel.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name))
+                }
+            };
+        }));
         let device = session.as_fd().try_clone_to_owned()?;
         let _ = turns.device.set(device.try_clone()?);
         if let Some(mount) = mount_table::find(dir) {
@@ -91,12 +102,27 @@ impl Session {
         writeback::LastWriteback::new(self.dispatcher.clone())
     }
 
+    /// Waits for the pages of mappings that `start_writeback` has had the kernel send.
+    pub(crate) fn await_writeback(&self) {
+        self.dispatcher.writebacks.await_arrived();
+    }
+
     /// Whether the kernel can still send requests. It is false as soon as `umount` has returned,
     /// unless a bind mount, another namespace or an open file keeps the filesystem alive.
     pub(crate) fn is_connected(&self) -> bool {
         let mut device = [PollFd::new(&self.device, PollFlags::empty())];
         let _ = poll(&mut device, Some(&Timespec::default()));
         !device[0].revents().contains(PollFlags::ERR)
+    }
+}
+
+/// Has the kernel send what programs have stored in mappings of the mount at `dir`. The daemon must not
+/// call this itself: a thread that waits for its own mount cannot be killed.
+pub(crate) fn start_writeback(dir: &Path) {
+    if let Ok(root) = File::open(dir) {
+        let _ = rustix::fs::syncfs(&root);
+        // That does not wait for the writes, but this request is taken only after them.
+        let _ = rustix::fs::fstatvfs(&root);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Fetches what programs have stored in mappings, before the daemon ends.
+//! Fetches what programs have stored in mappings, before the daemon ends or takes a snapshot.
 //!
 //! Such pages are only in the kernel until it writes them back. `syncfs` starts that and does not
 //! wait for it, and needs a path, which a detached mount no longer has. Evicting an inode's pages
@@ -25,6 +25,8 @@ pub(super) struct Tally {
     arrived: AtomicU64,
     ended: AtomicU64,
     failed: AtomicU64,
+    /// How many had arrived when `await_arrived` last returned.
+    awaited: AtomicU64,
 }
 
 /// One such request. It counts as failed unless `succeed` is called.
@@ -37,6 +39,20 @@ impl Tally {
     pub(super) fn begin(self: &Arc<Self>) -> Write {
         self.arrived.fetch_add(1, SeqCst);
         Write { tally: self.clone(), has_succeeded: false }
+    }
+
+    /// Waits until those that the daemon has taken from the kernel have ended. A thread that has just
+    /// taken one has yet to count it, so it looks again, after a moment if any have come of late.
+    pub(super) fn await_arrived(&self) {
+        thread::sleep(Duration::from_millis(1));
+        if self.arrived.load(SeqCst) != self.awaited.load(SeqCst) {
+            thread::sleep(MOMENT);
+        }
+        let (arrived, began) = (self.arrived.load(SeqCst), Instant::now());
+        while self.ended.load(SeqCst) < arrived && began.elapsed() < TIMEOUT {
+            thread::sleep(Duration::from_millis(1));
+        }
+        self.awaited.store(arrived, SeqCst);
     }
 }
 

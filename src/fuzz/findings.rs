@@ -82,8 +82,11 @@ fn a_rename_into_a_loop_of_directories_fails_however_high_the_count_of_inodes() 
         let old = postcard::to_stdvec(&inode).unwrap();
         let looped = postcard::to_stdvec(&Inode { parent: dir, ..inode }).unwrap();
         let mut rows = rows_with(INODES, 1 << 62);
-        let value = rows.iter_mut().find(|value| value.ends_with(&old)).unwrap();
-        value.splice(value.len() - old.len().., looped);
+        let value = rows
+            .iter_mut()
+            .find(|value| value.get(1..).is_some_and(|it| it.starts_with(&old)))
+            .unwrap();
+        value.splice(1..=old.len(), looped);
 
         let service = sample::open(&SAMPLE.lay_out(&[super::replace_rows(&rows)])).unwrap();
         let fs = service.fs();

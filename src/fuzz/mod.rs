@@ -22,7 +22,9 @@ use crate::cli::control::message::{self, Outcome, Reply, Request};
 use crate::disk::PoolId;
 use crate::disk::frame::{self, Framed};
 use crate::error::Result;
-use crate::fs::{Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, Settings};
+use crate::fs::{
+    Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, Settings, join_records, split_records,
+};
 use crate::service::{Layout, Scope, Service};
 use crate::store::CommitKind;
 
@@ -43,6 +45,8 @@ pub enum Target {
     Records,
     /// The messages between a command and the daemon.
     Control,
+    /// The records of a stream that `receive` reads.
+    Stream,
 }
 
 impl Target {
@@ -50,6 +54,7 @@ impl Target {
     pub fn run(self, input: &[u8]) {
         let edits = match self {
             Target::Control => return edit_messages(input),
+            Target::Stream => return edit_stream(input),
             Target::Label => edit_frames(&[b"CSCDLABL"], input),
             Target::Shard => edit_frames(&[b"CSCDSHRD"], input),
             Target::Head => edit_frames(&[b"CSCDHEAD", b"CSCDPROM", b"CSCDSTMP"], input),
@@ -134,14 +139,45 @@ fn edit_messages(input: &[u8]) {
     }
 }
 
+/// Whatever is received or refused, the pool must be sound afterwards.
+fn edit_stream(input: &[u8]) {
+    let mut parts = split_records(&SAMPLE.stream);
+    edit::apply(&mut parts, input, edit::varint);
+    let service = sample::open(&SAMPLE.lay_out(&[])).expect("the sample opens");
+    let fs = service.fs();
+    let prepared =
+        fs.begin_rollback(sample::BASE).and_then(|_| fs.delete_snapshots(&[sample::SENT.into()]));
+    prepared.expect("the sample works");
+    let _ = fs.receive(&mut &[&SAMPLE.stream[..12], input].concat()[..]);
+    let received = fs.receive(&mut &join_records(&parts)[..]);
+    assert!(received.is_ok() || !input.is_empty(), "the stream is refused with no edit");
+    assert_eq!(fs.audit().ok(), Some(Default::default()), "a stream left the pool unsound");
+    exercise(&service);
+}
+
+fn exercise_snapshots(service: &Service) {
+    let fs = service.fs();
+    let _ = (service.list_snapshots(true), fs.list_inodes(Ino::SNAPSHOTS, 0, 100));
+    let _ = fs.send(sample::SENT, Some(sample::BASE), &mut std::io::sink());
+    for snapshot in fs.snapshots().unwrap_or_default() {
+        let _ =
+            (fs.diff(&snapshot, None, &mut |_| Ok(())), fs.walk(snapshot.id.root(), |_, _| Ok(())));
+        (1..=sample::INODES)
+            .for_each(|ino| drop(exercise_inode(&fs, Ino(ino).within(snapshot.id))));
+    }
+    let _ = (fs.begin_rollback(sample::SENT), fs.delete_snapshots(&[sample::BASE.into()]));
+}
+
 /// Reads, changes, tends and empties the pool, going on past every error.
 fn exercise(service: &Arc<Service>) {
     let fs = service.fs();
-    let _ = (service.status(None), fs.walk(|_, _| Ok(())), service.upkeep().begin_scrub());
+    let _ =
+        (service.status(None), fs.walk(Ino::ROOT, |_, _| Ok(())), service.upkeep().begin_scrub());
     let run_upkeep = || (0..30).any(|_| !service.step(Scope::Everything).unwrap_or(false));
     run_upkeep();
     let inodes = || (1..=sample::INODES).map(Ino);
     inodes().for_each(|ino| drop(exercise_inode(&fs, ino)));
+    exercise_snapshots(service);
     let _ = fs.admin().commit(CommitKind::SealAll);
     for dir in inodes().rev() {
         for entry in fs.list(dir, 2, 100).unwrap_or_default() {
@@ -172,7 +208,7 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use super::Target::{self, Control, Head, Label, Log, Records, Shard};
+    use super::Target::{self, Control, Head, Label, Log, Records, Shard, Stream};
     use super::{SAMPLE, edit, sample};
     use crate::service::Health;
 
@@ -211,6 +247,12 @@ mod tests {
         for (target, count) in [(Label, 30), (Shard, 10), (Head, 150), (Log, 60), (Records, 300)] {
             try_random_edits(target, count);
         }
+    }
+
+    #[test]
+    fn no_stream_causes_a_panic_or_an_unsound_pool() {
+        Stream.run(&[]);
+        try_random_edits(Stream, 300);
     }
 
     #[test]

@@ -10,13 +10,16 @@ use super::memory::{DISKS, Image, Memory};
 use crate::code::Choice;
 use crate::disk::{BLOCK, frame};
 use crate::error::Result;
-use crate::fs::{Expect, Fs, Ino, Kind, NewInode};
+use crate::fs::{Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, SnapshotOrigin};
 use crate::pool::{Env, Tuning};
 use crate::service::{Access, Layout, Opening, Policy, Service, Status};
 use crate::store::CommitKind;
 
 pub(super) const INODES: u64 = 7;
 pub(super) static DATA: [u8; 9000] = [7; 9000];
+/// Its two snapshots.
+pub(super) const BASE: &str = "base";
+pub(super) const SENT: &str = "sent";
 /// Every frame begins at a multiple of this.
 const SECTOR: usize = 512;
 
@@ -27,6 +30,8 @@ pub(super) struct Sample {
     /// The key and then the value of each row.
     pub rows: Vec<Vec<u8>>,
     pub status: Status,
+    /// What changed between the snapshots.
+    pub stream: Vec<u8>,
 }
 
 pub(super) fn layout() -> Layout {
@@ -57,9 +62,14 @@ fn populate(fs: &Fs) -> Result<()> {
     fs.write(file, 0, &DATA)?;
     fs.write(sparse, 100, b"sealed")?;
     fs.admin().commit(CommitKind::SealAll)?;
+    fs.take_snapshot(Some(BASE), SnapshotOrigin::Manual, fs.now())?;
+    fs.allocate(sparse, 101, 2, Allocation { punch: true, grow: false })?;
+    fs.rename((dir, b"inner"), (dir, b"renamed"), RenameMode::Refuse)?;
     fs.copy_range((file, 10), (sparse, 5000), 3000)?;
     fs.write(sparse, 1 << 40, b"in the tail")?;
     fs.write(make(dir, None, Kind::File)?, 0, b"an orphan")?;
+    fs.take_snapshot(Some(SENT), SnapshotOrigin::Manual, fs.now())?;
+    fs.write(sparse, 100, b"S")?;
     fs.sync()
 }
 
@@ -88,8 +98,9 @@ impl Sample {
                 }
             }
         }
-        let rows = rows_of(&service.fs());
-        Sample { image, frames, rows, status: status.expect("a new pool works") }
+        let (rows, mut stream) = (rows_of(&service.fs()), Vec::new());
+        service.fs().send(SENT, Some(BASE), &mut stream).expect("a new pool works");
+        Sample { image, frames, rows, stream, status: status.expect("a new pool works") }
     }
 
     /// The different frames that begin with one of `magics`.

@@ -20,8 +20,8 @@ const MOST_KEPT: usize = 256;
 
 /// The features that this release knows. The first writable open turns them all on.
 /// `docs/format.md` says what each one means.
-pub(super) const FEATURES: [&str; 5] =
-    ["address_map", "inode_flags", JOURNAL, "large_packs", "pack_index"];
+pub(super) const FEATURES: [&str; 6] =
+    ["address_map", "inode_flags", JOURNAL, "large_packs", "pack_index", "snapshots"];
 const JOURNAL: &str = "journal";
 
 /// Names one writable open of the pool. The high half is a count, and the low half is random, to

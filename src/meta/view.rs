@@ -40,6 +40,8 @@ pub(crate) struct View {
 /// A view with changes that no one else sees yet. Dropping it undoes them.
 pub(crate) struct Txn {
     pub(super) view: View,
+    /// Of all the values that it has put.
+    bytes: usize,
 }
 
 impl View {
@@ -180,15 +182,27 @@ fn step<I: DoubleEndedIterator>(rows: &mut I, sooner: Ordering) -> Option<I::Ite
 
 impl Txn {
     pub(super) fn new(view: View) -> Txn {
-        Txn { view }
+        Txn { view, bytes: 0 }
     }
 
     pub(crate) fn put(&mut self, key: &Key, value: impl Into<Bytes>) {
-        self.view.own.insert(key[..].into(), Some(value.into()));
+        let value = value.into();
+        self.bytes += value.len();
+        self.view.own.insert(key[..].into(), Some(value));
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
         self.view.own.insert(key[..].into(), None);
+    }
+
+    /// Whether work that comes in batches should go on in another transaction.
+    pub(crate) fn is_large(&self) -> bool {
+        self.view.own.len() > 2048 || self.bytes > 256 << 10
+    }
+
+    /// The rows that it has changed, each with its new value unless it is removed.
+    pub(crate) fn changes(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        self.view.own.iter().map(|(key, value)| (&key[..], value.as_deref()))
     }
 
     /// Removes up to `limit` of the rows whose keys begin with `prefix`, the last first. Returns

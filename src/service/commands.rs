@@ -81,7 +81,7 @@ impl Service {
         }
     }
 
-    fn prepare_command(&self) -> Result<()> {
+    pub(super) fn prepare_command(&self) -> Result<()> {
         self.check_access()?;
         if let Some(why) = self.read_only().filter(|_| !self.store.is_writing()) {
             return Err(Error::Unavailable(format!(

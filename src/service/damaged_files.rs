@@ -9,14 +9,16 @@
 //! ended. That list is complete for as long as neither the weak packs nor the files change.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use super::Service;
-use crate::error::Result;
-use crate::fs::{Ino, Kind, Visit, Walk};
+use crate::error::{Error, Result};
+use crate::fs::{Ino, Kind, SnapshotWalk, Visit, Walk};
 use crate::pack::{Pack, PackKey, Shard, ShardState, SuspectList};
 use crate::store::{Group, Losses, Shape, Total, View};
 use crate::text::escape;
@@ -118,6 +120,8 @@ struct Search {
     /// Why the first pack that has lost data did.
     cause: Option<String>,
     walk: Walk,
+    /// It follows that walk.
+    snapshots: Option<SnapshotWalk>,
     /// Each with its inode, unless it is a directory that cannot be listed.
     paths: BTreeMap<String, Option<(Ino, Kind)>>,
     /// Whether it has left out some packs or names, because they were too many.
@@ -168,6 +172,7 @@ impl Search {
             losses: Losses::default(),
             cause: None,
             walk: Walk::new(),
+            snapshots: None,
             paths: BTreeMap::new(),
             is_capped: false,
         }
@@ -194,7 +199,7 @@ impl Search {
         if self.losses.is_empty() && !self.basis.is_metadata_damaged {
             return Ok(false);
         }
-        self.walk.step(&service.fs, |path, visit| {
+        let goes_on = self.walk.step(&service.fs, |path, visit| {
             match visit {
                 Visit::Entry(ino, kind) if service.is_damaged(ino, kind, &self.losses) => {
                     self.paths.insert(escape(path), Some((ino, kind)));
@@ -203,7 +208,16 @@ impl Search {
                 _ => {}
             }
             Ok(())
-        })
+        })?;
+        if goes_on {
+            return Ok(true);
+        }
+        let live = self.paths.values().flatten().map(|(ino, _)| *ino);
+        let walk = self.snapshots.get_or_insert_with(|| SnapshotWalk::new(live));
+        let is_damaged = |ino, kind| service.is_damaged(ino, kind, &self.losses);
+        let mut name = |path: &Path, file| _ = self.paths.insert(escape(path), file);
+        // Without the list of snapshots, the metadata is known to be damaged already.
+        Ok(walk.step(&service.fs, &is_damaged, &mut name).unwrap_or(false))
     }
 
     /// Goes on until the end, and then returns true, or until the `deadline` or the most looks.
@@ -234,8 +248,10 @@ impl Search {
 impl Service {
     fn is_damaged(&self, ino: Ino, kind: Kind, losses: &Losses) -> bool {
         let is_lost = |span| losses.touch(&self.store, span);
-        (self.upkeep.is_metadata_damaged() && self.fs.inode(ino).is_err())
-            || (kind == Kind::File && self.fs.has_span(ino, is_lost).unwrap_or(true))
+        // Its snapshot may have been deleted meanwhile.
+        let counts = |error: Error| ino.is_live() || !matches!(error, Error::Posix(Errno::STALE));
+        (self.upkeep.is_metadata_damaged() && self.fs.inode(ino).is_err_and(counts))
+            || (kind == Kind::File && self.fs.has_span(ino, is_lost).unwrap_or_else(counts))
     }
 
     fn cause_of_loss(&self, pack: &Pack) -> String {
@@ -258,7 +274,7 @@ impl Service {
 
     /// When a search that someone waits for has to stop.
     fn inline_deadline(&self) -> Result<Option<Instant>> {
-        let is_small = self.fs.inode_count()? <= FEW_FILES
+        let is_small = self.fs.most_inodes_in_a_tree()? <= FEW_FILES
             && self.store.view().total(Total::Packed)? <= FEW_BYTES;
         Ok((!is_small).then(|| self.now() + INLINE))
     }

@@ -1,5 +1,7 @@
-//! The background work that has to know about files: freeing deleted ones, migrating the extents of
-//! format 1, laying out fragmented files, and the audit with which a scrub ends.
+//! The background work that has to know about files: freeing deleted files and snapshots, finishing a
+//! rollback, migrating the extents of format 1, laying out fragmented files, and the audit with which a scrub ends.
+
+use std::time::Duration;
 
 use super::{Scope, Task};
 use crate::error::{Error, Result};
@@ -10,11 +12,15 @@ use crate::upkeep::{AuditOutcome, RETRY, Upkeep};
 
 /// How often an audit begins again because programs change rows faster than it can follow.
 const MOST_RESTARTS: u32 = 3;
+/// Short, since room or a rollback waits for it.
+const RETRY_SNAPSHOTS: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub(super) struct FileJobs {
     /// When the migration last came to an end with extents left over.
     migration_stuck: Option<Instant>,
+    /// When the work for snapshots last failed.
+    snapshots_stuck: Option<Instant>,
     /// That of the audit under way.
     ledger: Option<Ledger>,
     restarts: u32,
@@ -43,8 +49,12 @@ impl FileJobs {
         // clean.
         let may_migrate = wants_audit || (scope.includes(Scope::Reshape) && !is_repairing);
         let migrated = may_migrate && self.migrate(fs, store)?;
+        let may_place = scope == Scope::Everything && is_quiet && !is_repairing;
+        let tended = (wants_audit || scope == Scope::Everything)
+            && self.tend_snapshots(fs, store, may_place);
         if wants_audit
             && !migrated
+            && !(tended && fs.is_in_flux()?)
             && let Some(outcome) = self.audit(fs, store).transpose()
         {
             (self.ledger, self.restarts) = (None, 0);
@@ -55,11 +65,33 @@ impl FileJobs {
         }
         // Programs that keep deleting files must not keep a command from ending.
         let reaped = fs.reap_orphans()? && (scope == Scope::Everything || is_quiet);
-        let has_worked = migrated || wants_audit || reaped;
+        let has_worked = migrated || wants_audit || reaped || tended;
         if has_worked || scope != Scope::Everything {
             return Ok(has_worked);
         }
         Ok(self.defragmenter.step(fs)?.inspect(|&read| upkeep.charge(read)).is_some())
+    }
+
+    /// A failure here must not hold up the rest of upkeep.
+    fn tend_snapshots(&mut self, fs: &Fs, store: &StoreAdmin, may_place: bool) -> bool {
+        if self.snapshots_stuck.is_some_and(|at| store.now() - at < RETRY_SNAPSHOTS) {
+            return false;
+        }
+        let step = || -> Result<bool> {
+            // Neither waits for the other to succeed.
+            match (fs.reap_snapshots(), fs.rollback_step()) {
+                (Ok(true), _) | (_, Ok(true)) => Ok(true),
+                (reaped, restored) => {
+                    Ok(reaped? || restored? || (may_place && fs.place_inodes()?))
+                }
+            }
+        };
+        step().unwrap_or_else(|error| {
+            log::error!("the work for snapshots cannot go on for now: {error}");
+            // Without a quorum no step is tried, and the next is due as soon as there is one.
+            self.snapshots_stuck = store.check_quorum().is_ok().then(|| store.now());
+            false
+        })
     }
 
     fn migrate(&mut self, fs: &Fs, store: &StoreAdmin) -> Result<bool> {
@@ -96,6 +128,12 @@ impl FileJobs {
             return Ok((self.restarts > MOST_RESTARTS).then(|| AuditOutcome::Postponed(why.into())));
         };
         ledger.enter_step(&step, audit_row)?;
+        // The rows of a tree in flux need not agree with one another.
+        if step.is_last && step.view.stand_in()?.is_some() {
+            return Ok(Some(AuditOutcome::Postponed(
+                "a receive or a rollback was under way".into(),
+            )));
+        }
         drop(step.view);
         step.is_last.then(|| store.settle_audit(ledger).map(AuditOutcome::Done)).transpose()
     }

@@ -19,6 +19,8 @@ mod report;
 mod reshape;
 mod reshape_plan;
 pub(crate) mod rounds;
+mod snapshot_schedule;
+mod snapshots;
 mod status;
 mod steps;
 mod survey;
@@ -31,12 +33,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use extract::Extracted;
 pub(crate) use replace::Consent;
 pub(crate) use report::*;
+pub(crate) use snapshot_schedule::Retention;
 
 use crate::code::Choice;
 use crate::error::Result;
 use crate::fs::Fs;
+pub(crate) use crate::fs::{Change, ChangeKind};
 pub(crate) use crate::pool::Memory;
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{Majority, StoreAdmin};
@@ -106,6 +111,7 @@ pub(crate) struct Service {
     disk_paths: DiskPaths,
     threads: Threads,
     auto_repair: bool,
+    retention: Mutex<Retention>,
     access: Access,
     read_only: Option<String>,
 }

@@ -34,6 +34,7 @@ impl Service {
         let mut service = Service {
             auto_repair: policy.auto_repair,
             upkeep: Upkeep::new(store.clone(), policy, created.0),
+            retention: Mutex::default(),
             file_jobs: Mutex::default(),
             damaged_files: Default::default(),
             disk_paths: DiskPaths::new(disk_paths, layout.clone()),

@@ -40,13 +40,21 @@ impl Service {
         Ok(full.into_iter().chain(unsaved).collect())
     }
 
+    fn least_room(&self) -> u64 {
+        LARGEST_WRITE + self.store.pack_unit() as u64
+    }
+
+    pub(super) fn is_full(&self) -> Result<bool> {
+        Ok(self.store.usage()?.free() < self.least_room())
+    }
+
     /// Says that the pool is full, and which disks make it so.
     fn fullness(&self) -> Result<Option<String>> {
-        let least = LARGEST_WRITE + self.store.pack_unit() as u64;
+        let least = self.least_room();
         let (members, rooms) = (self.pool.members(), self.store.rooms());
         let is_stuck = self.store.check_quorum().is_err() || self.store.commit_failure().is_some();
         let lacks_room = members.iter().any(|member| self.pool.lack_of_room(member).is_some());
-        if self.store.usage()?.free() >= least && !(is_stuck && lacks_room) {
+        if !(self.is_full()? || (is_stuck && lacks_room)) {
             return Ok(None);
         }
         let causes = members.iter().filter_map(|member| {

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::code::Params;
+use crate::fs::SnapshotOrigin;
 use crate::upkeep::Progress;
 
 /// How much of the pool's redundancy stands.
@@ -61,6 +62,9 @@ pub(crate) struct Space {
     pub total_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// The part of what is used that only snapshots have.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
 }
 
 /// What the operator should do next.
@@ -149,6 +153,8 @@ pub(crate) struct Status {
     pub disks: Vec<DiskStatus>,
     pub space: Space,
     pub files: u64,
+    #[serde(default)]
+    pub snapshot_count: u64,
     pub work: Option<Progress>,
     /// When the last scrub ended, in seconds since 1970.
     pub last_scrub: Option<u64>,
@@ -190,6 +196,29 @@ pub(crate) struct Scrubbed {
     pub errors_healed: u64,
     #[serde(flatten)]
     pub status: Status,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotInfo {
+    pub name: String,
+    /// In seconds since 1970.
+    pub created: i64,
+    pub origin: SnapshotOrigin,
+    /// The data that deleting only this one would free, unless there was no time to find out.
+    pub unique_bytes: Option<u64>,
+    /// The records of metadata that it keeps because they changed after it, on the same terms.
+    pub saved_records: Option<u64>,
+}
+
+/// The outcome of `snapshot list`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotList {
+    /// The oldest first.
+    pub snapshots: Vec<SnapshotInfo>,
+    /// The data that deleting all of them would free.
+    pub snapshot_bytes: u64,
+    /// The name in the pool's root under which they appear.
+    pub directory: String,
 }
 
 /// What `reshape` would do.

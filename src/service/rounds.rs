@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::alerts::Alerts;
 use super::commit_timer::CommitTimer;
+use super::snapshot_schedule::SnapshotSchedule;
 use super::watch::Retry;
 use super::{Consent, Scope, Service};
 use crate::error::Result;
@@ -42,7 +43,9 @@ impl Service {
             }
             Ok(WATCH_EVERY)
         };
-        let upkeep = |service: &Service| {
+        let mut snapshots = SnapshotSchedule::default();
+        let upkeep = move |service: &Service| {
+            snapshots.round(service);
             let rest = service.upkeep.rest();
             if !rest.is_zero() {
                 return Ok(rest);

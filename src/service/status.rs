@@ -9,6 +9,7 @@ use super::{
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::pool::{MemberRecord, Probe};
+use crate::store::Total;
 use crate::text::escape;
 use crate::upkeep::{Coverage, Effort, ScrubRecord};
 
@@ -122,6 +123,7 @@ impl Service {
         if self.fs.is_migrating()? && self.store.is_writing() {
             notes.push("the upgrade to format 2 is being finished in the background".into());
         }
+        notes.extend(self.snapshot_notes().unwrap_or_default());
         let mut members = self.pool.members();
         members.retain(|member| !self.is_lost(member.id()));
         let drive_losses = locations::drive_losses(&members, damage.losses_survived);
@@ -143,8 +145,10 @@ impl Service {
                 total_bytes: usage.live.saturating_add(usage.free()),
                 used_bytes: usage.live,
                 free_bytes: usage.free(),
+                snapshot_bytes: view.total(Total::OnlyHeld)?,
             },
             files: self.fs.inode_count()?.saturating_sub(1),
+            snapshot_count: self.fs.snapshot_count()?,
             work: self.upkeep.progress(),
             last_scrub: Some(ScrubRecord::EndedAt.read(&self.store)?).filter(|&at| at > 0),
             damaged_files: damage.files,

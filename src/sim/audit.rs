@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
+use std::path::Path;
 
 use super::Verdict;
 use super::world::{World, path_of};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Visit};
+use crate::fs::{Fs, Ino, Visit};
 use crate::pack::{PackKey, ShardState};
 use crate::pool::PACKS;
 use crate::service::Status;
@@ -35,9 +36,11 @@ fn check_rows(fs: &Fs) -> Result<()> {
     if fs.is_migrating()? {
         return Ok(());
     }
-    agree("the audit", Audited::default(), fs.audit()?)?;
+    if !fs.is_in_flux()? {
+        agree("the audit", Audited::default(), fs.audit()?)?;
+    }
     let (view, mut spans) = (fs.admin().view(), Vec::new());
-    fs.walk(|_, visit| match visit {
+    let mut visit = |_: &Path, visit| match visit {
         Visit::Entry(ino, _) => {
             let collect = |span| {
                 spans.push(span);
@@ -46,7 +49,9 @@ fn check_rows(fs: &Fs) -> Result<()> {
             fs.has_span(ino, collect).map(drop)
         }
         _ => Ok(()),
-    })?;
+    };
+    let roots = fs.snapshots()?.into_iter().map(|snapshot| snapshot.id.root());
+    roots.chain([Ino::ROOT]).try_for_each(|root| fs.walk(root, &mut visit))?;
     let mut places = Vec::new();
     for span in spans {
         places.extend(view.locate(span, usize::MAX)?.iter().map(|at| (at.pack, at.range())));
@@ -108,7 +113,12 @@ pub(super) fn status(fs: &Fs, status: &Status) -> Verdict {
 pub(super) fn tidiness(fs: &Fs, world: &World, paths: usize) -> Verdict {
     let check = || {
         let view = fs.admin().view();
-        agree("inodes", fs.inode_count()?, paths as u64 + 1)?;
+        // What a snapshot has is deleted, and a rollback ends, only when there is room for that.
+        if fs.snapshot_count()? == 0
+            || (!fs.is_in_flux()? && fs.admin().check_room(0).is_ok() && !fs.reap_orphans()?)
+        {
+            agree("inodes", fs.inode_count()?, paths as u64 + 1)?;
+        }
         let packs = view.packs(PackKey(0), usize::MAX)?;
         let named: BTreeSet<_> =
             packs.iter().flat_map(|pack| fs.admin().packs().files_of(pack)).collect();

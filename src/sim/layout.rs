@@ -112,6 +112,28 @@ fn files_that_grow_together_lie_apart() {
 }
 
 #[test]
+fn files_that_are_written_together_twice_get_new_addresses() {
+    let mut run = Run::with_memory(AMPLE);
+    run.put("/first", 0, SMALL_PACK);
+    let fs = run.mounted().fs();
+    for _ in 0..3 {
+        for number in 0..8 {
+            ["/f1", "/f2"].iter().for_each(|path| run.put(path, number * BLOCK, BLOCK));
+        }
+        run.check();
+        run.take_snapshot(&fs).unwrap();
+        for path in ["/f1", "/f2"] {
+            let how = Allocation { punch: true, grow: false };
+            fs.allocate(find(&fs, path).unwrap(), 0, 8 * BLOCK as u64, how).unwrap();
+            run.model
+                .change(|tree| drop(tree.insert(path.into(), Some(vec![0; 8 * BLOCK].into()))));
+        }
+    }
+    run.commit();
+    run.check();
+}
+
+#[test]
 fn a_file_that_arrives_out_of_order_lies_in_order() {
     let mut run = Run::with_memory(AMPLE);
     run.put("/first", 0, SMALL_PACK);

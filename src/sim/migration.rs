@@ -84,7 +84,7 @@ fn describe(fs: &Fs) -> BTreeMap<PathBuf, u64> {
         tree.insert(path.to_owned(), hasher.finish());
         Ok(())
     };
-    fs.walk(describe).unwrap();
+    fs.walk(Ino::ROOT, describe).unwrap();
     tree
 }
 

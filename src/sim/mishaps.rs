@@ -242,7 +242,7 @@ impl Run {
                     self.counts.add("healings", 1);
                     self.model.acknowledge();
                     let world = self.host.world().clone();
-                    audit::tidiness(&service.fs(), &world, self.model.tree().len())?;
+                    audit::tidiness(&service.fs(), &world, self.model.live_paths().count())?;
                     return self.trust(&status).and_then(|()| self.read_back(&service.fs()));
                 }
                 Ok(status) => last = format!("{status:?}"),
@@ -275,6 +275,10 @@ impl Run {
     fn run_commands(&mut self, service: &Service) -> Result<Status> {
         let (layout, mut watcher) = (self.layout(), stop_after(100_000));
         service.rebuild(&layout, false, &mut watcher)?;
+        if self.has_snapshots {
+            while service.fs().rollback_step()? {}
+            service.rebuild(&layout, false, &mut watcher)?;
+        }
         if self.is_reshaping {
             service.reshape(&layout, &mut watcher)?;
         }

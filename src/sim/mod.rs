@@ -17,6 +17,8 @@ mod mishaps;
 mod model;
 mod run;
 mod safeguards;
+mod snapshot_stories;
+mod snapshots;
 mod stories;
 mod timed_stories;
 mod timing;

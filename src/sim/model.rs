@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::Verdict;
-use crate::fs::{Fs, Kind, Visit};
+use crate::fs::{Fs, Ino, Kind, Visit};
 
-/// Each path with its bytes. A directory has none.
+/// Each path with its bytes. A directory has none. The paths of a snapshot begin with `@` and its name.
 pub(super) type Tree = BTreeMap<String, Option<Bytes>>;
 
 pub(super) struct Model {
@@ -24,6 +24,10 @@ impl Model {
 
     pub(super) fn tree(&self) -> &Tree {
         &self.states[self.states.len() - 1]
+    }
+
+    pub(super) fn live_paths(&self) -> impl Iterator<Item = &String> {
+        self.tree().keys().filter(|path| path.starts_with('/'))
     }
 
     pub(super) fn change(&mut self, change: impl FnOnce(&mut Tree)) {
@@ -75,8 +79,22 @@ impl Seen {
     /// Reads every file, `piece` bytes at a time.
     pub(super) fn read(fs: &Fs, piece: usize) -> Seen {
         let mut seen = Seen::default();
-        let walked = fs.walk(|path, visit| {
-            let path = path.to_string_lossy().into_owned();
+        seen.add(fs, Ino::ROOT, "", piece);
+        match fs.snapshots() {
+            Ok(snapshots) => snapshots.into_iter().for_each(|snapshot| {
+                let top = format!("@{}", snapshot.name);
+                seen.add(fs, snapshot.id.root(), &top, piece);
+                seen.paths.insert(top, None);
+            }),
+            Err(error) => seen.errors.push(format!("the snapshots: {error}")),
+        }
+        seen
+    }
+
+    fn add(&mut self, fs: &Fs, root: Ino, top: &str, piece: usize) {
+        let seen = self;
+        let walked = fs.walk(root, |path, visit| {
+            let path = format!("{top}{}", path.display());
             match visit {
                 Visit::Entry(_, Kind::Directory) => drop(seen.paths.insert(path, None)),
                 Visit::Entry(ino, _) => {
@@ -95,14 +113,13 @@ impl Seen {
             Ok(())
         });
         seen.errors.extend(walked.err().map(|error| error.to_string()));
-        seen
     }
 
     pub(super) fn check_complete(&self) -> Verdict {
         self.errors.first().map_or(Ok(()), |error| Err(format!("unreadable: {error}")))
     }
 
-    fn difference(&self, tree: &Tree) -> Option<String> {
+    pub(super) fn difference(&self, tree: &Tree) -> Option<String> {
         let is_complete = self.errors.is_empty();
         if let Some(path) = tree.keys().find(|path| is_complete && !self.paths.contains_key(*path))
         {

@@ -69,6 +69,7 @@ pub(super) struct Run {
     pub rounds: Rounds,
     /// Whether the story does without faults, so that every disk stays sound.
     pub is_calm: bool,
+    pub has_snapshots: bool,
     /// The config: its ports, and its code.
     pub listed: Vec<usize>,
     pub code: Params,
@@ -100,6 +101,7 @@ impl Run {
         let code = any_code(&mut rng, disks);
         let mut run = Run::with(rng, disks, code);
         run.is_calm = run.one_in(6);
+        run.has_snapshots = seed % 2 == 1 || setting("SIM_SNAPSHOTS").is_some();
         run.choose_memory();
         run.tuning.idle_after = Duration::from_secs(run.rng.choice([0, 1, 10]).unwrap_or(0));
         let mut world = run.host.world();
@@ -133,6 +135,7 @@ impl Run {
             service: None,
             rounds: Rounds::new(),
             is_calm: false,
+            has_snapshots: false,
             listed: Vec::new(),
             code,
             involved: BTreeSet::new(),
@@ -243,6 +246,9 @@ impl Run {
             self.go_past_the_budget()?;
         } else if matches!(plan, Plan::Cuts(_)) {
             self.drill()?;
+            if self.has_snapshots {
+                self.delete_everything()?;
+            }
         }
         self.check_rules()
     }

@@ -12,7 +12,7 @@ use crate::store::CommitKind;
 
 const FOLDER: &str = "/d";
 
-fn place<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
+pub(super) fn place<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
     match path[1..].split_once('/') {
         Some((folder, name)) => Ok((fs.lookup(Ino::ROOT, folder.as_bytes())?.0, name.as_bytes())),
         None => Ok((Ino::ROOT, &path.as_bytes()[1..])),
@@ -20,14 +20,17 @@ fn place<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
 }
 
 pub(super) fn find(fs: &Fs, path: &str) -> Result<Ino> {
-    let (folder, name) = place(fs, path)?;
-    Ok(fs.lookup(folder, name)?.0)
+    let path = path.replace('@', "/.snapshots/");
+    path[1..].split('/').try_fold(Ino::ROOT, |dir, name| Ok(fs.lookup(dir, name.as_bytes())?.0))
 }
 
 impl Run {
     /// Takes one step of the story.
     pub(super) fn act(&mut self, service: &Service) -> Verdict {
         let fs = service.fs();
+        if self.has_snapshots && self.one_in(8) {
+            return self.act_on_snapshots(service);
+        }
         let outcome = match self.rng.u8(..100) {
             0..6 => self.copy(&fs),
             6..9 => self.write_in_pieces(&fs),
@@ -171,7 +174,7 @@ impl Run {
 
     /// Truncates, punches, renames or deletes a file, or makes the folder.
     fn edit(&mut self, fs: &Fs) -> Result<()> {
-        let files = self.model.tree().keys().filter(|path| *path != FOLDER).cloned();
+        let files = self.model.live_paths().filter(|path| *path != FOLDER).cloned();
         let Some(path) = self.rng.choice(files.collect::<Vec<_>>()) else { return Ok(()) };
         let (at, len, other) = (self.any_len(fs), self.any_len(fs), self.any_path());
         match self.rng.u8(..6) {
@@ -224,7 +227,7 @@ impl Run {
     }
 
     /// Records a commit as acknowledged, unless the machine stopped before a program could hear so.
-    fn acknowledge(&mut self, was_writing: bool) {
+    pub(super) fn acknowledge(&mut self, was_writing: bool) {
         if was_writing && !self.is_down() {
             self.counts.add("acknowledged commits", 1);
             self.model.acknowledge();

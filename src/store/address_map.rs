@@ -5,6 +5,9 @@
 //! untouched files is one row, and the cleaner moves them all by rewriting it. Dead bytes have no
 //! row. A row names the pack that has the bytes now, so a lookup never follows a chain.
 //!
+//! A **hold** is a reference of a second kind, for a client's old data. It keeps bytes alive just the
+//! same, and is counted apart so that the store can tell how much is kept only by holds.
+//!
 //! Bytes with no row are looked for where they were first written. That is never wrong, since a
 //! pack does not change, and it is how the data of format 1 is read until its references are
 //! adopted.
@@ -13,31 +16,49 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::address::{End, Place, Segment, Span};
-use super::tables::Table;
+use super::tables::{Table, Total};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Txn, View, decode, encode, numbers};
+use crate::meta::{Key, Txn, View, decode, decode_as, encode, encode_as, numbers};
 use crate::pack::PackKey;
+
+/// The version of a record that ends with a count of holds.
+const WITH_HOLDS: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Run {
     pub span: Span,
     pub place: Place,
     pub(super) references: u64,
+    pub(super) holds: u64,
 }
 
 impl Run {
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Run> {
         let [segment, offset] = numbers(key, 1)?;
-        let (len, references, pack, at): (usize, u64, PackKey, usize) = decode(value)?;
+        let ((len, references, pack, at), holds): ((usize, u64, PackKey, usize), u64) =
+            match value.first() {
+                Some(&WITH_HOLDS) => decode_as(WITH_HOLDS, value)?,
+                _ => (decode(value)?, 0),
+            };
         let offset = usize::try_from(offset).unwrap_or(usize::MAX);
         let span = Span { segment: Segment(segment), offset, len };
-        let is_sound = span.is_sound() && Span { offset: at, ..span }.is_sound() && references > 0;
-        let run = Run { span, place: Place { pack, offset: at, len }, references };
+        let run = Run { span, place: Place { pack, offset: at, len }, references, holds };
+        let is_sound = span.is_sound() && Span { offset: at, ..span }.is_sound() && run.is_live();
         is_sound.then_some(run).ok_or_else(|| Error::malformed("row of the address map"))
     }
 
     fn value(&self) -> Vec<u8> {
-        encode(&(self.span.len, self.references, self.place.pack, self.place.offset))
+        let record = (self.span.len, self.references, self.place.pack, self.place.offset);
+        if self.holds == 0 { encode(&record) } else { encode_as(WITH_HOLDS, &(record, self.holds)) }
+    }
+
+    fn is_live(&self) -> bool {
+        self.references > 0 || self.holds > 0
+    }
+
+    /// Its bytes, if nothing but holds keeps them.
+    pub(super) fn only_held(&self) -> u64 {
+        if self.references == 0 { self.span.len as u64 } else { 0 }
     }
 
     pub(super) fn part(&self, skip: usize, len: usize) -> Run {
@@ -54,7 +75,7 @@ impl Run {
     fn absorb(&mut self, next: &Run) -> bool {
         let joins = next.span.follows(&self.span)
             && next.place.follows(&self.place)
-            && next.references == self.references;
+            && (next.references, next.holds) == (self.references, self.holds);
         if joins {
             self.span.len += next.span.len;
             self.place.len += next.span.len;
@@ -101,12 +122,12 @@ impl View {
         Ok(places)
     }
 
-    /// Whether all of `span` is live, with one reference.
+    /// Whether all of `span` is live, with one reference or one hold.
     pub(crate) fn has_one_owner(&self, span: Span) -> Result<bool> {
         let runs =
             self.runs(span, usize::MAX)?.into_iter().filter_map(|run| run.clip(span.range()));
-        Ok(runs.filter(|run| run.references == 1).map(|run| run.span.len).sum::<usize>()
-            == span.len)
+        let alone = runs.filter(|run| run.references.saturating_add(run.holds) == 1);
+        Ok(alone.map(|run| run.span.len).sum::<usize>() == span.len)
     }
 
     /// How much of one end of `span` can be retained or released by changing at most `limit` rows.
@@ -131,12 +152,22 @@ impl View {
 impl Txn {
     /// Counts one more reference to `span`, all of which must be live.
     pub(crate) fn retain(&mut self, span: Span) -> Result<()> {
-        self.edit_live(span, |run| Run { references: run.references.saturating_add(1), ..run })
+        self.edit_live(span, |run| Some(Run { references: run.references.checked_add(1)?, ..run }))
     }
 
     /// Counts one less. Bytes that have none left are dead, and their room will be won back.
     pub(crate) fn release(&mut self, span: Span) -> Result<()> {
-        self.edit_live(span, |run| Run { references: run.references - 1, ..run })
+        self.edit_live(span, |run| Some(Run { references: run.references.checked_sub(1)?, ..run }))
+    }
+
+    /// As `retain`, for a hold.
+    pub(crate) fn hold(&mut self, span: Span) -> Result<()> {
+        self.edit_live(span, |run| Some(Run { holds: run.holds.checked_add(1)?, ..run }))
+    }
+
+    /// As `release`, for a hold.
+    pub(crate) fn release_hold(&mut self, span: Span) -> Result<()> {
+        self.edit_live(span, |run| Some(Run { holds: run.holds.checked_sub(1)?, ..run }))
     }
 
     /// Enters a reference of format 1 in the map. Its bytes are counted as live already.
@@ -176,7 +207,7 @@ impl Txn {
             }
             false => run,
         };
-        if self.edit_runs(original.span, moved)? > 0 {
+        if self.edit_runs(original.span, |run| Some(moved(run)))? > 0 {
             self.put_hosted(copy, original.span);
         }
         Ok(())
@@ -187,26 +218,30 @@ impl Txn {
         self.relocate(&first_run(span), copy)
     }
 
-    fn edit_live(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<()> {
+    fn edit_live(&mut self, span: Span, edit: impl Fn(Run) -> Option<Run>) -> Result<()> {
         let is_all_live = self.edit_runs(span, edit)? == span.len;
         is_all_live.then_some(()).ok_or_else(|| Error::malformed("reference to dead data"))
     }
 
     /// Passes the live parts of `span` through `edit`, and keeps the counts of live bytes in step.
-    /// Returns how many bytes those parts had.
-    fn edit_runs(&mut self, span: Span, edit: impl Fn(Run) -> Run) -> Result<usize> {
+    /// Returns how many bytes those parts had. `edit` gives `None` for a count that cannot be right.
+    fn edit_runs(&mut self, span: Span, edit: impl Fn(Run) -> Option<Run>) -> Result<usize> {
         let mut old = self.runs(span.part(0, span.len + 1), usize::MAX)?;
         // The run before matters only if the first may be joined to it. The search for it passes
         // every row that was removed there of late, and deleting files in order must not pay that.
-        let may_join = |run: &Run| run.span.offset == span.offset && edit(*run).references > 0;
+        let may_join =
+            |run: &Run| run.span.offset == span.offset && edit(*run).is_some_and(|it| it.is_live());
         if span.offset > 0 && old.first().is_some_and(may_join) {
             old.splice(..0, self.runs(widened(span).part(0, 1), 1)?);
         }
         let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, i64>::new(), 0);
+        let mut held = 0;
         for run in &old {
             new.extend(run.clip(0..span.offset));
             if let Some(before) = run.clip(span.range()) {
-                let after = Some(edit(before)).filter(|after| after.references > 0);
+                let after = edit(before).ok_or_else(|| Error::malformed("count of references"))?;
+                let after = Some(after).filter(Run::is_live);
+                held += after.map_or(0, |it| it.only_held() as i64) - before.only_held() as i64;
                 *gains.entry(before.place.pack).or_default() -= before.span.len as i64;
                 if let Some(after) = after {
                     *gains.entry(after.place.pack).or_default() += after.span.len as i64;
@@ -217,6 +252,9 @@ impl Txn {
             new.extend(run.clip(span.end()..usize::MAX));
         }
         self.replace_runs(&old, new);
+        if held != 0 {
+            self.add_to_total(Total::OnlyHeld, held)?;
+        }
         gains.retain(|_, gain| *gain != 0);
         gains.into_iter().try_for_each(|(pack, gain)| self.count_live(pack, gain))?;
         Ok(covered)
@@ -238,7 +276,7 @@ impl Txn {
 }
 
 fn first_run(span: Span) -> Run {
-    Run { span, place: Place::home_of(span), references: 1 }
+    Run { span, place: Place::home_of(span), references: 1, holds: 0 }
 }
 
 /// With a byte more on each side, which takes in the runs that it may have to be joined to.

@@ -97,6 +97,17 @@ impl Ledger {
         self.enter(REFERENCES, (span.segment, span.end()), references.wrapping_neg());
     }
 
+    /// As `refer`, for holds.
+    pub(crate) fn hold(&mut self, span: Span, holds: i64) {
+        self.enter(REFERENCES, (span.segment, span.offset, "held"), holds);
+        self.enter(REFERENCES, (span.segment, span.end(), "held"), holds.wrapping_neg());
+    }
+
+    /// Whether the entries in `account` cancel.
+    pub(crate) fn is_balanced(&self, account: &str) -> bool {
+        self.accounts.get(account).is_none_or(|sum| *sum == 0)
+    }
+
     /// Enters a step of a scan. `client` does for a client's rows what `enter_row` does for ours.
     pub(crate) fn enter_step(
         &mut self,
@@ -153,6 +164,8 @@ impl Ledger {
             self.require(Total::NextPack.key(), run.span.segment.0.saturating_add(1));
             self.enter(LIVE, run.place.pack, -times(run.span.len as u64));
             self.refer(run.span, times(run.references).wrapping_neg());
+            self.hold(run.span, times(run.holds).wrapping_neg());
+            self.count(Total::OnlyHeld.key(), times(run.only_held()));
         } else if is_in(Table::Liveness) {
             self.enter(INDEX, Some(&key[..]), -sign);
         }

@@ -24,6 +24,7 @@ mod commit;
 mod consolidate;
 mod evacuate;
 mod gather;
+mod holds;
 mod hosting;
 mod idle;
 mod liveness;
@@ -54,6 +55,7 @@ pub(crate) use cleaner::Cleaner;
 pub(crate) use commit::CommitKind;
 pub(crate) use consolidate::Consolidator;
 pub(crate) use evacuate::Fill;
+pub(crate) use holds::HoldTally;
 pub(crate) use losses::Losses;
 pub(crate) use read::ReadPattern;
 pub(crate) use retire::MaintenanceLock;
@@ -64,6 +66,8 @@ pub(crate) use tables::{COUNTERS, Total};
 
 use crate::error::Result;
 use crate::meta::Meta;
+#[cfg(any(test, fuzzing))]
+pub(crate) use crate::meta::Scanned;
 pub(crate) use crate::meta::{
     Key, Majority, OnDamage, Row, Table, Txn, View, decode, decode_as, encode, encode_as,
     number_in_table, numbers,
@@ -128,6 +132,10 @@ impl Store {
 
     pub(crate) fn date(&self) -> SystemTime {
         self.pool.env.host.now()
+    }
+
+    pub(crate) fn random(&self) -> u64 {
+        self.pool.env.host.random()
     }
 
     /// Tells upkeep that a program is reading or writing.

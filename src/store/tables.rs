@@ -60,8 +60,10 @@ impl Table {
 #[derive(Clone, Copy)]
 pub(crate) enum Total {
     NextPack,
-    /// The bytes that have at least one reference. Shared bytes count once.
+    /// The bytes that have at least one reference or hold. Shared bytes count once.
     Live,
+    /// The part of that which has only holds.
+    OnlyHeld,
     /// The data that sealed packs have room for, dead bytes and padding included.
     Packed,
     /// The shard bytes assigned to a disk.
@@ -79,6 +81,7 @@ pub(crate) enum Total {
 const LIVE: u8 = 4;
 const HELD: u8 = 6;
 const CODED: u8 = 8;
+const ONLY_HELD: u8 = 19;
 
 impl Total {
     pub(super) fn key(self) -> Key {
@@ -86,6 +89,7 @@ impl Total {
         match self {
             Total::NextPack => tag(2),
             Total::Live => tag(LIVE),
+            Total::OnlyHeld => tag(ONLY_HELD),
             Total::Packed => tag(5),
             Total::Held(disk) => tag(HELD).number(disk.0),
             Total::Lacking(disk) => tag(7).number(disk.0),
@@ -99,7 +103,7 @@ impl Total {
 
     /// Whether the total with this tag is a sum over other rows.
     pub(super) fn is_sum(tag: u8) -> bool {
-        (LIVE..=CODED).contains(&tag)
+        (LIVE..=CODED).contains(&tag) || tag == ONLY_HELD
     }
 }
 

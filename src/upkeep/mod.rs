@@ -25,6 +25,7 @@ pub(crate) use job::RETRY;
 pub(crate) use membership::Membership;
 pub(crate) use report::{Notice, Progress, Report, Task};
 pub(crate) use sample::{Coverage, Effort};
+pub(crate) use schedule::{EARLIEST_DATE, JUMP, LONGEST_SHELF, Reading, SETTLED};
 pub(crate) use scheduler::{Scope, Upkeep};
 pub(crate) use scrub::{AuditOutcome, ScrubRecord};
 

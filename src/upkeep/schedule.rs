@@ -7,16 +7,16 @@
 use std::time::Duration;
 
 /// All in seconds.
-const JUMP: u64 = 60;
-const SETTLED: i64 = 3600;
+pub(crate) const JUMP: u64 = 60;
+pub(crate) const SETTLED: i64 = 3600;
 /// A pool that seems to be more overdue than this has more likely woken to a wrong date.
-const LONGEST_SHELF: i64 = 366 * 24 * 3600;
+pub(crate) const LONGEST_SHELF: i64 = 366 * 24 * 3600;
 /// 2020. A machine with no battery for its clock starts at some date long before this.
-const EARLIEST_DATE: i64 = 1_577_836_800;
+pub(crate) const EARLIEST_DATE: i64 = 1_577_836_800;
 
 /// What the machine's two clocks say, in seconds.
 #[derive(Clone, Copy)]
-pub(super) struct Reading {
+pub(crate) struct Reading {
     pub date: i64,
     pub uptime: i64,
 }

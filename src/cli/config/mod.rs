@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 pub(super) use self::note::Note;
 use super::{Context, Failure, Result, fail, paths};
 use crate::code::{Choice, Mode, Params};
-use crate::service::{Layout, Memory, Policy};
+use crate::service::{Layout, Memory, Policy, Retention};
 use crate::text::escape;
 
 const DEFAULT_PATHS: [&str; 2] = ["cascadefs.toml", "/etc/cascadefs.toml"];
@@ -28,6 +28,7 @@ pub(crate) struct Config {
     pub path: PathBuf,
     pub layout: Layout,
     pub policy: Policy,
+    pub retention: Retention,
     /// As the file says, or else the default for this machine.
     pub memory: Memory,
     pub on_event: Option<String>,

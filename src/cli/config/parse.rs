@@ -15,7 +15,7 @@ type Result<T> = std::result::Result<T, Mistake>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
 /// Every key, after its section. The top level has the empty name.
-const KEYS: [(&str, &str); 14] = [
+const KEYS: [(&str, &str); 19] = [
     ("", "disks"),
     ("", "memory"),
     ("", "on_event"),
@@ -23,6 +23,7 @@ const KEYS: [(&str, &str); 14] = [
     ("", "code"),
     ("", "repair"),
     ("", "scrub"),
+    ("", "snapshots"),
     ("code", "n"),
     ("code", "k"),
     ("code", "d"),
@@ -30,7 +31,13 @@ const KEYS: [(&str, &str); 14] = [
     ("repair", "auto"),
     ("repair", "max_rate"),
     ("scrub", "every"),
+    ("snapshots", "hourly"),
+    ("snapshots", "daily"),
+    ("snapshots", "weekly"),
+    ("snapshots", "monthly"),
 ];
+
+const MOST_KEPT: usize = 10_000;
 
 const DISKS_FORM: &str = r#"disks = ["/mnt/disk1/pool", "/mnt/disk2/pool", "/mnt/disk3/pool"]"#;
 
@@ -41,6 +48,7 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<Config> {
             path: path.to_owned(),
             layout: Layout { disks: Vec::new(), code: Choice::default() },
             policy: Policy::default(),
+            retention: Default::default(),
             memory: Memory::for_this_machine(),
             on_event: None,
             log_file: None,
@@ -108,6 +116,10 @@ impl Reader<'_> {
                 self.config.policy.scrub_every =
                     units::interval(&word(value)).map_err(|fix| self.wrong(key, value, fix))?;
             }
+            "hourly" => self.config.retention.hourly = self.kept(key, value)?,
+            "daily" => self.config.retention.daily = self.kept(key, value)?,
+            "weekly" => self.config.retention.weekly = self.kept(key, value)?,
+            "monthly" => self.config.retention.monthly = self.kept(key, value)?,
             section => {
                 let fix = format!("it is a section; write [{section}] above its keys");
                 let table = value.get_ref().as_table();
@@ -174,6 +186,13 @@ impl Reader<'_> {
 
     fn number(&self, key: &str, value: &Value<'_>) -> Result<usize> {
         word(value).parse().map_err(|_| self.wrong(key, value, "write a whole number up to 255"))
+    }
+
+    fn kept(&self, key: &str, value: &Value<'_>) -> Result<usize> {
+        let count = word(value).parse().ok().filter(|count| *count <= MOST_KEPT);
+        count.ok_or_else(|| {
+            self.wrong(key, value, &format!("write how many to keep, from 0 to {MOST_KEPT}"))
+        })
     }
 
     fn mode(&self, value: &Value<'_>) -> Result<Mode> {

@@ -11,6 +11,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::address::{Address, Use};
 use super::credentials::Credentials;
 use super::message::{Hello, Outcome, Reply, Request, Role, Step, receive, send};
+use super::relay;
+use crate::cli::pipe::{BUFFER, Metered};
 use crate::cli::{Context, Result, fail, paths};
 use crate::fuse::mount_table;
 use crate::text::escape;
@@ -66,7 +68,7 @@ impl Peer {
         }
         let process = peer.open_process(&stream);
         stream.set_read_timeout(Some(TIMEOUT))?;
-        let mut stream = BufReader::new(stream);
+        let mut stream = BufReader::with_capacity(BUFFER, stream);
         let holder = format!("{peer} holds the pool");
         match receive(&mut stream) {
             Ok(Reply::Hello(hello)) => {
@@ -108,19 +110,46 @@ impl Peer {
     /// Has the process carry out `request`. Gives `None` if it is letting go of the pool instead.
     pub fn ask(
         mut self,
+        name: &'static str,
         request: &Request,
         watch: &mut dyn FnMut(Step),
     ) -> Result<Option<Outcome>> {
+        if request.needs_snapshots() && !self.hello.has_snapshots {
+            return fail(format!(
+                "{} holds the pool, and is an older release that has no snapshots; unmount the pool, \
+                 and mount it again",
+                self.who
+            ));
+        }
         let mut started = false;
         let mut reply = send(self.stream.get_ref(), request).and_then(|()| self.reply());
-        while let Ok(Reply::Progress(step)) = reply {
-            watch(step);
+        let mut stdout = request.uses_pipe().then(|| Metered::stdout(name)).transpose()?;
+        loop {
+            let passed = match (&reply, &mut stdout) {
+                (Ok(Reply::Progress(step)), _) => {
+                    watch(*step);
+                    Ok(())
+                }
+                (Ok(Reply::InputWanted), Some(_)) => relay::feed(self.stream.get_ref()),
+                (Ok(Reply::Output(len)), Some(stdout)) => {
+                    match relay::pass_on(&mut self.stream, *len, stdout) {
+                        Ok(written) => Ok(written.context("cannot write the output")?),
+                        Err(error) => Err(error),
+                    }
+                }
+                _ => break,
+            };
             started = true;
-            reply = self.reply();
+            reply = passed.and_then(|()| self.reply());
         }
         match reply {
             Ok(Reply::Closing) => Ok(None),
             Err(error) if has_gone(&error) && !started => Ok(None),
+            Err(error) if has_gone(&error) && matches!(request, Request::Receive) => fail(format!(
+                "{} has let go of the pool; a stream that was not received whole has changed nothing, \
+                 so run the command again",
+                self.who
+            )),
             reply => self.outcome(reply).map(Some),
         }
     }
@@ -191,7 +220,13 @@ mod tests {
     fn an_unmount_that_waited_for_sleeping_disks_is_not_taken_for_a_bind_mount() {
         let (ours, daemon) = UnixStream::pair().unwrap();
         let role = Role::Mount("/pool".into());
-        let hello = Hello { pool: "id".into(), config: "/config".into(), role, closing: false };
+        let hello = Hello {
+            pool: "id".into(),
+            config: "/config".into(),
+            role,
+            closing: false,
+            has_snapshots: true,
+        };
         let who = Credentials::of(&ours).unwrap();
         let peer = Peer { hello, who, process: None, stream: BufReader::new(ours) };
         // A minute's reports, from while the kernel was still flushing.

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Choice;
-use crate::service::{Layout, Rebuilt, ReshapePlan, Scrubbed, Status};
+use crate::service::{Layout, Rebuilt, ReshapePlan, Scrubbed, SnapshotInfo, SnapshotList, Status};
 
 /// The start of every message. It changes when an older binary could not follow.
 const VERSION: &[u8] = b"cascadefs/1 ";
@@ -32,8 +32,62 @@ pub(crate) enum Request {
     Extract {
         to: OsString,
     },
+    ExtractSnapshot {
+        to: OsString,
+        name: String,
+    },
+    CreateSnapshot(Option<String>),
+    ListSnapshots {
+        full: bool,
+    },
+    DeleteSnapshots(Vec<String>),
+    Rollback(String),
+    Diff {
+        old: String,
+        new: Option<String>,
+        json: bool,
+    },
+    Send {
+        name: String,
+        since: Option<String>,
+    },
+    Receive,
     /// Report how the closing of the pool ends, whenever that is.
     AwaitRelease,
+}
+
+impl Request {
+    /// Whether it reads the command's stdin or writes its stdout.
+    pub(crate) fn uses_pipe(&self) -> bool {
+        matches!(self, Request::Diff { .. } | Request::Send { .. } | Request::Receive)
+    }
+
+    /// Whether it is short and changes nothing, so that any holder of the pool can answer it.
+    pub(crate) fn is_question(&self) -> bool {
+        use Request::{FullStatus, ListSnapshots, PlanReshape, Status};
+        matches!(self, Status(_) | FullStatus(_) | PlanReshape(_) | ListSnapshots { .. })
+    }
+
+    pub(crate) fn needs_snapshots(&self) -> bool {
+        use Request::{CreateSnapshot, DeleteSnapshots, ExtractSnapshot, ListSnapshots, Rollback};
+        self.uses_pipe()
+            || matches!(
+                self,
+                CreateSnapshot(_)
+                    | ListSnapshots { .. }
+                    | DeleteSnapshots(_)
+                    | Rollback(_)
+                    | ExtractSnapshot { .. }
+            )
+    }
+
+    /// Where it extracts to, if it does.
+    pub(crate) fn destination(&self) -> Option<&OsString> {
+        match self {
+            Request::Extract { to } | Request::ExtractSnapshot { to, .. } => Some(to),
+            _ => None,
+        }
+    }
 }
 
 impl Message for Request {
@@ -48,6 +102,10 @@ pub(crate) enum Reply {
     /// The caller is neither root nor the pool's owner.
     Refused,
     Progress(Step),
+    /// This many bytes for the command's stdout follow, as they are.
+    Output(u64),
+    /// The command is to send its stdin as it is, and then to shut its side of the connection.
+    InputWanted,
     /// The pool is not yet released. `in_use` says that the kernel has not let go of the mount.
     Waiting {
         in_use: bool,
@@ -71,6 +129,9 @@ pub(crate) struct Hello {
     pub role: Role,
     /// The pool will soon be free.
     pub closing: bool,
+    /// Whether it knows the requests for snapshots. An older release would hang up on them.
+    #[serde(default)]
+    pub has_snapshots: bool,
 }
 
 /// Why a process holds the pool.
@@ -98,7 +159,27 @@ pub(crate) enum Outcome {
     Rebuilt(Rebuilt),
     Scrubbed(Scrubbed),
     Planned(ReshapePlan),
-    Extracted { files: u64, bytes: u64, unreadable: Vec<String>, warnings: Vec<String> },
+    Extracted {
+        files: u64,
+        bytes: u64,
+        unreadable: Vec<String>,
+        warnings: Vec<String>,
+        #[serde(default)]
+        snapshots: u64,
+    },
+    Snapshot(SnapshotInfo),
+    Snapshots(SnapshotList),
+    RolledBack {
+        undo: String,
+    },
+    Sent {
+        has_lost_sharing: bool,
+    },
+    Received {
+        new: Vec<String>,
+        present: Vec<String>,
+    },
+    Done,
     Released,
 }
 

@@ -8,6 +8,7 @@ mod client;
 mod credentials;
 mod holder;
 pub(crate) mod message;
+mod relay;
 mod runtime;
 mod server;
 

@@ -1,7 +1,7 @@
 //! The end of the control channel that holds the pool.
 
 use std::collections::BTreeSet;
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, BufWriter, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -13,6 +13,8 @@ use parking_lot::{Condvar, Mutex};
 use super::address::{Endpoint, Signpost, Use};
 use super::credentials::Credentials;
 use super::message::{Hello, Outcome, Reply, Request, Role, receive, send};
+use super::relay::{Input, Output};
+use crate::cli::pipe::{BUFFER, Pipe};
 use crate::cli::{Context, Failure, Result, job, paths};
 use crate::fuse::session::Session;
 use crate::service::{Layout, Service};
@@ -64,6 +66,7 @@ impl Server {
                     config: config.into(),
                     role,
                     closing: false,
+                    has_snapshots: true,
                 },
                 service,
                 endpoint,
@@ -160,13 +163,27 @@ impl Server {
         }
         let mut next_report = Instant::now();
         // A report that cannot be sent means that the caller has gone, so nobody waits any more.
-        let outcome = job::run(&self.service, request, &mut |step| {
+        let mut watch = |step| {
             if Instant::now() < next_report {
                 return true;
             }
             next_report = Instant::now() + PROGRESS_EVERY;
             send(stream, &Reply::Progress(step)).is_ok()
-        });
+        };
+        // The program at the other end of a pipe may take any time.
+        if request.uses_pipe() {
+            let _ = (stream.set_read_timeout(None), stream.set_write_timeout(None));
+        }
+        if let (Some(session), Request::CreateSnapshot(_) | Request::Receive) =
+            (self.session.get(), request)
+        {
+            session.await_writeback();
+        }
+        let input = &mut BufReader::with_capacity(BUFFER, Input::new(stream));
+        let output = &mut BufWriter::with_capacity(BUFFER, Output(stream));
+        let outcome = job::run(&self.service, request, &mut watch, Pipe { input, output });
+        // No output may follow the last reply.
+        let _ = output.flush();
         if let Request::Rebuild { layout, .. } | Request::Reshape(layout) = request
             && outcome.is_ok()
             && let Err(error) = self.point_from(Layout::from(layout).disks)

@@ -9,6 +9,7 @@ use super::size;
 use crate::cli::control::Step;
 
 const BAR: &str = "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+const COUNT: &str = "{prefix} {bytes}, {bytes_per_sec}";
 const FIRST_LINE_AFTER: Duration = Duration::from_secs(1);
 const LINE_EVERY: Duration = Duration::from_secs(10);
 
@@ -24,9 +25,14 @@ impl Meter {
         Self { name, bar: None, next_line: Instant::now() + FIRST_LINE_AFTER }
     }
 
+    /// A total of 0 means that it is not known.
     pub fn update(&mut self, Step { done_bytes, total_bytes }: Step) {
+        if (done_bytes, total_bytes) == (0, 0) {
+            return;
+        }
         let bar = self.bar.get_or_insert_with(|| {
-            let style = ProgressStyle::with_template(BAR).expect("the template is valid");
+            let template = if total_bytes == 0 { COUNT } else { BAR };
+            let style = ProgressStyle::with_template(template).expect("the template is valid");
             let bar = ProgressBar::hidden().with_style(style.progress_chars("=> "));
             // Work that resumes starts part of the way along, which must not count as speed.
             bar.set_position(done_bytes);
@@ -40,10 +46,14 @@ impl Meter {
         bar.set_position(done_bytes);
         if bar.is_hidden() && Instant::now() >= self.next_line {
             self.next_line = Instant::now() + LINE_EVERY;
-            let mut line = format!("{}: {}", self.name, share(done_bytes, total_bytes));
+            let done =
+                if total_bytes == 0 { size(done_bytes) } else { share(done_bytes, total_bytes) };
+            let mut line = format!("{}: {done}", self.name);
             if bar.per_sec() >= 1.0 {
-                let (rate, left) = (size(bar.per_sec() as u64), HumanDuration(bar.eta()));
-                line += &format!(", {rate}/s, {left} left");
+                line += &format!(", {}/s", size(bar.per_sec() as u64));
+                line.extend(
+                    (total_bytes > 0).then(|| format!(", {} left", HumanDuration(bar.eta()))),
+                );
             }
             let _ = writeln!(io::stderr(), "{line}");
         }

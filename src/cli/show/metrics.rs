@@ -37,6 +37,8 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     page.single("used_bytes", "Room that file data takes.", status.space.used_bytes);
     page.single("free_bytes", "Room left for file data.", status.space.free_bytes);
     page.single("files", "Files in the pool.", status.files);
+    page.single("snapshots", "Snapshots in the pool.", status.snapshot_count);
+    page.single("snapshot_bytes", "Room that only snapshots take.", status.space.snapshot_bytes);
     let damaged = status.damaged_files.len() as u64;
     page.single("damaged_files", "Files that cannot be read in full.", damaged);
     let is_incomplete = u64::from(status.damaged_files_incomplete);

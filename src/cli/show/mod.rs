@@ -3,6 +3,7 @@
 mod meter;
 mod metrics;
 mod reports;
+mod snapshots;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use serde::Serialize;
 pub(super) use self::meter::Meter;
 pub(super) use self::metrics::metrics;
 pub(super) use self::reports::{config, extracted, rebuilt, reshape_plan, scrubbed};
+pub(super) use self::snapshots::{DiffWriter, snapshots};
 pub(super) use self::status::{Place, status};
 use super::{Context, Result};
 use crate::text::escape;

@@ -8,7 +8,7 @@ use super::status::code;
 use super::{count, field, size};
 use crate::cli::config::Config;
 use crate::code::Params;
-use crate::service::{Rebuilt, ReshapePlan, Scrubbed};
+use crate::service::{Rebuilt, ReshapePlan, Retention, Scrubbed};
 use crate::text::escape;
 
 pub(in crate::cli) fn rebuilt(done: &Rebuilt) -> String {
@@ -88,6 +88,15 @@ pub(in crate::cli) fn config(config: &Config, pool: Option<&str>, new: Option<Pa
         _ => format!("about every {}", HumanDuration(time)),
     });
     text += &field("scrub", every.as_deref().unwrap_or("never"));
+    let Retention { hourly, daily, weekly, monthly } = config.retention;
+    if config.retention != Retention::default() {
+        text += &field(
+            "keeps",
+            format!(
+                "{hourly} hourly, {daily} daily, {weekly} weekly and {monthly} monthly snapshots"
+            ),
+        );
+    }
     text.extend(config.on_event.iter().map(|command| field("on_event", escape(command))));
     text.extend(config.log_file.iter().map(|path| field("log_file", escape(path))));
     text

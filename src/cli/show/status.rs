@@ -37,6 +37,11 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
     let (used, free) = (size(space.used_bytes), size(space.free_bytes));
     let (files, total) = (count(status.files, "file"), size(space.total_bytes));
     text += &field("space", format!("{used} used by {files}, {free} free of {total}"));
+    if status.snapshot_count > 0 {
+        let (held, snapshots) =
+            (size(space.snapshot_bytes), count(status.snapshot_count, "snapshot"));
+        text += &field("kept", format!("{held} of that only by {snapshots}"));
+    }
     text += &field("scrubbed", status.last_scrub.map_or("never".to_owned(), ago));
     if let Some(work) = status.work {
         let done = share(work.done_bytes, work.total_bytes);
@@ -157,6 +162,11 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
             "mount the disk that belongs there, or use the directory as it is with {}",
             run("rebuild --force")
         ),
+        (Advice::RestoreFiles, _) if status.snapshot_count > 0 => {
+            "reconnect any lost disk; failing that, restore or delete the damaged live files, and \
+             delete the snapshots that have damaged ones"
+                .to_owned()
+        }
         (Advice::RestoreFiles, _) => {
             "reconnect any lost disk; failing that, restore the damaged files from a backup, or \
              delete them"
@@ -164,6 +174,11 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
         }
         (Advice::Reshape, _) => format!("run {} to make the pool match its config", run("reshape")),
         (Advice::Remount, _) => "unmount the pool, and mount it again".to_owned(),
+        (Advice::FreeRoom, _) if status.snapshot_count > 0 => format!(
+            "free some room: delete snapshots, which {} shows, and then files, or add a disk with {}",
+            run("snapshot list"),
+            run("reshape")
+        ),
         (Advice::FreeRoom, _) => format!(
             "free some room: delete files from the pool, or other files from the full disks, or \
              add a disk with {}; a full disk is sound, and is used again by itself",

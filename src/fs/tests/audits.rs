@@ -63,7 +63,7 @@ fn a_scrub_finds_each_kind_of_row_that_lacks_its_counterpart() {
     fn edit(txn: &mut Txn, ino: Ino, change: fn(&mut Inode)) -> Result<()> {
         let mut inode = txn.inode(ino)?;
         change(&mut inode);
-        txn.put_inode(ino, &inode);
+        txn.put_inode(ino, &inode)?;
         Ok(())
     }
     // Each with whether it leaves in doubt which data is live.

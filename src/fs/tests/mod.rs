@@ -9,6 +9,8 @@ mod migration;
 mod model;
 mod reference;
 mod sharing;
+mod snapshot_model;
+mod snapshots;
 
 use std::path::PathBuf;
 use std::sync::Arc;

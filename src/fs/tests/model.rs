@@ -9,11 +9,12 @@ use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::reference::{Name, Outcome, Reference};
+use super::snapshot_model::History;
 use super::{Rig, noise};
 use crate::error::{Error, Result};
 use crate::fs::extents::BATCH;
 use crate::fs::keys::Table;
-use crate::fs::{Allocation, Expect, Ino, Inode, Kind, NewInode, RenameMode, Settings, Time};
+use crate::fs::{Allocation, Expect, Fs, Ino, Inode, Kind, NewInode, RenameMode, Settings, Time};
 use crate::meta::Txn;
 use crate::store::CommitKind;
 use crate::store::{Audited, Key};
@@ -21,16 +22,18 @@ use crate::store::{Audited, Key};
 const STEPS: usize = 1500;
 const LARGEST: usize = 200_000;
 
-struct Run {
-    rig: Rig,
-    reference: Reference,
-    random: Rng,
+pub(super) struct Run {
+    pub rig: Rig,
+    pub reference: Reference,
+    pub random: Rng,
+    /// Present if the run takes snapshots.
+    pub history: Option<History>,
     last_ino: Ino,
-    listing: Option<Listing>,
+    pub listing: Option<Listing>,
 }
 
 /// A listing that is read an entry at a time, while the directory changes.
-struct Listing {
+pub(super) struct Listing {
     dir: Ino,
     after: u64,
     /// The names that have been there all along, and how often each was listed.
@@ -38,7 +41,7 @@ struct Listing {
 }
 
 #[track_caller]
-fn agree<T>(found: Result<T>, expected: Outcome) {
+pub(super) fn agree<T>(found: Result<T>, expected: Outcome) {
     match (found.map(drop), expected) {
         (Ok(()), Ok(())) => {}
         (Err(Error::Posix(errno)), Err(allowed)) if allowed.contains(&errno) => {}
@@ -46,9 +49,53 @@ fn agree<T>(found: Result<T>, expected: Outcome) {
     }
 }
 
+/// Checks an inode of any tree against the reference for that tree.
+pub(super) fn compare(fs: &Fs, reference: &Reference, ino: Ino, random: &mut Rng) {
+    let (inode, node) = (fs.inode(ino).unwrap(), &reference.nodes[&ino.live()]);
+    assert_eq!(
+        (inode.kind, inode.mode, (inode.uid, inode.gid), inode.links as usize, inode.stored),
+        (node.kind, node.mode, node.owner, reference.links(ino.live()), node.stored()),
+    );
+    let names = fs.xattr_names(ino).unwrap().into_iter();
+    let xattrs = names.map(|name| (name.clone(), fs.xattr(ino, &name).unwrap()));
+    assert!(xattrs.eq(node.xattrs.clone()), "the attributes of {ino:?} differ");
+    match node.kind {
+        Kind::File => {
+            assert_eq!(inode.size, node.data.len() as u64);
+            assert!(fs.read(ino, 0, usize::MAX).unwrap() == node.data, "{ino:?} differs");
+            let at = random.usize(..node.data.len() + 2);
+            let part = node.data.iter().skip(at).take(9000);
+            assert!(fs.read(ino, at as u64, 9000).unwrap().iter().eq(part));
+            assert_eq!(fs.next_data(ino, at as u64).ok(), node.seek(at, false));
+            assert_eq!(fs.next_hole(ino, at as u64).ok(), node.seek(at, true));
+        }
+        Kind::Directory => {
+            let mut expected = node.entries.clone();
+            expected.insert(".".into(), ino.live());
+            // A directory that was removed has no parent to name.
+            expected
+                .extend(reference.parents(ino.live()).pop().map(|parent| ("..".into(), parent)));
+            expected.values_mut().for_each(|child| *child = child.within(ino.tree()));
+            if !ino.is_live() && ino.live() == Ino::ROOT {
+                expected.insert("..".into(), Ino::SNAPSHOTS);
+            }
+            let mut listed = fs.list(ino, 0, usize::MAX).unwrap();
+            listed.retain(|entry| inode.links > 0 || entry.name != "..");
+            assert_eq!(listed.len(), expected.len());
+            for entry in listed {
+                assert_eq!(expected.remove(&entry.name[..]), Some(entry.ino));
+                assert_eq!(entry.kind, reference.nodes[&entry.ino.live()].kind);
+                assert_eq!(fs.lookup(ino, &entry.name).unwrap().0, entry.ino);
+            }
+        }
+        Kind::Symlink => assert_eq!(fs.read_link(ino).unwrap(), node.data),
+        _ => assert_eq!(inode.size, 0),
+    }
+}
+
 impl Run {
     /// Mostly an inode of this kind, and now and then any.
-    fn pick(&mut self, kind: Kind) -> Ino {
+    pub(super) fn pick(&mut self, kind: Kind) -> Ino {
         let any = self.random.u8(..20) == 0;
         let fit = self.reference.nodes.iter().filter(|(_, node)| any || node.kind == kind);
         self.random.choice(fit.map(|(ino, _)| *ino).collect::<Vec<_>>()).unwrap_or(Ino::ROOT)
@@ -67,7 +114,7 @@ impl Run {
         (dir, old.unwrap_or(new))
     }
 
-    fn length(&mut self) -> usize {
+    pub(super) fn length(&mut self) -> usize {
         let most = self.random.choice([10, 5000, 50_000, LARGEST / 2]).unwrap();
         self.random.usize(1..=most)
     }
@@ -240,42 +287,7 @@ impl Run {
     }
 
     fn compare(&mut self, ino: Ino) {
-        let (fs, reference) = (&self.rig.fs, &self.reference);
-        let (inode, node) = (fs.inode(ino).unwrap(), &reference.nodes[&ino]);
-        assert_eq!(
-            (inode.kind, inode.mode, (inode.uid, inode.gid), inode.links as usize, inode.stored),
-            (node.kind, node.mode, node.owner, reference.links(ino), node.stored()),
-        );
-        let names = fs.xattr_names(ino).unwrap().into_iter();
-        let xattrs = names.map(|name| (name.clone(), fs.xattr(ino, &name).unwrap()));
-        assert!(xattrs.eq(node.xattrs.clone()), "the attributes of {ino:?} differ");
-        match node.kind {
-            Kind::File => {
-                assert_eq!(inode.size, node.data.len() as u64);
-                assert!(fs.read(ino, 0, usize::MAX).unwrap() == node.data, "{ino:?} differs");
-                let at = self.random.usize(..node.data.len() + 2);
-                let part = node.data.iter().skip(at).take(9000);
-                assert!(fs.read(ino, at as u64, 9000).unwrap().iter().eq(part));
-                assert_eq!(fs.next_data(ino, at as u64).ok(), node.seek(at, false));
-                assert_eq!(fs.next_hole(ino, at as u64).ok(), node.seek(at, true));
-            }
-            Kind::Directory => {
-                let mut expected = node.entries.clone();
-                expected.insert(".".into(), ino);
-                // A directory that was removed has no parent to name.
-                expected.extend(reference.parents(ino).pop().map(|parent| ("..".into(), parent)));
-                let mut listed = fs.list(ino, 0, usize::MAX).unwrap();
-                listed.retain(|entry| inode.links > 0 || entry.name != "..");
-                assert_eq!(listed.len(), expected.len());
-                for entry in listed {
-                    assert_eq!(expected.remove(&entry.name[..]), Some(entry.ino));
-                    assert_eq!(entry.kind, reference.nodes[&entry.ino].kind);
-                    assert_eq!(fs.lookup(ino, &entry.name).unwrap().0, entry.ino);
-                }
-            }
-            Kind::Symlink => assert_eq!(fs.read_link(ino).unwrap(), node.data),
-            _ => assert_eq!(inode.size, 0),
-        }
+        compare(&self.rig.fs, &self.reference, ino, &mut self.random);
     }
 
     fn compare_all(&mut self) {
@@ -283,7 +295,7 @@ impl Run {
         inodes.into_iter().for_each(|ino| self.compare(ino));
     }
 
-    fn remount(mut self) -> Run {
+    pub(super) fn remount(mut self) -> Run {
         let is_rewound = self.random.bool() && self.rig.fs.rewind_to_format_1().unwrap();
         self.rig = self.rig.remount(is_rewound || self.random.bool());
         self.reference.nodes.values_mut().for_each(|node| node.held = false);
@@ -297,11 +309,17 @@ impl Run {
         self.rig.settle();
         let nodes = &self.reference.nodes;
         assert_eq!(self.rig.fs.inode_count().unwrap(), nodes.len() as u64);
-        assert_eq!(self.rig.live_bytes(), self.reference.unique_bytes());
+        match &self.history {
+            Some(history) => history.check_room(&self.rig, &self.reference),
+            None => assert_eq!(self.rig.live_bytes(), self.reference.unique_bytes()),
+        }
         assert_eq!(self.rig.fs.audit().unwrap(), Audited::default());
     }
 
     fn step(mut self) -> Run {
+        if self.history.is_some() && self.random.u8(..14) == 0 {
+            return self.snapshot_step();
+        }
         let (ino, len) = (self.pick(Kind::File), self.length());
         let at = match self.random.u8(..3) {
             0 => self.reference.nodes[&ino].data.len().min(LARGEST),
@@ -344,7 +362,7 @@ impl Run {
     }
 }
 
-fn run(seed: u64) {
+fn run(seed: u64, history: Option<History>) {
     println!("MODEL_SEEDS={seed}..{}", seed + 1);
     let steps = std::env::var("MODEL_STEPS").map_or(STEPS, |steps| steps.parse().unwrap());
     // With every other seed, the work of an idle pool is done at each chance.
@@ -352,7 +370,7 @@ fn run(seed: u64) {
         Rig::tuned(false, |it| it.idle_after = [Duration::MAX, Duration::ZERO][seed as usize % 2]);
     let root = rig.fs.inode(Ino::ROOT).unwrap();
     let (reference, random) = (Reference::new(root.uid, root.gid), Rng::with_seed(seed));
-    let run = Run { rig, reference, random, last_ino: Ino::ROOT, listing: None };
+    let run = Run { rig, reference, random, history, last_ino: Ino::ROOT, listing: None };
     let mut run = (0..steps).fold(run, |run, _| run.step()).remount();
     run.clean();
     run.rig.audit();
@@ -360,6 +378,7 @@ fn run(seed: u64) {
 
     // With every file gone, nothing may be left but the root and the totals.
     run.empty(Ino::ROOT);
+    run.delete_all_snapshots();
     let rig = run.rig.remount(false);
     rig.audit();
     let rest = Key::of(Table::Inode).number(Ino::ROOT.0).past();
@@ -392,10 +411,7 @@ fn a_file_takes_as_many_links_as_on_ext4() {
     let rig = Rig::new(false);
     let ino = rig.file("file", b"");
     let inode = Inode { links: 64_999, ..rig.fs.inode(ino).unwrap() };
-    let nearly_full = |txn: &mut Txn| {
-        txn.put_inode(ino, &inode);
-        Ok(())
-    };
+    let nearly_full = |txn: &mut Txn| txn.put_inode(ino, &inode);
     rig.fs.admin().change(nearly_full).unwrap();
     agree(rig.fs.link(ino, Ino::ROOT, b"a"), Ok(()));
     agree(rig.fs.link(ino, Ino::ROOT, b"b"), Err(vec![Errno::MLINK]));
@@ -403,7 +419,16 @@ fn a_file_takes_as_many_links_as_on_ext4() {
 
 #[test]
 fn random_operations_agree_with_the_reference() {
-    let seeds = std::env::var("MODEL_SEEDS").unwrap_or("0..12".into());
+    seeds("0..8").for_each(|seed| run(seed, None));
+}
+
+#[test]
+fn so_do_snapshots_and_the_pools_that_receive_them() {
+    seeds("0..6").for_each(|seed| run(seed, Some(History::default())));
+}
+
+fn seeds(by_default: &str) -> std::ops::Range<u64> {
+    let seeds = std::env::var("MODEL_SEEDS").unwrap_or(by_default.into());
     let (first, end) = seeds.split_once("..").expect("MODEL_SEEDS is FIRST..END");
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(run);
+    first.parse().unwrap()..end.parse().unwrap()
 }

@@ -10,6 +10,7 @@ pub(super) type Name = Vec<u8>;
 /// A call that is wrong in several ways may fail with the error of any.
 pub(super) type Outcome = Result<(), Vec<Errno>>;
 
+#[derive(Clone)]
 pub(super) struct Node {
     pub kind: Kind,
     pub mode: u16,
@@ -23,6 +24,7 @@ pub(super) struct Node {
     pub held: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Reference {
     pub nodes: BTreeMap<Ino, Node>,
     bytes_written: u64,
@@ -122,10 +124,33 @@ impl Reference {
         Ok(len as u64)
     }
 
+    /// Copies from a file of an earlier state.
+    pub(super) fn restore(&mut self, source: &Node, to: Ino) -> Outcome {
+        let mut origins = source.origins.clone();
+        origins.resize(source.data.len(), 0);
+        self.node(to).put(0, &source.data, &origins)
+    }
+
+    /// This state, as a pool has it that no program has open.
+    pub(super) fn released(&self) -> Reference {
+        let mut state = self.clone();
+        state.nodes.values_mut().for_each(|node| node.held = false);
+        state.collect();
+        state
+    }
+
     /// The bytes that all files store, with copies counted once.
     pub(super) fn unique_bytes(&self) -> u64 {
+        self.unique_bytes_in([self])
+    }
+
+    /// The same for any states of this reference, together.
+    pub(super) fn unique_bytes_in<'a>(
+        &self,
+        states: impl IntoIterator<Item = &'a Reference>,
+    ) -> u64 {
         let mut is_live = vec![false; self.bytes_written as usize];
-        for node in self.nodes.values() {
+        for node in states.into_iter().flat_map(|state| state.nodes.values()) {
             let bytes = node.data.iter().zip(&node.origins).filter(|(byte, _)| **byte != 0);
             bytes.for_each(|(_, &origin)| is_live[origin as usize] = true);
         }

@@ -101,3 +101,16 @@ fn saving_a_pack_that_is_damaged_all_over_takes_few_reads() {
     let errors = status.disks.iter().map(|disk| disk.checksum_errors).max();
     assert!(errors < Some(250), "{errors:?}");
 }
+
+#[test]
+fn laying_out_a_file_does_not_undo_a_write_that_came_meanwhile() {
+    let rig = Rig::new(false);
+    let file = rig.file("file", b"old");
+    let old = rig.fs.admin().view().extent_at(file, 0).unwrap().unwrap();
+    // The old bytes still have one owner, so only the file's extent tells.
+    rig.copy(file, "copy");
+    rig.fs.write(file, 0, b"new").unwrap();
+    let copy = crate::store::Span { segment: crate::store::Segment(99), ..old.span };
+    rig.fs.admin().change(|txn| txn.swap_extent(file, old, copy)).unwrap();
+    assert_eq!(rig.contents(file), b"new");
+}

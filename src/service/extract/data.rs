@@ -53,7 +53,7 @@ impl Extraction<'_> {
                 renameat(&self.dir, &name, &self.dir, self.unused_name(stem, DAMAGED))
             };
             aside(&name)
-                .or_else(|_| aside(format!("inode-{}", ino.0).as_ref()))
+                .or_else(|_| aside(format!("inode-{}", ino.live().0).as_ref()))
                 .or_else(|_| unlinkat(&self.dir, &name, AtFlags::empty()))?;
         }
         outcome.map(|()| name)

@@ -42,6 +42,8 @@ pub(crate) struct Extracted {
     pub unreadable: Vec<String>,
     /// Owners, attributes and names that could not be kept.
     pub warnings: Vec<String>,
+    /// How many snapshots were left out with the live tree.
+    pub snapshots: u64,
 }
 
 struct Extraction<'a> {
@@ -105,19 +107,34 @@ impl Service {
         Service::open_on(env, layout, Policy::default(), opening)
     }
 
+    /// With no config there is no `snapshot list`, so a wrong name gets the right ones.
+    fn root_of(&self, name: &str) -> Result<Ino> {
+        self.fs.snapshot_named(name).map(|snapshot| snapshot.id.root()).or_else(|_| {
+            let names: String =
+                self.fs.snapshots()?.iter().map(|it| format!("\n  {}", it.name)).collect();
+            let others = if names.is_empty() { ", nor any other" } else { "; it has these:" };
+            Err(Error::Refused(format!(
+                "the pool has no snapshot `{}`{others}{names}",
+                escape(name)
+            )))
+        })
+    }
+
     pub(crate) fn has_every_member(&self) -> bool {
         self.pool.is_complete()
     }
 
-    /// Copies everything into `to`, which must be empty or absent. `watcher` hears of the bytes
+    /// Copies the live tree, or a snapshot, into `to`, which must be empty or absent. `watcher` hears of the bytes
     /// done and to do, and stops the work by returning false.
     pub(crate) fn extract(
         &self,
         to: &Path,
+        snapshot: Option<&str>,
         watcher: &mut dyn FnMut(u64, u64) -> bool,
     ) -> Result<Extracted> {
         let cannot =
             |why: &dyn Display| Error::Refused(format!("cannot extract to {}: {why}", escape(to)));
+        let root = snapshot.map_or(Ok(Ino::ROOT), |name| self.root_of(name))?;
         let location = std::path::absolute(to)
             .and_then(|to| self.pool.env.host.location(&to))
             .map_err(|error| cannot(&error))?;
@@ -139,7 +156,7 @@ impl Service {
             fs: &self.fs,
             dir: open()?,
             path: location.real_path.clone(),
-            inside: vec![Ino::ROOT],
+            inside: vec![root],
             skipping: 0,
             links: None,
             done: 0,
@@ -153,8 +170,11 @@ impl Service {
             extraction.report.warnings.push(why.into());
             extraction.report.unreadable.push("/".into());
         }
+        if snapshot.is_none() {
+            extraction.report.snapshots = self.fs.snapshot_count().unwrap_or(0);
+        }
         extraction.make_links_folder();
-        let walked = self.fs.walk(|path, visit| extraction.visit(path, visit));
+        let walked = self.fs.walk(root, |path, visit| extraction.visit(path, visit));
         extraction.remove_links_folder();
         walked?;
         rustix::fs::syncfs(top).map_err(|error| cannot(&error))?;
@@ -248,7 +268,8 @@ impl Extraction<'_> {
                 | Errno::NAMETOOLONG
                 | Errno::NOENT),
             ) => {
-                let other = self.unused_name(format!("inode-{}", ino.0).as_ref(), ".renamed");
+                let other =
+                    self.unused_name(format!("inode-{}", ino.live().0).as_ref(), ".renamed");
                 let made = make(&self.dir, &other).map_err(|_| error)?;
                 self.warn(name, &format!("saved as {}", escape(&other)), error);
                 Ok((other, made))
