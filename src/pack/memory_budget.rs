@@ -214,7 +214,10 @@ impl MemoryBudget {
             return (is_in_share || is_alone) && self.make_room(state, purpose, bytes) | is_alone;
         }
         if state.held(purpose) > 0 {
-            return is_in_share && self.make_room(state, purpose, bytes);
+            // Programs that read a degraded pool need as much again for their windows as to decode.
+            let for_programs = 2 * state.recent_decoding(self.clock.now()).min(state.total / 4);
+            let leaves_room = state.used(purpose) + bytes + for_programs <= state.total;
+            return is_in_share && leaves_room && self.make_room(state, purpose, bytes);
         }
         // A pack that is being sealed will be gone in a moment, which beats dropping windows.
         let is_due = is_in_share || state.held(Purpose::Sealing) == 0;

@@ -46,6 +46,11 @@ impl Packs {
         parts.partition(|part| at_hand.contains(&code.data_cell(part.start / size).shard))
     }
 
+    /// The most memory that `read_proved` takes.
+    pub(crate) fn bytes_to_prove(&self, pack: &Pack) -> usize {
+        pack.coded_len().min(self.room_to_decode(Payer::Read))
+    }
+
     /// As `read`, but all of each shard that the ranges touch is computed, so that it can be proved.
     pub(crate) fn read_proved(&self, pack: &Pack, ranges: &[Range<usize>]) -> Result<Vec<Bytes>> {
         self.read_proved_as(Client::Program, Payer::Read, pack, ranges)

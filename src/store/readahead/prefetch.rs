@@ -121,7 +121,8 @@ impl Store {
 
     /// The lost cells from the one at `offset` on, as many as a stream has room for.
     fn lost_cells(&self, pack: &Pack, offset: usize) -> Vec<Range<usize>> {
-        let room = self.readahead.budget.room_to_read().saturating_sub(pack.coded_len());
+        let room =
+            self.readahead.budget.room_to_read().saturating_sub(self.packs.bytes_to_prove(pack));
         let share = room / self.readahead.sharers(&self.readahead.streams.lock()) / 4 * 3;
         // Each such window costs the reading of a pack, so it must not be too small.
         let count = share.max(pack.shard_bytes() / 4).div_ceil(pack.cell_bytes);
