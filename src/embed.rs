@@ -54,7 +54,7 @@ impl Pool {
             mode: Some(Mode::Number(code.mode())),
         };
         let layout = layout(disks, code.map(choice).unwrap_or_default())?;
-        let look = Opening { access: Access::ReadOnly, create: false, expect: None };
+        let look = Opening::existing(Access::ReadOnly);
         if Service::open(&layout, Policy::default(), look).is_ok() {
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, "the disks hold a pool"));
         }
@@ -71,7 +71,7 @@ impl Pool {
         let service = Service::open(
             &layout,
             Policy::default(),
-            Opening { access: Access::Write, create, expect: None },
+            Opening { create, ..Opening::or_creating() },
         )?;
         service.start(Box::new(drop));
         Ok(Pool { fs: service.fs(), service, layout })

@@ -5,6 +5,7 @@
 
 mod cli;
 pub mod code;
+mod crypto;
 mod disk;
 mod embed;
 mod error;

@@ -10,23 +10,27 @@ use common::{Pool, run, shell};
 use twox_hash::XxHash3_64;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-const ARCHIVES: [&str; 5] = [
+const ARCHIVES: [&str; 7] = [
     "format-1.tar.gz",
     "format-2.tar.gz",
     "format-2-journal.tar.gz",
     "format-2-large-packs.tar.gz",
     "format-2-snapshots.tar.gz",
+    "format-2-compression.tar.gz",
+    "format-2-encryption.tar.gz",
 ];
 /// Where a mirror has the two copies of its superblock.
 const SUPERBLOCKS: [usize; 2] = [16 << 10, 272 << 10];
 
 fn unpack(archive: &str) -> Pool {
-    let pool = Pool::new();
+    let mut pool = Pool::new();
     run(Command::new("tar")
         .arg("-xzf")
         .arg(format!("{FIXTURES}/{archive}"))
         .current_dir(&pool.root))
     .exits(0);
+    let settings = fs::read_to_string(pool.root.join("settings")).unwrap_or_default();
+    pool.configure(pool.disks.clone(), &settings);
     pool
 }
 

@@ -263,9 +263,9 @@ fn deleting_makes_room_on_disks_that_something_else_has_filled() {
 fn the_space_of_a_fragmented_file_is_free_as_soon_as_it_is_deleted() {
     let pool = small_pool(6);
     let (old, new) = (path_of(&pool, 0), path_of(&pool, 1));
-    let (file, piece) = (File::create(&old).unwrap(), noise(0, 4096));
+    let file = File::create(&old).unwrap();
     let pieces = 6000;
-    (0..pieces).for_each(|at| file.write_all_at(&piece, at * 8192).unwrap());
+    (0..pieces).for_each(|at| file.write_all_at(&noise(at, 4096), at * 8192).unwrap());
     file.sync_all().unwrap();
     drop(file);
     let (before, file) = (free(&pool.mnt), File::create(new).unwrap());

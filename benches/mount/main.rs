@@ -3,7 +3,8 @@
 //!     cargo bench --bench mount [-- PART...]
 //!
 //! The parts are `workloads`, `rebuild`, `floor`, `spinning`, `files`, `swap`, `parallel`, `memory`,
-//! `scale`, `copy`, `snapshots`, `history` and `baseline`; the default is the first two. The disks lie under `TMPDIR`.
+//! `scale`, `copy`, `snapshots`, `history`, `compression`, `encryption` and `baseline`; the default is the
+//! first two. The disks lie under `TMPDIR`.
 //!
 //! `age`, `tree`, `fsync`, `catchup`, `upkeep` and `overwrite` measure aged and full pools on
 //! emulated drives. `docs/testing.md` describes them and their settings.
@@ -14,6 +15,7 @@ mod copy;
 mod drive;
 mod files;
 mod floor;
+mod frames;
 mod fsync;
 mod interrupt;
 mod overlay;
@@ -36,7 +38,7 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 19] = [
+const PARTS: [(&str, fn()); 21] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
@@ -49,6 +51,8 @@ const PARTS: [(&str, fn()); 19] = [
     ("copy", copy::measure),
     ("snapshots", snapshots::measure),
     ("history", snapshots::compare_with_none),
+    ("compression", frames::compression),
+    ("encryption", frames::encryption),
     ("baseline", workloads::compare_with_baseline),
     ("age", aged::build_all),
     ("tree", tree::compare),
@@ -93,7 +97,7 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// Takes `run` [`RUNS`] times, and prints the median of each of its figures.
 fn report<const N: usize>(names: [&str; N], mut run: impl FnMut() -> [f64; N]) {
-    let runs: Vec<[f64; N]> = (0..RUNS).map(|_| run()).collect();
+    let runs: Vec<[f64; N]> = (0..setting("RUNS", RUNS)).map(|_| run()).collect();
     for (at, name) in names.iter().enumerate() {
         let all: Vec<String> = runs.iter().map(|run| format!("{:.2}", run[at])).collect();
         println!(

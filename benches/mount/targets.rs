@@ -35,6 +35,8 @@ pub struct Target {
     pub kind: Kind,
     pub disks: Vec<PathBuf>,
     pub root: PathBuf,
+    /// Further options for mounting btrfs, each after a comma.
+    pub btrfs_options: &'static str,
     daemon: Option<Child>,
     folder: TempDir,
 }
@@ -101,7 +103,7 @@ impl Target {
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         let absent = disks.iter().chain([&root]).filter(|dir| !dir.exists());
         absent.for_each(|dir| fs::create_dir(dir).unwrap());
-        let target = Target { kind, disks, root, daemon: None, folder };
+        let target = Target { kind, disks, root, btrfs_options: "", daemon: None, folder };
         target.configure("");
         target
     }
@@ -166,6 +168,7 @@ impl Target {
             Kind::Btrfs => {
                 let devices = self.disks.iter().map(|disk| format!(",device={}", disk.display()));
                 let options = format!("noatime,nodiscard{}", devices.collect::<String>());
+                let options = options + self.btrfs_options;
                 let options = options + if self.disks.len() < DISKS { ",degraded" } else { "" };
                 run(Command::new("mount")
                     .args(["-o", &options])

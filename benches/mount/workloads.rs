@@ -144,8 +144,16 @@ fn measure(target: &mut Target, busy: &dyn Fn() -> f64) -> Figures {
     [write, read, random_reads, syncs, creates, small_reads]
 }
 
-/// On six loop devices with direct I/O, as fast as the device under `TMPDIR`.
 fn measure_on_fast_disks(kind: Kind) -> Figures {
+    on_fast_disks(kind, |target| {
+        target.mount();
+        measure(target, &|| 0.0)
+    })
+}
+
+/// Gives `job` an unmounted target on six loop devices with direct I/O, as fast as the device under
+/// `TMPDIR`.
+pub fn on_fast_disks<T>(kind: Kind, job: impl FnOnce(&mut Target) -> T) -> T {
     let attach = |_| {
         let image = tempfile::NamedTempFile::new().unwrap();
         create_image(image.path(), SIZE);
@@ -154,10 +162,10 @@ fn measure_on_fast_disks(kind: Kind) -> Figures {
     let devices: Vec<_> = (0..DISKS).map(attach).collect();
     if kind == Kind::Btrfs {
         make_btrfs(devices.iter());
-        return measure(&mut Target::on(kind, |_, disk| devices[disk].path.clone()), &|| 0.0);
+        return job(&mut Target::unmounted(kind, |_, disk| devices[disk].path.clone()));
     }
     let mounts: Vec<_> = devices.iter().map(Ext4::make).collect();
-    measure(&mut Target::on(kind, |_, disk| mounts[disk].0.path().join("pool")), &|| 0.0)
+    job(&mut Target::unmounted(kind, |_, disk| mounts[disk].0.path().join("pool")))
 }
 
 /// The peers that `PEERS` names, by default both, and then cascadefs.

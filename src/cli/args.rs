@@ -166,6 +166,15 @@ pub(super) enum Command {
         /// Copy this snapshot instead of the live tree
         #[arg(long, value_name = "NAME")]
         snapshot: Option<String>,
+        /// The key of an encrypted pool [default: as its config says, or ask for the passphrase]
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        key_file: Option<PathBuf>,
+    },
+    /// Make a key for an encrypted pool, or change a pool's key
+    #[command(after_help = "Example:\n  cascadefs key generate /etc/cascadefs.key")]
+    Key {
+        #[command(subcommand)]
+        action: KeyAction,
     },
     /// Check the config and show how it is understood, without opening the pool
     #[command(after_help = "Example:\n  cascadefs check --config /etc/cascadefs.toml")]
@@ -182,6 +191,29 @@ pub(super) enum Command {
         /// The folder; created if need be
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum KeyAction {
+    /// Write a new random key to a file, which must not exist
+    #[command(after_help = "Example:\n  cascadefs key generate /etc/cascadefs.key")]
+    Generate {
+        /// The file
+        #[arg(value_hint = ValueHint::FilePath)]
+        file: PathBuf,
+    },
+    /// Replace the key that the config names; it rewrites no data, and revokes no leaked key
+    #[command(
+        after_help = "Example:\n  cascadefs key change --new-key-file /etc/cascadefs.new.key"
+    )]
+    Change {
+        /// The new key [default: ask for a new passphrase]
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        new_key_file: Option<PathBuf>,
+        /// A shell command that prints the new key
+        #[arg(long, value_name = "COMMAND", conflicts_with = "new_key_file")]
+        new_key_command: Option<String>,
     },
 }
 

@@ -186,7 +186,11 @@ fn plan_reshape(config: &Config) -> Result<ReshapePlan> {
 
 pub(super) fn check(config: &Config) -> Result<Exit> {
     config.check_apart(&paths::all_real(&config.layout.disks))?;
-    config.hook_warning().iter().for_each(|warning| show::warning(warning));
+    config
+        .hook_warning()
+        .iter()
+        .chain(&config.key_warning())
+        .for_each(|warning| show::warning(warning));
     let note = Note::beside(&config.path)?;
     let new_code = if note.pool.is_none() { Some(config.code(None)?) } else { None };
     show::print(&show::config(config, note.pool.as_deref(), new_code))?;

@@ -8,20 +8,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-use super::config::MAX_DISKS;
+use super::config::{Config, MAX_DISKS};
 use super::control::{Outcome, Peer, Request, Role};
+use super::key_source::{KeyOrigin, KeyReader};
 use super::reach::Target;
 use super::show::{self, Meter};
 use super::{Exit, Result, fail, job, paths};
 use crate::code::Choice;
-use crate::service::{Layout, Memory, Service};
+use crate::service::{KeySource, Layout, Memory, Service};
 use crate::text::escape;
 
 pub(super) fn extract(
     disks: &[PathBuf],
     to: &Path,
     snapshot: Option<String>,
-    memory: Memory,
+    key_file: Option<PathBuf>,
+    config: Option<Config>,
 ) -> Result<Exit> {
     let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
     if disks.len() > MAX_DISKS {
@@ -34,6 +36,13 @@ pub(super) fn extract(
     if let Some(disk) = disks.iter().find(|disk| to.starts_with(disk)) {
         return fail(format!("{} is on the disk {}; extract elsewhere", escape(&to), escape(disk)));
     }
+    let memory = config.as_ref().map_or_else(Memory::for_this_machine, |config| config.memory);
+    // The config that happens to be at hand may be another pool's.
+    let own = config.filter(|it| it.layout.disks.iter().any(|disk| disks.contains(disk)));
+    let key = match key_file.map(KeyOrigin::File).or(own.and_then(|config| config.encryption)) {
+        Some(origin) => KeyReader::new(origin).shared(),
+        None => KeyReader::new(KeyOrigin::Passphrase).if_needed().shared(),
+    };
     let layout = Layout { disks, code: Choice::default() };
     let request = match snapshot {
         None => Request::Extract { to: to.clone().into() },
@@ -43,13 +52,13 @@ pub(super) fn extract(
         Some(dir) if to.starts_with(&dir) => {
             return fail(format!("{} is inside the pool; extract elsewhere", escape(&to)));
         }
-        Some(dir) => beside_mount(&layout, memory, &dir, &request)?,
+        Some(dir) => beside_mount(&layout, memory, &key, &dir, &request)?,
         None => None,
     };
     let is_beside = beside.is_some();
     let outcome = match beside {
         Some(outcome) => outcome,
-        None => Target::without_config(&layout, memory).perform("extract", &request)?.outcome,
+        None => Target::without_config(&layout, memory, key).perform("extract", &request)?.outcome,
     };
     let Outcome::Extracted { files, bytes, unreadable, warnings, snapshots } = outcome else {
         return fail("the process that holds the pool answered another question");
@@ -86,6 +95,7 @@ fn mount_point(disks: &[PathBuf]) -> Result<Option<PathBuf>> {
 fn beside_mount(
     layout: &Layout,
     memory: Memory,
+    key: &Arc<dyn KeySource>,
     dir: &Path,
     request: &Request,
 ) -> Result<Option<Outcome>> {
@@ -94,7 +104,7 @@ fn beside_mount(
         let _ = rustix::fs::syncfs(&root);
         let _ = root.sync_all();
     }
-    let service = Service::open_unlocked(memory, layout)?;
+    let service = Service::open_unlocked(memory, layout, Some(key.clone()))?;
     if service.has_every_member() {
         return Ok(None);
     }

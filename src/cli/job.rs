@@ -82,6 +82,7 @@ fn dispatch(
             };
             Outcome::Received { new: names(true), present: names(false) }
         }
+        Request::ChangeKey(new) => Outcome::KeyChanged { behind: service.change_key(new)? },
         Request::AwaitRelease => return fail("only a mounted pool can be waited for"),
     })
 }

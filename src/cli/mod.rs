@@ -10,6 +10,8 @@ mod events;
 mod extract;
 mod helper;
 mod job;
+mod key_source;
+mod keys;
 mod logging;
 mod mount;
 mod paths;
@@ -31,10 +33,10 @@ use std::process::ExitCode;
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use self::args::{Args, Command};
+use self::args::{Args, Command, KeyAction};
 use self::config::Config;
 use self::unmount::Manner;
-use crate::service::{Health, Memory};
+use crate::service::Health;
 
 /// Why a command failed, in full: what happened, to what, and what to do next.
 #[derive(Debug)]
@@ -120,14 +122,17 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Reshape { dry_run, yes, json } => {
             commands::reshape(&config()?, dry_run, yes, json)
         }
-        Command::Extract { disks, to, snapshot } => {
+        Command::Extract { disks, to, snapshot, key_file } => {
             // A rescue must not fail for want of a readable config.
-            let memory = config().map_or_else(|_| Memory::for_this_machine(), |it| it.memory);
-            commands::extract(&disks, &to, snapshot, memory)
+            commands::extract(&disks, &to, snapshot, key_file, config().ok())
         }
         Command::Snapshot { action } => snapshots::run(&config()?, action),
         Command::Send { name, since } => snapshots::send(&config()?, name, since),
         Command::Receive { json } => snapshots::receive(&config()?, json),
+        Command::Key { action: KeyAction::Generate { file } } => keys::generate(&file),
+        Command::Key { action: KeyAction::Change { new_key_file, new_key_command } } => {
+            keys::change(&config()?, new_key_file, new_key_command)
+        }
         Command::Check => commands::check(&config()?),
         Command::Plan { disks, shards, losses, json } => {
             let disks = match disks {

@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use super::config::Config;
 use super::control::{Role, Server};
 use super::events::{Hook, Queue};
+use super::key_source::KeyReader;
 use super::protection::Protection;
 use super::reach::{Reached, Target};
 use super::withdraw::{End, forward_signals, withdraw};
@@ -31,6 +32,7 @@ pub(super) fn run(mut config: Config, dir: &Path, options: &[String]) -> Result<
 
     let service = open(config, &dir, &options)?;
     service.notes().iter().for_each(|note| warn(note));
+    config.key_warning().iter().for_each(|warning| warn(warning));
     if let Some(why) = service.read_only().filter(|_| !options.is_read_only()) {
         warn(&format!("mounting read-only: {why}; `-o degraded` writes without a majority"));
         options.set_read_only();
@@ -65,7 +67,9 @@ fn open(config: &Config, dir: &Path, options: &MountOptions) -> Result<Arc<Servi
         return fail(format!("the mount point {} is not a directory", escape(dir)));
     }
 
-    let target = Target::of(config)?;
+    let mut target = Target::of(config)?;
+    target.key =
+        config.encryption.clone().map(|origin| KeyReader::new(origin).for_mount().shared());
     let may_create = target.noted_pool().is_none() && !options.is_read_only();
     let new_code = config.code(None);
     let access = match options {

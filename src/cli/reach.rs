@@ -13,12 +13,13 @@ use signal_hook::flag;
 
 use super::config::{Config, Note};
 use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server, Step};
+use super::key_source::KeyReader;
 use super::pipe::{BUFFER, Metered, Pipe};
 use super::show::{self, Meter};
 use super::{Context, Result, fail, job, paths};
 use crate::error::Error;
 use crate::fuse::session;
-use crate::service::{Access, Layout, Memory, Opening, Policy, Service};
+use crate::service::{Access, KeySource, Layout, Memory, Opening, Policy, Service};
 use crate::text::escape;
 
 /// How long to wait for a lock that some other program holds, or a process with another pool.
@@ -35,6 +36,7 @@ pub(super) struct Target<'a> {
     layout: &'a Layout,
     config: Option<&'a Config>,
     memory: Memory,
+    pub key: Option<Arc<dyn KeySource>>,
     pub note: Option<Note>,
 }
 
@@ -52,11 +54,12 @@ pub(super) struct Answer {
 impl<'a> Target<'a> {
     pub fn of(config: &'a Config) -> Result<Self> {
         let note = Some(Note::beside(&config.path)?);
-        Ok(Self { layout: &config.layout, config: Some(config), memory: config.memory, note })
+        let key = config.encryption.clone().map(|origin| KeyReader::new(origin).shared());
+        Ok(Self { layout: &config.layout, config: Some(config), memory: config.memory, key, note })
     }
 
-    pub fn without_config(layout: &'a Layout, memory: Memory) -> Self {
-        Self { layout, config: None, memory, note: None }
+    pub fn without_config(layout: &'a Layout, memory: Memory, key: Arc<dyn KeySource>) -> Self {
+        Self { layout, config: None, memory, key: Some(key), note: None }
     }
 
     /// The id of the pool that the config has mounted before.
@@ -84,9 +87,17 @@ impl<'a> Target<'a> {
                 Some(peer) if !peer.hello.closing => return Ok(Reached::HeldBy(peer)),
                 Some(_) => since = Instant::now(),
                 None => {
-                    let opening = Opening { access, create, expect: self.noted_pool().cloned() };
+                    let (expect, key) = (self.noted_pool().cloned(), self.key.clone());
+                    let opening = Opening { access, create, expect, key };
                     let policy = self.config.map_or_else(Policy::default, |c| c.policy.clone());
-                    match Service::open_within(self.memory, self.layout, policy, opening) {
+                    let compression = self.config.map_or(0, |config| config.compression);
+                    match Service::open_within(
+                        self.memory,
+                        compression,
+                        self.layout,
+                        policy,
+                        opening,
+                    ) {
                         Ok(service) => {
                             if let Some(user) = owner {
                                 show::warning(&format!(
@@ -188,6 +199,12 @@ impl<'a> Target<'a> {
             if let Some(outcome) = peer.ask(name, request, &mut |step| meter.update(step))? {
                 return Ok(Answer { outcome, mount_point });
             }
+            if matches!(request, Request::ChangeKey(_)) {
+                return fail(
+                    "the daemon ended before it answered, so either key may be the valid one; keep \
+                     both, and try each with `cascadefs status`",
+                );
+            }
             thread::sleep(RETRY_EVERY);
         }
     }
@@ -260,6 +277,7 @@ fn access_for(request: &Request) -> Access {
         | Request::CreateSnapshot(_)
         | Request::DeleteSnapshots(_)
         | Request::Rollback(_)
+        | Request::ChangeKey(_)
         | Request::Receive => Access::Write,
         Request::Rebuild { .. } => Access::Rebuild,
     }

@@ -37,6 +37,7 @@ pub(crate) trait Host: Send + Sync {
     fn create(&self, path: &Path) -> io::Result<()>;
     /// Where `path` lies, or would lie if it were created.
     fn location(&self, path: &Path) -> io::Result<Location>;
+    /// Keys and salts are made of it, so on a real machine it must be unpredictable.
     fn random(&self) -> u64;
     /// The date, which may be wrong and may jump. Deadlines go by `time::Clock`.
     fn now(&self) -> SystemTime;

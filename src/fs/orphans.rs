@@ -63,8 +63,10 @@ impl Fs {
         // Part of it may have been deleted since the view was taken, and must not count twice.
         let usage = self.store.usage()?;
         let freed = usage.live.saturating_sub(lasting).min(doomed);
-        let reclaimable = usage.reclaimable.saturating_add(freed);
-        Ok(Usage { live: usage.live - freed, reclaimable, ..usage })
+        // All that compression has saved may have been saved on these.
+        let room = freed.saturating_sub(usage.live - usage.stored);
+        let reclaimable = usage.reclaimable.saturating_add(room);
+        Ok(Usage { live: usage.live - freed, stored: usage.stored - room, reclaimable, ..usage })
     }
 
     /// Whether a file with data is still pinned that lost its last name after `since`.

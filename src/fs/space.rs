@@ -53,7 +53,8 @@ impl Fs {
             }
             // A request that could never fit must not set the cleaner to rewrite the whole pool.
             let all = usage.ready.saturating_add(self.store.occupied()?);
-            if std::mem::replace(&mut has_waited, true) && bytes > all.saturating_sub(usage.live) {
+            if std::mem::replace(&mut has_waited, true) && bytes > all.saturating_sub(usage.stored)
+            {
                 return Ok(false);
             }
             Err(Error::Full)

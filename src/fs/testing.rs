@@ -20,6 +20,9 @@ impl Fs {
         }
         // Sealing indexes a pack, so it has to be over first.
         self.sync()?;
+        if self.store.uses_frames()? {
+            return Ok(false);
+        }
         self.store.change(rewind)?;
         self.admin().commit_as_format_1().map(|()| true)
     }

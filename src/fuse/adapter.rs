@@ -506,7 +506,7 @@ impl Filesystem for Adapter {
             Ok((fs.usage_after_deletes()?, fs.inode_count()?))
         };
         self.query(req, reply, work, |reply, (usage, inodes)| {
-            let (used, free) = (usage.live.div_ceil(BLOCK_SIZE), usage.free() / BLOCK_SIZE);
+            let (used, free) = (usage.stored.div_ceil(BLOCK_SIZE), usage.free() / BLOCK_SIZE);
             let (more, block) = (usage.free() / BYTES_PER_INODE, BLOCK_SIZE as u32);
             let all = inodes.saturating_add(more);
             reply.statfs(used + free, free, free, all, more, block, LONGEST_NAME as u32, block);

@@ -26,9 +26,10 @@ use crate::fs::{
     Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, Settings, join_records, split_records,
 };
 use crate::service::{Layout, Scope, Service};
-use crate::store::CommitKind;
+use crate::store::{CommitKind, decode_edited_frame};
 
-static SAMPLE: LazyLock<Sample> = LazyLock::new(Sample::new);
+static SAMPLE: LazyLock<Sample> = LazyLock::new(|| Sample::new(None));
+static ENCRYPTED: LazyLock<Sample> = LazyLock::new(|| Sample::new(sample::key()));
 
 /// What to edit.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +48,10 @@ pub enum Target {
     Control,
     /// The records of a stream that `receive` reads.
     Stream,
+    /// The superblocks and the log of an encrypted pool, by someone who lacks the key.
+    Encrypted,
+    /// A compressed frame of data.
+    Frame,
 }
 
 impl Target {
@@ -55,10 +60,14 @@ impl Target {
         let edits = match self {
             Target::Control => return edit_messages(input),
             Target::Stream => return edit_stream(input),
-            Target::Label => edit_frames(&[b"CSCDLABL"], input),
-            Target::Shard => edit_frames(&[b"CSCDSHRD"], input),
-            Target::Head => edit_frames(&[b"CSCDHEAD", b"CSCDPROM", b"CSCDSTMP"], input),
-            Target::Log => edit_frames(&[LogEntry::MAGIC], input),
+            Target::Encrypted => return edit_encrypted(input),
+            Target::Frame => {
+                return decode_edited_frame(|frame| edit::apply(frame, input, edit::varint));
+            }
+            Target::Label => edit_frames(&SAMPLE, &[b"CSCDLABL"], input),
+            Target::Shard => edit_frames(&SAMPLE, &[b"CSCDSHRD"], input),
+            Target::Head => edit_frames(&SAMPLE, &[b"CSCDHEAD", b"CSCDPROM", b"CSCDSTMP"], input),
+            Target::Log => edit_frames(&SAMPLE, &[LogEntry::MAGIC], input),
             Target::Records => vec![edit_rows(input)],
         };
         let Ok(service) = sample::open(&SAMPLE.lay_out(&edits)) else { return };
@@ -72,8 +81,12 @@ impl Target {
 }
 
 /// Pairs of an old frame and its replacement.
-fn edit_frames(magics: &[&[u8]], input: &[u8]) -> Vec<(&'static [u8], Vec<u8>)> {
-    let old = SAMPLE.frames(magics);
+fn edit_frames(
+    sample: &'static Sample,
+    magics: &[&[u8]],
+    input: &[u8],
+) -> Vec<(&'static [u8], Vec<u8>)> {
+    let old = sample.frames(magics);
     let mut new: Vec<_> = old.iter().map(|old| old[..old.len() - frame::SUM].to_vec()).collect();
     edit::apply(&mut new, input, edit::varint);
     old.into_iter().zip(new.into_iter().map(seal)).collect()
@@ -117,6 +130,22 @@ fn replace_rows(new: &[Vec<u8>]) -> (&'static [u8], Vec<u8>) {
     rows.extend(new.chunks(2).map(|row| (copy(&row[0]), Some(copy(&row[1])))));
     entry.rows = rows.into_iter().collect();
     (old, frame::encode(&entry))
+}
+
+/// A forger can only make the pool what it once was, or keep it from opening.
+fn edit_encrypted(input: &[u8]) {
+    let edits = edit_frames(&ENCRYPTED, &[b"CSCDHEAD", b"CSCDLOGC"], input);
+    let Ok(service) = sample::open_with(&ENCRYPTED.lay_out(&edits), sample::key()) else {
+        return assert!(!input.is_empty(), "the pool is refused with no edit");
+    };
+    let (fs, pool) = (service.fs(), service.fs().admin().pool().clone());
+    let read = fs.lookup(Ino::ROOT, b"file").and_then(|(ino, _)| fs.read(ino, 0, 1 << 20));
+    assert!(read.map_or(true, |bytes| DATA.starts_with(&bytes)), "a read returned wrong bytes");
+    assert!(
+        pool.cipher.is_some() && pool.code() == ENCRYPTED.status.code,
+        "a forgery was believed"
+    );
+    exercise(&service);
 }
 
 fn edit_messages(input: &[u8]) {
@@ -208,7 +237,9 @@ fn exercise_inode(fs: &Fs, ino: Ino) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use super::Target::{self, Control, Head, Label, Log, Records, Shard, Stream};
+    use super::Target::{
+        self, Control, Encrypted, Frame, Head, Label, Log, Records, Shard, Stream,
+    };
     use super::{SAMPLE, edit, sample};
     use crate::service::Health;
 
@@ -225,7 +256,7 @@ mod tests {
     #[test]
     fn with_no_edits_every_kind_of_frame_is_found_and_stays_valid() {
         for magic in [b"CSCDLABL", b"CSCDSHRD", b"CSCDHEAD", b"CSCDLOGE"] {
-            let edits = super::edit_frames(&[magic], &[]);
+            let edits = super::edit_frames(&SAMPLE, &[magic], &[]);
             assert!(!edits.is_empty() && edits.iter().all(|(old, new)| old == new));
             let status = sample::open(&SAMPLE.lay_out(&edits)).unwrap().status(None).unwrap();
             assert_eq!((status.health, status.files), (Health::Healthy, SAMPLE.status.files));
@@ -247,6 +278,13 @@ mod tests {
         for (target, count) in [(Label, 30), (Shard, 10), (Head, 150), (Log, 60), (Records, 300)] {
             try_random_edits(target, count);
         }
+    }
+
+    #[test]
+    fn no_forgery_is_believed_and_no_frame_causes_a_panic() {
+        Encrypted.run(&[]);
+        try_random_edits(Encrypted, 150);
+        try_random_edits(Frame, 3000);
     }
 
     #[test]

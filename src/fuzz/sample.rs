@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use super::memory::{DISKS, Image, Memory};
 use crate::code::Choice;
+use crate::crypto::{KeyCost, KeySource, Secret};
 use crate::disk::{BLOCK, frame};
 use crate::error::Result;
 use crate::fs::{Allocation, Expect, Fs, Ino, Kind, NewInode, RenameMode, SnapshotOrigin};
 use crate::pool::{Env, Tuning};
-use crate::service::{Access, Layout, Opening, Policy, Service, Status};
+use crate::service::{Layout, Opening, Policy, Service, Status};
 use crate::store::CommitKind;
 
 pub(super) const INODES: u64 = 7;
@@ -39,8 +40,24 @@ pub(super) fn layout() -> Layout {
 }
 
 pub(super) fn open(memory: &Arc<Memory>) -> Result<Arc<Service>> {
-    let tuning = Tuning { pack_bytes: 64 << 10, log_bytes: 32 << 10, ..Tuning::default() };
-    let opening = Opening { access: Access::Write, create: true, expect: None };
+    open_with(memory, None)
+}
+
+pub(super) fn key() -> Option<Arc<dyn KeySource>> {
+    Some(Arc::new(Secret::from("the key of the sample")))
+}
+
+pub(super) fn open_with(
+    memory: &Arc<Memory>,
+    key: Option<Arc<dyn KeySource>>,
+) -> Result<Arc<Service>> {
+    let tuning = Tuning {
+        pack_bytes: 64 << 10,
+        log_bytes: 32 << 10,
+        key_cost: KeyCost::LEAST,
+        ..Tuning::default()
+    };
+    let opening = Opening { key, ..Opening::or_creating() };
     let env = Env::new(memory.clone(), memory.clone(), tuning.inline());
     Service::open_on(env, &layout(), Policy::default(), opening)
 }
@@ -80,9 +97,9 @@ pub(super) fn rows_of(fs: &Fs) -> Vec<Vec<u8>> {
 }
 
 impl Sample {
-    pub(super) fn new() -> Sample {
+    pub(super) fn new(key: Option<Arc<dyn KeySource>>) -> Sample {
         let memory = Memory::new(Image::default());
-        let service = open(&memory).expect("a new pool opens");
+        let service = open_with(&memory, key).expect("a new pool opens");
         let status = populate(&service.fs()).and_then(|()| service.status(None));
         let (image, mut frames) = (memory.image(), BTreeMap::<_, Vec<_>>::new());
         for (disk, names) in image.iter().enumerate() {

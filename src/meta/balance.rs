@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::map::PageRef;
+use super::page_codec::PageRef;
 use crate::pool::Member;
 
 /// A page read alone brings in this many slots, since what was written together is soon wanted too.

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::map::PageRef;
+use super::page_codec::PageRef;
 use crate::disk::BLOCK;
 
 pub(super) struct PageCache {

@@ -20,14 +20,15 @@ use super::bitmap::{Bitmap, Outline};
 use super::checkpoint::CheckpointState;
 use super::commit::{Committer, Mirror, write_durably};
 use super::limits::{Limits, Room};
-use super::map::{PageMap, PageRef, refs_in};
+use super::map::PageMap;
 use super::mirror::{BOOKMARK_AT, Baseline, Bookmark, MirrorHeader, blocks_of, log_at, log_bytes};
+use super::page_codec::PageRef;
 use super::pages::{Pages, read_from, write_to};
 use super::slot_table::SlotTable;
 use super::slots::costs;
 use super::superblock::JournalRoots;
 use super::sweep::Sweep;
-use crate::disk::BLOCK;
+use crate::disk::{BLOCK, Buffer};
 use crate::error::Result;
 use crate::pool::Member;
 
@@ -118,7 +119,10 @@ impl Comparison {
             }
             _ => Default::default(),
         };
-        let old = PageMap::load(pages, root, &|| false).unwrap_or_default();
+        // A far larger map shares little with ours, and a forged one could take much memory.
+        let root = Some(root).filter(|root| root.len / 4 <= stored.map.root.len.max(1 << 30));
+        let old =
+            root.and_then(|root| PageMap::load(pages, root, &|| false).ok()).unwrap_or_default();
         let has_nothing = old.leaves.is_empty();
         let mut missing = if has_nothing { used.clone() } else { used.within(&lacking) };
         let old_table =
@@ -145,11 +149,15 @@ impl Comparison {
         let old = leaves.iter().map(|&leaf| self.old.leaves.get(leaf).copied().unwrap_or_default());
         let old: Vec<PageRef> = old.collect();
         let there: Vec<_> = old.iter().copied().filter(|leaf| !leaf.is_hole()).collect();
-        let read = (!there.is_empty()).then(|| read_from(disk, there).ok());
+        let read = (!there.is_empty()).then(|| read_from(disk, &pages.codec, there).ok());
         let mut read = read.flatten().unwrap_or_default().into_iter();
         for ((&leaf, new), old) in leaves.iter().zip(new).zip(old) {
             let old = if old.is_hole() { None } else { read.next().flatten() }.unwrap_or(ZEROS);
-            let changed = refs_in(&new).zip(refs_in(&old)).filter(|(new, old)| new != old);
+            let changed = pages
+                .codec
+                .refs_in(&new)
+                .zip(pages.codec.refs_in(&old))
+                .filter(|(new, old)| new != old);
             for page in changed.map(|(new, _)| new).chain([map.leaves[leaf]]) {
                 self.missing.insert(page.slot);
             }
@@ -266,7 +274,7 @@ impl Committer {
         let refs = sweep.peek(pages, stored, limits)?;
         // Even a page that reads right is written: after a failed sync, only the cache may have it.
         let mut copies = Vec::<(u32, Bytes)>::new();
-        for (page, bytes) in refs.iter().zip(pages.read(&refs, &|| false)?) {
+        for (page, bytes) in refs.iter().zip(pages.read_stored(&refs)?) {
             let gap = copies.last().map_or(page.slot, |(last, _)| last + 1)..page.slot;
             let fills = limits.room == Room::Plenty && header.superblock.is_none();
             if fills && gap.len() as u32 <= LONGEST_FILL && !gap.clone().any(|it| used.contains(it))
@@ -275,6 +283,10 @@ impl Committer {
             }
             copies.push((page.slot, bytes));
         }
+        // From aligned memory they go straight to the drive, which then works while the next are read.
+        let mut aligned =
+            Buffer::joined(&Vec::from_iter(copies.iter().map(|it| &it.1[..]))).freeze();
+        copies.iter_mut().for_each(|(_, page)| *page = aligned.split_to(BLOCK));
         batch.unsynced =
             *unsynced + costs(copies.iter().map(|(slot, _)| *slot)).last().unwrap_or(0);
         batch.wants_bookmark =

@@ -10,8 +10,8 @@ use super::bitmap::Bitmap;
 use super::checkpoint::CheckpointState;
 use super::commit::Committer;
 use super::limits::Limits;
-use super::map::PageRef;
 use super::mirror::{MirrorHeader, log_at, log_bytes, slot_at};
+use super::page_codec::{Form, PageRef};
 use super::pages::{bad_of, read_pages, write_to};
 use super::suspects::MOST_HEALED_SINGLY;
 use super::sweep::Sweep;
@@ -136,8 +136,10 @@ impl Committer {
     ) -> Result<()> {
         let (refs, mut batch, mut outcome) = (Arc::new(refs), Batch::new(), Ok(()));
         for member in members {
-            let refs = refs.clone();
-            batch.read(member, move |member| Ok(bad_of(&refs, &read_pages(member, &refs)?)));
+            let (refs, codec) = (refs.clone(), self.pages.codec.clone());
+            batch.read(member, move |member| {
+                Ok(bad_of(&refs, &read_pages(member, &codec, &refs, Form::Stored)?))
+            });
         }
         for (member, bad) in members.iter().zip(batch.wait(Deadline::UNTIL_HUNG)) {
             let bad = match bad {
@@ -166,10 +168,10 @@ impl Committer {
     ) -> Result<()> {
         self.pages.pool.checksum_failed(member, &format!("{} pages of metadata", bad.len()));
         bad.sort_by_key(|page| page.slot);
-        let all = self.pages.read(&bad, &|| false).map(|good| good.into_iter().map(Ok).collect());
+        let all = self.pages.read_stored(&bad).map(|good| good.into_iter().map(Ok).collect());
         // One page that no disk has must not keep the others from being healed.
         let singly =
-            |_| bad.iter().map(|&it| Ok(self.pages.read(&[it], &|| false)?.remove(0))).collect();
+            |_| bad.iter().map(|&it| Ok(self.pages.read_stored(&[it])?.remove(0))).collect();
         let good: Vec<Result<Bytes>> = all.unwrap_or_else(singly);
         let (mut pages, mut outcome) = (Vec::new(), Ok(()));
         for (page, good) in bad.into_iter().zip(good) {
@@ -233,10 +235,12 @@ impl Committer {
     /// the saved table of slots differs from the map.
     #[cfg(test)]
     pub(super) fn falsely_in_sync(&self) -> Result<Option<Arc<Member>>> {
-        use super::{map::refs_in, pages::read_from, slot_table::SlotTable};
+        use super::{pages::read_from, slot_table::SlotTable};
         let (pages, map) = (&self.pages, &self.stored.map);
         let (leaves, mut refs) = (pages.read(&map.leaves, &|| false)?, Vec::new());
-        refs.extend(leaves.iter().flat_map(|leaf| refs_in(leaf)).filter(|page| !page.is_hole()));
+        refs.extend(
+            leaves.iter().flat_map(|leaf| pages.codec.refs_in(leaf)).filter(|page| !page.is_hole()),
+        );
         refs.extend(map.own_pages());
         refs.sort_by_key(|page| page.slot);
         if self.superblock.has_journal() && self.superblock.root == map.root {
@@ -248,8 +252,9 @@ impl Committer {
             refs.extend(table.pages);
         }
         refs.extend(self.stored.journal.pages());
-        let lacks =
-            |it: &Arc<Member>| read_from(it, refs.clone()).is_ok_and(|it| it.contains(&None));
+        let lacks = |it: &Arc<Member>| {
+            read_from(it, &pages.codec, refs.clone()).is_ok_and(|it| it.contains(&None))
+        };
         Ok(pages.in_sync().into_iter().find(lacks))
     }
 
@@ -257,9 +262,10 @@ impl Committer {
     fn with_bad_headers(&mut self, members: &[Arc<Member>]) -> Vec<Arc<Member>> {
         let (mut batch, mut bad) = (Batch::new(), Vec::new());
         for member in members {
-            batch.read(member, |member| {
+            let cipher = self.pages.pool.cipher.clone();
+            batch.read(member, move |member| {
                 member.mirror()?.uncache();
-                MirrorHeader::read(member)
+                MirrorHeader::read(member, cipher.as_deref())
             });
         }
         let ours = Some((self.superblock.checkpoint_id, self.log_blocks));

@@ -19,10 +19,11 @@ use super::commit::{Committer, Mirror, ids, write_durably};
 use super::fence::Fence;
 use super::journal::{Journal, JournalRow};
 use super::limits::{Limits, Room};
-use super::map::{Changes, Draft, NewPages, PageMap, PageRef, Touched};
+use super::map::{Changes, Draft, NewPages, PageMap, Touched};
 use super::mirror::{
     BOOKMARK_AT, Bookmark, STAMP_AT, SUPERBLOCK_AT, SUPERBLOCK_BYTES, Stamp, blocks_of,
 };
+use super::page_codec::{Form, PageRef};
 use super::pages::{HEADROOM, write_to};
 use super::slot_table::SlotTable;
 use super::slots::step_len;
@@ -106,7 +107,7 @@ impl Committer {
         let most_gaps = (pool.least_reserve() / BLOCK as u64).max(slots.in_use()) / 4;
         let skips_gaps = Limits::of(pool).room == Room::Plenty && slots.gaps() < most_gaps;
         let least_free = if skips_gaps { changes.pages.len().min(WORTH_A_SEEK) } else { 1 };
-        let mut new = NewPages::new(slots.allocator(least_free as u32));
+        let mut new = NewPages::new(slots.allocator(least_free as u32), &self.pages.codec);
         let draft = self.stored.map.draft(&self.pages, changes, touched, &mut new)?;
         let writes = Arc::new(new.writes);
         slots.hold(writes.len());
@@ -167,7 +168,7 @@ impl Committer {
         let bytes: usize = rows.iter().map(|(key, it)| key.len() + it.map_or(0, <[u8]>::len)).sum();
         let is_exhausted = Limits::of(&pages.pool).room == Room::Exhausted;
         let least_free = if is_exhausted { 1 } else { (bytes / BLOCK + 3).min(64) };
-        let mut new = NewPages::new(slots.allocator(least_free as u32));
+        let mut new = NewPages::new(slots.allocator(least_free as u32), &pages.codec);
         journal.append(&rows, &mut new)?;
         let (bits, table) = stored.slot_table.draft(pages, (taken, given_up), &mut new)?;
         freed.extend(given_up.iter().chain(&table.freed));
@@ -199,7 +200,8 @@ impl Committer {
         self.stored.slot_table.advance(&bits, table);
         if let Some(Staged { draft, writes, .. }) = staged {
             for (page, (_, bytes)) in draft.written.iter().zip(writes.iter()) {
-                self.pages.page_cache.insert(*page, bytes.clone());
+                let plain = self.pages.codec.decode(*page, bytes.clone(), Form::Plain);
+                plain.into_iter().for_each(|plain| self.pages.page_cache.insert(*page, plain));
             }
             self.stored.map = Arc::new(draft.map);
         }
@@ -224,6 +226,7 @@ impl Committer {
             && superblock.acknowledged < (superblock.checkpoint_id, 0)
             && superblock.roster.is_sound()
             && bytes.len() <= SUPERBLOCK_BYTES
+            && superblock.is_authentic(self.pages.pool.cipher.as_deref())
             && frame::decode(bytes).as_ref() == Ok(superblock);
         self.pages.ensure(is_sound, || {
             format!("the superblock of {:?} is not sound", superblock.checkpoint_id)
@@ -278,7 +281,8 @@ impl Committer {
             root,
             journal_roots,
             ..self.superblock.clone()
-        };
+        }
+        .signed(self.pages.pool.cipher.as_deref());
         let bytes = blocks_of(&superblock);
         self.check_superblock(&superblock, &bytes)?;
         self.move_bookmarks(&copying, checkpoint_id, root);

@@ -19,21 +19,21 @@ use super::catch_up::CatchUp;
 use super::checkpoint::CheckpointState;
 use super::fence::Fence;
 use super::journal::Journal;
+use super::log_entry::LogEntry;
 use super::map::PageMap;
-use super::mirror::{
-    self, LogEntry, MirrorHeader, PROMISE_AT, Promise, SUPERBLOCK_AT, blocks_of, log_bytes,
-};
+use super::mirror::{self, MirrorHeader, PROMISE_AT, Promise, SUPERBLOCK_AT, blocks_of, log_bytes};
 use super::pages::Pages;
 use super::slot_table::SlotTable;
 use super::slots::Slots;
-use super::superblock::{
-    CheckpointId, Epoch, FEATURES, Position, QuorumOverride, Superblock, is_quorum,
-};
+use super::superblock::{CheckpointId, Epoch, Position, QuorumOverride, Superblock, is_quorum};
 use super::sweep::Sweep;
 use super::view::Changed;
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Batch, Cause, Deadline, Member, Roster};
+
+/// Only an open that fails leaves a promise above the superblock, and each raises it by one.
+const MOST_FAILED_OPENS: u64 = 1 << 20;
 
 pub(super) struct Mirror {
     pub member: Arc<Member>,
@@ -164,7 +164,9 @@ impl Committer {
             .as_ref()
             .map_or(self.superblock.checkpoint_id, |(checkpoint_id, _)| *checkpoint_id)
             .epoch;
+        // Promises are not authenticated, and one forged promise must not use up the epochs for good.
         let epoch = seen
+            .filter(|promise| promise.count() <= ours.count() + MOST_FAILED_OPENS)
             .fold(ours.max(self.epoch), Epoch::max)
             .next(pool.env.host.random())
             .ok_or_else(|| Error::malformed("epoch"))?;
@@ -201,11 +203,11 @@ impl Committer {
         };
         self.writing = Some((CheckpointId { epoch, serial: 0 }, slots));
         self.superblock.end_epoch(self.log_blocks);
-        if self.superblock.features != FEATURES {
+        if self.superblock.features != self.superblock.due_features() {
             if self.superblock.checkpoint_id != CheckpointId::default() {
                 log::info!("upgrading the pool's format; earlier releases cannot open it any more");
             }
-            self.superblock.features = FEATURES.map(String::from).into();
+            self.superblock.features = self.superblock.due_features();
         }
         self.log_is_whole = false;
         Ok(epoch)
@@ -270,11 +272,12 @@ impl Committer {
         if sizes.sum::<usize>() > room || !self.superblock_is_current() {
             return false;
         }
-        let entry = blocks_of(&LogEntry {
+        let entry = LogEntry {
             pool: self.superblock.pool,
             at: (self.superblock.checkpoint_id, self.log_blocks),
             rows: rows.iter().map(|(key, it)| (Bytes::copy_from_slice(key), it.clone())).collect(),
-        });
+        }
+        .encode(self.pages.pool.cipher.as_deref());
         if entry.len() > room {
             return false;
         }

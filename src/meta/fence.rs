@@ -79,8 +79,10 @@ impl Committer {
         let (members, mut batch, superblock) =
             (self.working(), Batch::new(), self.superblock.checkpoint_id);
         for member in &members {
+            let cipher = self.pages.pool.cipher.clone();
             batch.read(member, move |member| {
-                let (header, file) = (MirrorHeader::read(member)?, member.mirror()?);
+                let (header, file) =
+                    (MirrorHeader::read(member, cipher.as_deref())?, member.mirror()?);
                 // If both writers reach the disk locally, we could not have locked it while the
                 // older one lived. So an intent matters only if either is remote.
                 let may_live = |intent: &Intent| intent.is_remote || file.is_remote();

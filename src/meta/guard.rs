@@ -8,10 +8,12 @@ use parking_lot::MutexGuard;
 use super::checkpoint::{JournalUpdate, Staged};
 use super::commit::{Committer, ids};
 use super::map::PageMap;
+use super::superblock::MOST_KEYS;
 use super::view::Changed;
 use super::{Check, Checked, CopySize, Epoch, Meta, MirrorHeader, Txn, View, Writer};
+use crate::crypto::WrappedKey;
 use crate::disk::{BLOCK, DiskId};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pool::{Member, Roster};
 
 /// The right to commit, held by one thread at a time.
@@ -157,6 +159,36 @@ impl Commit<'_> {
             self.committer.rule.former = before;
         }
         self.publish_rule();
+    }
+
+    /// Makes `new` the pool's only key. A first checkpoint adds it, so that the old ones go only once a
+    /// quorum has it.
+    pub(crate) fn change_key(&mut self, new: WrappedKey) -> Result<()> {
+        let mut both = self.committer.superblock.keys.clone();
+        // The first is the last that a change has confirmed, so it is never the one to give way.
+        (both.len() >= MOST_KEYS).then(|| both.remove(1));
+        both.push(new.clone());
+        self.store_keys(both).map_err(|error| {
+            Error::Unavailable(format!(
+                "the key is not changed, and the old one stays valid: {error}"
+            ))
+        })?;
+        self.store_keys(vec![new]).map_err(|error| {
+            Error::Unavailable(format!(
+                "the new key is valid, so use it from now on; the old one may be valid too, until the \
+                 key is changed again: {error}"
+            ))
+        })?;
+        // The second copy of the superblock is not durable yet, and had the old key.
+        let members = self.committer.caught_up();
+        self.committer.on_each(&members, |_| |member: &Member| member.mirror()?.sync());
+        Ok(())
+    }
+
+    fn store_keys(&mut self, keys: Vec<WrappedKey>) -> Result<()> {
+        let before = std::mem::replace(&mut self.committer.superblock.keys, keys);
+        let stored = self.checkpoint(None, JournalUpdate::Append, |_| {});
+        stored.inspect_err(|_| self.committer.superblock.keys = before)
     }
 
     /// Copies a part of the metadata to the mirrors that lack it. False if none do.

@@ -9,7 +9,8 @@
 use bytes::Bytes;
 
 use super::limits::Limits;
-use super::map::{FANOUT, NewPages, PageRef, page_of, refs_in};
+use super::map::NewPages;
+use super::page_codec::PageRef;
 use super::pages::{Pages, StillLive};
 use super::view::Overlay;
 use crate::disk::{BLOCK, frame};
@@ -20,7 +21,7 @@ const MOST_BATCHES: usize = 1024;
 /// The pages that are read at a time.
 const AT_ONCE: usize = 2048;
 
-/// Rows in up to [`FANOUT`] pages, and the page that lists those.
+/// Rows in as many pages as one can list, and that page.
 #[derive(Clone)]
 struct JournalBatch {
     index: PageRef,
@@ -53,7 +54,7 @@ impl Journal {
         }
         let batch = |(&index, page): (&PageRef, Bytes)| JournalBatch {
             index,
-            pages: refs_in(&page).take_while(|page| !page.is_hole()).collect(),
+            pages: pages.codec.refs_in(&page).take_while(|page| !page.is_hole()).collect(),
         };
         let batches = indexes.iter().zip(pages.read(indexes, live)?).map(batch).collect();
         Ok(Journal { batches, ..Journal::default() })
@@ -101,7 +102,7 @@ impl Journal {
             let mut len = 8;
             let fits = |(key, value): &&JournalRow<'_>| {
                 len += key.len() + value.map_or(0, <[u8]>::len) + 8;
-                len <= FANOUT * BLOCK
+                len <= new.codec.fanout() * BLOCK
             };
             let some;
             (some, rest) = rest.split_at(rest.iter().take_while(fits).count());
@@ -112,7 +113,7 @@ impl Journal {
             bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
             let pages = bytes.chunks(BLOCK).map(|page| new.add(Bytes::copy_from_slice(page)));
             let pages = pages.collect::<Result<Vec<_>>>()?;
-            self.batches.push(JournalBatch { index: new.add(page_of(&pages))?, pages });
+            self.batches.push(JournalBatch { index: new.add(new.codec.page_of(&pages))?, pages });
         }
         Ok(())
     }

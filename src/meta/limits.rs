@@ -1,5 +1,6 @@
 //! How large the metadata's caches, its pending rows and its steps may be.
 
+use super::page_codec::PageRef;
 use crate::disk::BLOCK;
 use crate::pool::DiskPool;
 
@@ -58,7 +59,7 @@ impl Limits {
             database_cache,
             cached_pages: (cached / 4 * 3).max(16),
             cached_leaves: (cached / 4).max(4),
-            sweep_window: (memory / 128).clamp(16, 8 << 20),
+            sweep_window: (memory / 6 / size_of::<PageRef>()).clamp(16, 8 << 20),
             pending_memory,
             journal_bytes: (usable / 6).clamp(128 << 10, 16 * MIB),
             merge_pages: (merge.min((usable / 16).max(64 << 10)) / BLOCK).max(2),

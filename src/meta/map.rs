@@ -6,58 +6,18 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use twox_hash::XxHash3_64;
 
+use super::page_codec::{PageCodec, PageRef};
 use super::pages::{Pages, StillLive};
 use super::slots::Allocator;
 use super::superblock::Root;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 
-const REF_BYTES: usize = 12;
-/// The references in one page of the map.
-pub(super) const FANOUT: usize = BLOCK / REF_BYTES;
 /// The largest database: 4 TiB.
 pub(super) const MOST_PAGES: u64 = 1 << 30;
 
-/// Slot 0 stands for a page of zeros that was never written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct PageRef {
-    pub slot: u32,
-    sum: u64,
-}
-
-impl PageRef {
-    pub(super) fn is_hole(self) -> bool {
-        self.slot == 0
-    }
-
-    pub(super) fn matches(self, page: &[u8]) -> bool {
-        XxHash3_64::oneshot(page) == self.sum
-    }
-}
-
-fn parse_ref(bytes: &[u8; REF_BYTES]) -> PageRef {
-    let [a, b, c, d, sum @ ..] = *bytes;
-    PageRef { slot: u32::from_le_bytes([a, b, c, d]), sum: u64::from_le_bytes(sum) }
-}
-
-pub(super) fn refs_in(page: &[u8]) -> impl Iterator<Item = PageRef> {
-    page.as_chunks().0.iter().map(parse_ref)
-}
-
-pub(super) fn page_of(refs: &[PageRef]) -> Bytes {
-    let mut page = Vec::with_capacity(BLOCK);
-    for page_ref in refs {
-        page.extend(page_ref.slot.to_le_bytes());
-        page.extend(page_ref.sum.to_le_bytes());
-    }
-    page.resize(BLOCK, 0);
-    page.into()
-}
-
-/// The map of one checkpoint. Its leaves stay on the disks; the levels above are 1/341 of that.
+/// The map of one checkpoint. Its leaves stay on the disks; the levels above are under 1% of that.
 #[derive(Clone, Default)]
 pub(super) struct PageMap {
     pub root: Root,
@@ -86,17 +46,19 @@ pub(super) struct Draft {
 /// Pages on their way to free slots.
 pub(super) struct NewPages<'a> {
     allocator: Allocator<'a>,
+    pub codec: &'a PageCodec,
+    /// As they are stored.
     pub writes: Vec<(u32, Bytes)>,
 }
 
 impl<'a> NewPages<'a> {
-    pub(super) fn new(allocator: Allocator<'a>) -> NewPages<'a> {
-        NewPages { allocator, writes: Vec::new() }
+    pub(super) fn new(allocator: Allocator<'a>, codec: &'a PageCodec) -> NewPages<'a> {
+        NewPages { allocator, codec, writes: Vec::new() }
     }
 
     pub(super) fn add(&mut self, page: Bytes) -> Result<PageRef> {
-        let added = PageRef { slot: self.allocator.take()?, sum: XxHash3_64::oneshot(&page) };
-        self.writes.push((added.slot, page));
+        let (added, stored) = self.codec.encode(self.allocator.take()?, page);
+        self.writes.push((added.slot, stored));
         Ok(added)
     }
 }
@@ -104,8 +66,8 @@ impl<'a> NewPages<'a> {
 /// The leaves that some changes touch, by their numbers and as they are before.
 pub(super) type Touched = Vec<(usize, Bytes)>;
 
-fn leaf_count(len: u64) -> usize {
-    len.div_ceil((BLOCK * FANOUT) as u64) as usize
+fn leaf_count(len: u64, fanout: usize) -> usize {
+    len.div_ceil((BLOCK * fanout) as u64) as usize
 }
 
 impl PageMap {
@@ -113,16 +75,17 @@ impl PageMap {
         if root.len > MOST_PAGES * BLOCK as u64 {
             return Err(Error::malformed("superblock"));
         }
-        let mut counts = vec![leaf_count(root.len)];
+        let fanout = pages.codec.fanout();
+        let mut counts = vec![leaf_count(root.len, fanout)];
         while let Some(&count @ 2..) = counts.last() {
-            counts.push(count.div_ceil(FANOUT));
+            counts.push(count.div_ceil(fanout));
         }
         let mut level = vec![root.top; counts.pop().unwrap_or(0)];
         let mut upper = Vec::new();
         while let Some(count) = counts.pop() {
             let below = pages.read(&level, live)?;
             upper.append(&mut level);
-            level = below.iter().flat_map(|page| refs_in(page)).take(count).collect();
+            level = below.iter().flat_map(|page| pages.codec.refs_in(page)).take(count).collect();
         }
         Ok(PageMap { root, leaves: level, upper })
     }
@@ -148,13 +111,14 @@ impl PageMap {
         numbers: &[u64],
         live: StillLive<'_>,
     ) -> Result<Vec<PageRef>> {
-        let mut leaves: Vec<usize> = numbers.iter().map(|&page| page as usize / FANOUT).collect();
+        let fanout = pages.codec.fanout();
+        let mut leaves: Vec<usize> = numbers.iter().map(|&page| page as usize / fanout).collect();
         leaves.sort_unstable();
         leaves.dedup();
         let read = self.read_leaves(pages, &leaves, live)?;
         let find = |&page: &u64| {
-            let leaf = &read[leaves.partition_point(|&leaf| leaf < page as usize / FANOUT)];
-            parse_ref(&leaf.as_chunks().0[page as usize % FANOUT])
+            let leaf = &read[leaves.partition_point(|&leaf| leaf < page as usize / fanout)];
+            pages.codec.ref_at(leaf, page as usize % fanout)
         };
         Ok(numbers.iter().map(find).collect())
     }
@@ -174,7 +138,7 @@ impl PageMap {
         self.own_pages().for_each(|page| visit(page.slot));
         for leaves in self.leaves.chunks(1024) {
             let leaves = pages.read(leaves, live)?;
-            let refs = leaves.iter().flat_map(|leaf| refs_in(leaf));
+            let refs = leaves.iter().flat_map(|leaf| pages.codec.refs_in(leaf));
             refs.filter(|page| !page.is_hole()).for_each(|page| visit(page.slot));
         }
         Ok(())
@@ -182,9 +146,10 @@ impl PageMap {
 
     /// Reads all that `draft` needs, which may take many seeks.
     pub(super) fn touched_by(&self, pages: &Pages, changes: &Changes) -> Result<Touched> {
-        let mut leaves: Vec<usize> = changes.pages.keys().map(|&it| it as usize / FANOUT).collect();
+        let fanout = pages.codec.fanout();
+        let mut leaves: Vec<usize> = changes.pages.keys().map(|&it| it as usize / fanout).collect();
         if changes.kept_pages < self.root.len.div_ceil(BLOCK as u64) {
-            leaves.extend(changes.kept_pages as usize / FANOUT..self.leaves.len());
+            leaves.extend(changes.kept_pages as usize / fanout..self.leaves.len());
         }
         leaves.sort_unstable();
         leaves.dedup();
@@ -201,14 +166,15 @@ impl PageMap {
         touched: Touched,
         new: &mut NewPages<'_>,
     ) -> Result<Draft> {
+        let fanout = pages.codec.fanout();
         let (mut written, mut freed) = (Vec::new(), self.upper.clone());
         let mut store = |page: Bytes| new.add(page).inspect(|&added| written.push(added));
         let mut leaves = self.leaves.clone();
-        leaves.resize(leaves.len().max(leaf_count(changes.len)), PageRef::default());
+        leaves.resize(leaves.len().max(leaf_count(changes.len, fanout)), PageRef::default());
         let mut changed = Vec::new();
         for (leaf, old) in touched {
-            let mut refs: Vec<_> = refs_in(&old).collect();
-            for (page, page_ref) in ((leaf * FANOUT) as u64..).zip(&mut refs) {
+            let mut refs: Vec<_> = pages.codec.refs_in(&old).collect();
+            for (page, page_ref) in ((leaf * fanout) as u64..).zip(&mut refs) {
                 match changes.pages.get(&page) {
                     Some(bytes) => freed.push(std::mem::replace(page_ref, store(bytes.clone())?)),
                     None if page >= changes.kept_pages => freed.push(std::mem::take(page_ref)),
@@ -216,16 +182,21 @@ impl PageMap {
                 }
             }
             freed.push(std::mem::take(&mut leaves[leaf]));
-            changed.extend(refs.iter().any(|page| !page.is_hole()).then(|| (leaf, page_of(&refs))));
+            changed.extend(
+                refs.iter().any(|page| !page.is_hole()).then(|| (leaf, pages.codec.page_of(&refs))),
+            );
         }
         for (leaf, bytes) in changed {
             leaves[leaf] = store(bytes.clone())?;
             pages.leaf_cache.insert(leaves[leaf], bytes);
         }
-        leaves.truncate(leaf_count(changes.len));
+        leaves.truncate(leaf_count(changes.len, fanout));
         let (mut level, mut upper) = (leaves.clone(), Vec::new());
         while level.len() > 1 {
-            level = level.chunks(FANOUT).map(|refs| store(page_of(refs))).collect::<Result<_>>()?;
+            level = level
+                .chunks(fanout)
+                .map(|refs| store(pages.codec.page_of(refs)))
+                .collect::<Result<_>>()?;
             upper.extend(&level);
         }
         let root = Root { len: changes.len, top: level.pop().unwrap_or_default() };

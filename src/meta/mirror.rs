@@ -17,7 +17,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::bitmap::Outline;
+use super::log_entry::LogEntry;
+use super::page_codec::RestOfProof;
 use super::superblock::{CheckpointId, Epoch, Position, Root, Superblock};
+use crate::crypto::Cipher;
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{BLOCK, Buffer, File, PoolId};
 use crate::pool::{DiskPool, Member};
@@ -84,15 +87,6 @@ pub(super) enum Baseline {
     Bookmark(Bookmark),
 }
 
-/// One commit in the log: rows set, or with no value removed.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct LogEntry {
-    pub(super) pool: PoolId,
-    /// Its own position, so that a leftover from an earlier checkpoint's log is not replayed.
-    pub(super) at: Position,
-    pub(super) rows: Vec<(Bytes, Option<Bytes>)>,
-}
-
 impl Framed for Promise {
     const MAGIC: &'static [u8; 8] = b"CSCDPROM";
 }
@@ -107,10 +101,20 @@ impl Framed for Intent {
 
 impl Framed for Bookmark {
     const MAGIC: &'static [u8; 8] = b"CSCDBKMK";
-}
 
-impl Framed for LogEntry {
-    const MAGIC: &'static [u8; 8] = b"CSCDLOGE";
+    fn to_body(&self) -> (u32, Vec<u8>) {
+        match self.root.top.rest_of_proof() {
+            rest if rest == RestOfProof::default() => (1, frame::serialize(self)),
+            rest => (1, frame::serialize(&(self, rest))),
+        }
+    }
+
+    fn from_body(_: u32, body: &[u8]) -> Result<Bookmark, BadFrame> {
+        let parsed = frame::parse(body).or_else(|| Some((frame::parse(body)?, Default::default())));
+        let (mut bookmark, rest): (Bookmark, RestOfProof) = parsed.ok_or(BadFrame::Damaged)?;
+        bookmark.root.top.set_rest_of_proof(&rest);
+        Ok(bookmark)
+    }
 }
 
 /// A record padded to whole blocks, so that writing it cannot tear a neighbour.
@@ -122,39 +126,48 @@ pub(super) fn blocks_of(record: &impl Framed) -> Bytes {
     blocks.freeze()
 }
 
-/// Reads a record of at most `most` bytes, and says how many blocks it takes.
+/// Reads a frame of at most `most` bytes, as far as its first block says that it goes.
+fn read_frame(
+    file: &dyn File,
+    at: u64,
+    most: usize,
+    claimed_len: fn(&[u8]) -> Option<usize>,
+) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; BLOCK];
+    file.read(at, &mut bytes)?;
+    if let Some(len) = claimed_len(&bytes).filter(|len| (BLOCK + 1..=most).contains(len)) {
+        bytes.resize(len, 0);
+        file.read(at + BLOCK as u64, &mut bytes[BLOCK..])?;
+    }
+    Ok(bytes)
+}
+
 fn read_record<T: Framed>(
     file: &dyn File,
     at: u64,
     most: usize,
-) -> io::Result<(Result<T, BadFrame>, u32)> {
-    let mut bytes = vec![0; BLOCK];
-    file.read(at, &mut bytes)?;
-    if let Some(len) =
-        frame::claimed_len::<T>(&bytes).filter(|len| (BLOCK + 1..=most).contains(len))
-    {
-        bytes.resize(len, 0);
-        file.read(at + BLOCK as u64, &mut bytes[BLOCK..])?;
-    }
-    Ok((frame::decode(&bytes), bytes.len().div_ceil(BLOCK) as u32))
+) -> io::Result<Result<T, BadFrame>> {
+    Ok(frame::decode(&read_frame(file, at, most, frame::claimed_len::<T>)?))
 }
 
 /// Reads the log from `from` to its first gap. Returns the entries and where they end.
 pub(super) fn read_log(
     file: &dyn File,
     pool: PoolId,
+    cipher: Option<&Cipher>,
     from: Position,
 ) -> io::Result<(Vec<LogEntry>, u32)> {
     let (mut entries, (checkpoint_id, mut block)) = (Vec::new(), from);
     while let Some(room @ 1..) = LOG_BYTES.checked_sub(block as usize * BLOCK) {
-        match read_record::<LogEntry>(file, log_at(block), room) {
-            Ok((Ok(entry), blocks)) if entry.pool == pool && entry.at == (checkpoint_id, block) => {
-                entries.push(entry);
-                block += blocks;
-            }
+        let bytes = match read_frame(file, log_at(block), room, LogEntry::claimed_len) {
             Err(error) if entries.is_empty() => return Err(error),
-            _ => break,
-        }
+            read => read.unwrap_or_default(),
+        };
+        let Some(entry) = LogEntry::decode(&bytes, (pool, (checkpoint_id, block)), cipher) else {
+            break;
+        };
+        entries.push(entry);
+        block += bytes.len().div_ceil(BLOCK) as u32;
     }
     Ok((entries, block))
 }
@@ -164,16 +177,15 @@ pub(super) fn read_log(
 pub(super) fn has_entry_after(
     file: &dyn File,
     pool: PoolId,
+    cipher: Option<&Cipher>,
     (checkpoint_id, end): Position,
     most: usize,
 ) -> io::Result<bool> {
     let mut rest = Buffer::new(most.saturating_sub(end as usize * BLOCK));
     file.read(log_at(end), &mut rest)?;
     Ok((1..rest.len() / BLOCK).any(|block| {
-        let entry = frame::decode::<LogEntry>(&rest[block * BLOCK..]);
-        entry.is_ok_and(|entry| {
-            entry.pool == pool && entry.at == (checkpoint_id, end + block as u32)
-        })
+        let place = (pool, (checkpoint_id, end + block as u32));
+        LogEntry::decode(&rest[block * BLOCK..], place, cipher).is_some()
     }))
 }
 
@@ -211,8 +223,9 @@ pub(crate) struct MirrorHeader {
 }
 
 impl MirrorHeader {
-    /// Fails only if no superblock can be read because of an I/O error.
-    pub(crate) fn read(member: &Member) -> io::Result<MirrorHeader> {
+    /// Fails only if no superblock can be read because of an I/O error. With a `cipher`, what that does
+    /// not vouch for counts as damaged. Without, an encrypted pool's header is good only for its keys.
+    pub(crate) fn read(member: &Member, cipher: Option<&Cipher>) -> io::Result<MirrorHeader> {
         let file = match member.mirror() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(MirrorHeader::default());
@@ -227,10 +240,11 @@ impl MirrorHeader {
         places.into_iter().for_each(|place| file.expect(place));
         let superblocks =
             SUPERBLOCK_AT.map(|at| match read_record::<Superblock>(&*file, at, SUPERBLOCK_BYTES) {
-                Ok((Ok(superblock), _)) => Some(superblock)
-                    .filter(|superblock| superblock.pool == pool && superblock.roster.is_sound()),
-                Ok((Err(BadFrame::Damaged), _)) => None,
-                Ok((Err(BadFrame::Newer(what)), _)) => {
+                Ok(Ok(superblock)) => Some(superblock)
+                    .filter(|superblock| superblock.pool == pool && superblock.roster.is_sound())
+                    .filter(|superblock| superblock.is_authentic(cipher)),
+                Ok(Err(BadFrame::Damaged)) => None,
+                Ok(Err(BadFrame::Newer(what))) => {
                     header.newer = Some(what);
                     None
                 }
@@ -256,7 +270,7 @@ impl MirrorHeader {
         let promises = PROMISE_AT.map(|at| {
             let read = read_record::<Promise>(&*file, at, BLOCK);
             header.is_partial |= read.is_err();
-            Some(read.ok()?.0.ok()?.0)
+            Some(read.ok()?.ok()?.0)
         });
         header.spare_promise = usize::from(promises[0] > promises[1]);
         let epochs = promises.into_iter().chain(
@@ -266,7 +280,7 @@ impl MirrorHeader {
         header.promise = epochs.flatten().max().unwrap_or_default();
         header.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
         if let Some(superblock) = &header.superblock {
-            let log = read_log(&*file, pool, (superblock.checkpoint_id, 0));
+            let log = read_log(&*file, pool, cipher, (superblock.checkpoint_id, 0));
             header.is_partial |= log.is_err();
             let (entries, end) = log.unwrap_or_default();
             // An entry is written only once all before it was acknowledged.
@@ -328,5 +342,5 @@ impl MirrorHeader {
 }
 
 pub(super) fn small<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
-    read_record(file, at, BLOCK).ok()?.0.ok()
+    read_record(file, at, BLOCK).ok()?.ok()
 }

@@ -16,8 +16,8 @@ use parking_lot::{Mutex, RwLock};
 use super::balance::{AROUND, Balance, STRIPE};
 use super::cache::PageCache;
 use super::limits::Limits;
-use super::map::PageRef;
 use super::mirror::slot_at;
+use super::page_codec::{Form, PageCodec, PageRef};
 use super::suspects::Suspects;
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
@@ -41,6 +41,7 @@ const MOST_PASSED: usize = 2;
 
 pub(super) struct Pages {
     pub pool: Arc<DiskPool>,
+    pub codec: PageCodec,
     /// The mirrors that hold every page of the last checkpoint.
     in_sync: RwLock<Vec<Arc<Member>>>,
     pub suspects: Arc<Mutex<Suspects>>,
@@ -48,7 +49,7 @@ pub(super) struct Pages {
     pub superseded: OnceLock<String>,
     /// Set once one of our own invariants has been found broken.
     pub halted: OnceLock<String>,
-    /// The leaves of the page maps have a cache of their own, since each serves 341 pages.
+    /// The leaves of the page maps have a cache of their own, since each serves hundreds of pages.
     pub leaf_cache: PageCache,
     pub page_cache: PageCache,
     /// For how many more changes pages are expected to come from a disk that seeks.
@@ -66,6 +67,7 @@ impl Pages {
     pub(super) fn new(pool: Arc<DiskPool>, in_sync: Vec<Arc<Member>>) -> Pages {
         let limits = Limits::of(&pool);
         Pages {
+            codec: PageCodec(pool.cipher.clone()),
             pool,
             in_sync: RwLock::new(in_sync),
             suspects: Arc::default(),
@@ -149,7 +151,9 @@ impl Pages {
         let missing: Vec<usize> = (0..pages.len()).filter(|&at| found[at].is_none()).collect();
         for some in missing.chunks(STRIPE as usize * 4).filter(|_| missing.len() > 1) {
             let refs: Vec<_> = some.iter().map(|&at| pages[at]).collect();
-            for (&at, read) in some.iter().zip(self.read_spread(&refs, live, SkipSlowDisks::Yes)) {
+            for (&at, read) in
+                some.iter().zip(self.read_spread(&refs, Form::Plain, live, SkipSlowDisks::Yes))
+            {
                 found[at] = read.map(|bytes| Bytes::copy_from_slice(&bytes));
                 found[at].iter().for_each(|bytes| cache.insert(pages[at], bytes.clone()));
             }
@@ -159,10 +163,19 @@ impl Pages {
 
     /// Reads `pages`, each from a mirror that has it right.
     pub(super) fn read(&self, pages: &[PageRef], live: StillLive<'_>) -> Result<Vec<Bytes>> {
+        self.read_as(pages, Form::Plain, live)
+    }
+
+    /// As `read`, for copying them to another mirror.
+    pub(super) fn read_stored(&self, pages: &[PageRef]) -> Result<Vec<Bytes>> {
+        self.read_as(pages, Form::Stored, &|| false)
+    }
+
+    fn read_as(&self, pages: &[PageRef], form: Form, live: StillLive<'_>) -> Result<Vec<Bytes>> {
         let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
         let mut found: Found = match pages {
             [page] => vec![hole(page)],
-            _ => self.read_spread(pages, live, SkipSlowDisks::No),
+            _ => self.read_spread(pages, form, live, SkipSlowDisks::No),
         };
         found.iter_mut().zip(pages).for_each(|(found, page)| *found = hole(page).or(found.take()));
         if !found.contains(&None) {
@@ -186,7 +199,7 @@ impl Pages {
             };
             let asked = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
             let (began, mut batch) = (clock.now(), Batch::new());
-            self.ask(&mut batch, &member, asked.map(|(page, _)| *page).collect(), live);
+            self.ask(&mut batch, &member, asked.map(|(page, _)| *page).collect(), form, live);
             let expected = || self.pool.time_to_read(BLOCK);
             let outcome = match may_pass {
                 true => {
@@ -221,14 +234,20 @@ impl Pages {
     }
 
     /// Asks for each page once, in the order of the slots, with about as many seeks on each disk.
-    fn read_spread(&self, pages: &[PageRef], live: StillLive<'_>, skip: SkipSlowDisks) -> Found {
+    fn read_spread(
+        &self,
+        pages: &[PageRef],
+        form: Form,
+        live: StillLive<'_>,
+        skip: SkipSlowDisks,
+    ) -> Found {
         let (mut members, best) = self.ranked();
         members.truncate(best);
         let (shares, seeks) = self.balance.divide(&members, pages);
         let (mut batch, mut found) = (Batch::new(), vec![None; pages.len()]);
         let asked = || members.iter().zip(&shares).filter(|(_, share)| !share.is_empty());
         for (member, share) in asked() {
-            self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), live);
+            self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), form, live);
         }
         let expected = || self.pool.time_to_read(BLOCK).max(SEEK * 10) * seeks;
         let outcomes = match skip {
@@ -271,13 +290,15 @@ impl Pages {
         batch: &mut Batch<Found>,
         member: &Arc<Member>,
         pages: Vec<PageRef>,
+        form: Form,
         live: StillLive<'_>,
     ) {
-        let (pool, suspects) = (self.pool.clone(), self.suspects.clone());
+        let (pool, suspects, codec) =
+            (self.pool.clone(), self.suspects.clone(), self.codec.clone());
         let generation = suspects.lock().generation();
         let should_have_them = self.is_in_sync(member) && live();
         batch.read(member, move |member| {
-            let read = || read_pages(member, &pages);
+            let read = || read_pages(member, &codec, &pages, form);
             let outcome =
                 if pages.len() == 1 { pool.track_latency(member, BLOCK, read) } else { read() };
             let bad = match &outcome {
@@ -305,13 +326,22 @@ pub(super) fn bad_of(pages: &[PageRef], found: &[Option<Bytes>]) -> Vec<PageRef>
 }
 
 /// Reads `pages` from one mirror, for upkeep.
-pub(super) fn read_from(member: &Arc<Member>, pages: Vec<PageRef>) -> io::Result<Found> {
-    let mut batch = Batch::new();
-    batch.read(member, move |member| read_pages(member, &pages));
+pub(super) fn read_from(
+    member: &Arc<Member>,
+    codec: &PageCodec,
+    pages: Vec<PageRef>,
+) -> io::Result<Found> {
+    let (mut batch, codec) = (Batch::new(), codec.clone());
+    batch.read(member, move |member| read_pages(member, &codec, &pages, Form::Plain));
     batch.wait_one(Deadline::UNTIL_HUNG)
 }
 
-pub(super) fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Found> {
+pub(super) fn read_pages(
+    member: &Member,
+    codec: &PageCodec,
+    pages: &[PageRef],
+    form: Form,
+) -> io::Result<Found> {
     let file = member.mirror()?;
     if let [page] = pages[..] {
         let first = page.slot - page.slot.saturating_sub(1) % AROUND;
@@ -340,7 +370,7 @@ pub(super) fn read_pages(member: &Member, pages: &[PageRef]) -> io::Result<Found
         for at in readable {
             let page = bytes.slice(place(at)..place(at) + BLOCK);
             let page = if is_sparse { Bytes::copy_from_slice(&page) } else { page };
-            found[at] = Some(page).filter(|page| pages[at].matches(page));
+            found[at] = codec.decode(pages[at], page, form);
         }
     }
     failure.filter(|_| found.iter().all(Option::is_none)).map_or(Ok(found), Err)

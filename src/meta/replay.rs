@@ -36,7 +36,10 @@ pub(super) fn replay(
     for mirror in holders.iter().cycle() {
         let (mut batch, id, from) =
             (Batch::new(), pool.id, (superblock.checkpoint_id, replayed.blocks));
-        batch.read(&mirror.member, move |member| mirror::read_log(&*member.mirror()?, id, from));
+        let cipher = pool.cipher.clone();
+        batch.read(&mirror.member, move |member| {
+            mirror::read_log(&*member.mirror()?, id, cipher.as_deref(), from)
+        });
         asked += 1;
         match batch.wait_one(Deadline::UNTIL_HUNG) {
             Ok((entries, end)) if !entries.is_empty() => {
@@ -55,8 +58,10 @@ pub(super) fn replay(
         (pool.id, (superblock.checkpoint_id, replayed.blocks), mirror::log_bytes(pool));
     let mut batch = Batch::new();
     for Mirror { member, .. } in holders {
-        batch
-            .read(member, move |member| mirror::has_entry_after(&*member.mirror()?, id, end, most));
+        let cipher = pool.cipher.clone();
+        batch.read(member, move |member| {
+            mirror::has_entry_after(&*member.mirror()?, id, cipher.as_deref(), end, most)
+        });
     }
     let has_more = batch.wait(Deadline::UNTIL_HUNG).into_iter().flatten().any(|has_more| has_more);
     let damage =

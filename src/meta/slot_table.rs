@@ -7,7 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::bitmap::Bitmap;
-use super::map::{Changes, Draft, NewPages, PageMap, PageRef};
+use super::map::{Changes, Draft, NewPages, PageMap};
+use super::page_codec::PageRef;
 use super::pages::{Pages, StillLive};
 use super::slots::MOST_SLOTS;
 use super::superblock::Root;

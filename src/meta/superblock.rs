@@ -10,7 +10,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::map::PageRef;
+use super::page_codec::{PageRef, RestOfProof};
+use crate::crypto::{Cipher, Mac, WrappedKey};
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{DiskId, PoolId};
 use crate::pool::{Roster, is_majority};
@@ -18,11 +19,22 @@ use crate::pool::{Roster, is_majority};
 /// The oldest quorum overrides and epochs are forgotten beyond this many.
 const MOST_KEPT: usize = 256;
 
-/// The features that this release knows. The first writable open turns them all on.
+/// The features that the first writable open turns on.
 /// `docs/format.md` says what each one means.
-pub(super) const FEATURES: [&str; 6] =
-    ["address_map", "inode_flags", JOURNAL, "large_packs", "pack_index", "snapshots"];
+const FEATURES: [&str; 7] = [
+    "address_map",
+    "compression",
+    "inode_flags",
+    JOURNAL,
+    "large_packs",
+    "pack_index",
+    "snapshots",
+];
 const JOURNAL: &str = "journal";
+/// The one feature that a pool has from its creation or never.
+const ENCRYPTION: &str = "encryption";
+/// Each interrupted change of the key leaves one more.
+pub(super) const MOST_KEYS: usize = 8;
 
 /// Names one writable open of the pool. The high half is a count, and the low half is random, to
 /// tell apart two opens that chose the same count.
@@ -79,6 +91,12 @@ pub(crate) struct Superblock {
     /// It follows the other fields if the pool has the feature `journal`.
     #[serde(skip)]
     pub(super) journal_roots: JournalRoots,
+    /// The master key, under each of the operator's keys that is valid. A plain pool has none.
+    #[serde(skip)]
+    pub(crate) keys: Vec<WrappedKey>,
+    /// In an encrypted pool it vouches for the rest, and so for every page.
+    #[serde(skip)]
+    pub(super) mac: Mac,
 }
 
 /// What the slots hold beside the database.
@@ -106,6 +124,7 @@ impl Framed for Superblock {
     fn to_body(&self) -> (u32, Vec<u8>) {
         match self.features.is_empty() {
             true => (1, frame::serialize(self)),
+            false if self.is_encrypted() => (2, [&self.signed_part(), &self.mac[..]].concat()),
             false if self.has_journal() => {
                 (2, frame::serialize(&(&self.features, self, &self.journal_roots)))
             }
@@ -118,8 +137,12 @@ impl Framed for Superblock {
             1 => (Vec::new(), body),
             _ => postcard::take_from_bytes(body).map_err(|_| BadFrame::Damaged)?,
         };
-        if let Some(unknown) = features.iter().find(|name| !FEATURES.contains(&name.as_str())) {
+        let is_known = |name: &String| name == ENCRYPTION || FEATURES.contains(&name.as_str());
+        if let Some(unknown) = features.iter().find(|name| !is_known(name)) {
             return Err(BadFrame::Newer(Unsupported::Feature(unknown.chars().take(64).collect())));
+        }
+        if features.iter().any(|name| name == ENCRYPTION) {
+            return Superblock::parse_encrypted(features, rest).ok_or(BadFrame::Damaged);
         }
         let parsed = match features.iter().any(|name| name == JOURNAL) {
             true => frame::parse(rest),
@@ -145,7 +168,56 @@ impl Superblock {
             acknowledged: Position::default(),
             root: Root::default(),
             journal_roots: JournalRoots::default(),
+            keys: Vec::new(),
+            mac: Mac::default(),
         }
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// The features that it has once this release has written it.
+    pub(super) fn due_features(&self) -> Vec<String> {
+        FEATURES
+            .into_iter()
+            .chain(self.is_encrypted().then_some(ENCRYPTION))
+            .map(String::from)
+            .collect()
+    }
+
+    /// The keys come early, so that every later superblock overwrites them, however short it is.
+    fn signed_part(&self) -> Vec<u8> {
+        let JournalRoots { slot_table, journal } = &self.journal_roots;
+        let refs = [&self.root.top, &slot_table.top].into_iter().chain(journal);
+        let rests: Vec<_> = refs.map(|page| page.rest_of_proof()).collect();
+        frame::serialize(&(&self.features, &self.keys, self, &self.journal_roots, rests))
+    }
+
+    fn parse_encrypted(features: Vec<String>, body: &[u8]) -> Option<Superblock> {
+        let (keys, mut fields, mut journal_roots, rests, mac): (
+            Vec<_>,
+            Superblock,
+            JournalRoots,
+            Vec<RestOfProof>,
+            _,
+        ) = frame::parse(body)?;
+        let JournalRoots { slot_table, journal } = &mut journal_roots;
+        ((1..=MOST_KEYS).contains(&keys.len()) && rests.len() == 2 + journal.len()).then_some(())?;
+        let refs = [&mut fields.root.top, &mut slot_table.top].into_iter().chain(journal);
+        refs.zip(&rests).for_each(|(page, rest)| page.set_rest_of_proof(rest));
+        Some(Superblock { features, journal_roots, keys, mac, ..fields })
+    }
+
+    pub(super) fn signed(self, cipher: Option<&Cipher>) -> Superblock {
+        Superblock {
+            mac: cipher.map_or(self.mac, |cipher| cipher.sign(&self.signed_part())),
+            ..self
+        }
+    }
+
+    pub(super) fn is_authentic(&self, cipher: Option<&Cipher>) -> bool {
+        cipher.is_none_or(|it| self.is_encrypted() && it.has_signed(&self.signed_part(), &self.mac))
     }
 
     #[cfg(test)]

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use super::map::PageRef;
+use super::page_codec::PageRef;
 use crate::disk::DiskId;
 
 /// A mirror with more bad pages than this probably has others that no one has read.

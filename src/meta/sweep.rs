@@ -9,7 +9,7 @@
 use super::bitmap::{Bitmap, Outline};
 use super::checkpoint::CheckpointState;
 use super::limits::Limits;
-use super::map::{PageRef, refs_in};
+use super::page_codec::PageRef;
 use super::pages::Pages;
 use super::slots::step_len;
 use crate::error::Result;
@@ -108,7 +108,7 @@ impl Sweep {
         // be checked without end.
         for (&leaf, bytes) in leaves.iter().zip(stored.map.read_leaves(pages, &leaves, &|| false)?)
         {
-            self.lowest[leaf] = self.take_in(refs_in(&bytes), end);
+            self.lowest[leaf] = self.take_in(pages.codec.refs_in(&bytes), end);
         }
         self.gathering = leaves.get(LEAVES_AT_ONCE - 1).map(|last| last + 1);
         if self.gathering.is_none() {

@@ -29,7 +29,8 @@ use parking_lot::Mutex;
 pub(crate) use memory_budget::{MemoryBudget, Permit};
 pub(crate) use read::slice;
 pub(crate) use record::{
-    LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex, ShardState, cell_bytes_for,
+    Framing, HIGHEST_LEVEL, LARGEST_FRAME, LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex,
+    ShardState, cell_bytes_for,
 };
 pub(crate) use regenerate::Regenerated;
 pub(crate) use rewrite::{Rewrite, Transfer};

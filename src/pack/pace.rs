@@ -10,6 +10,8 @@ use super::Packs;
 
 /// A commit has two of its promised five seconds, and may have to wait for two packs.
 const LONGEST_SEALING: Duration = Duration::from_secs(1);
+/// About what zstd gets through in that time at level 1. Its time grows roughly as the level does.
+const COMPRESSED_IN_TIME: usize = 256 << 20;
 /// The best of this many counts, since a disk that had to spin up is not slow.
 const SAMPLES: usize = 4;
 
@@ -17,8 +19,9 @@ const SAMPLES: usize = 4;
 pub(super) type Pace = VecDeque<usize>;
 
 impl Packs {
-    /// Notes the time that the slowest disk took over its shard, not counting the wait for its turn.
-    pub(super) fn note_sealing(&self, len: usize, took: Duration) {
+    /// Notes the time that it took the slowest disk to write its shard of `len` bytes, not
+    /// counting the wait for its turn.
+    pub(crate) fn note_sealing(&self, len: usize, took: Duration) {
         // The time of a smaller one is mostly that of its syncs.
         if len >= self.pool.least_pack_capacity() / 2 {
             let mut pace = self.pace.lock();
@@ -34,9 +37,11 @@ impl Packs {
         Some(if paced >= most { most } else { least << (paced / least).max(1).ilog2() })
     }
 
-    /// The data that a pack holds which programs begin now.
+    /// The data that a pack holds which programs begin now. A commit also waits for it to be compressed.
     pub(crate) fn capacity_for_programs(&self) -> usize {
-        self.paced_capacity().unwrap_or_else(|| self.pool.least_pack_capacity())
+        let (least, level) = (self.pool.least_pack_capacity(), self.pool.env.tuning.compression);
+        let compressible = COMPRESSED_IN_TIME / usize::from(level.max(1)).next_power_of_two();
+        self.paced_capacity().map_or(least, |paced| paced.min(compressible.max(least)))
     }
 
     /// The same for one that upkeep fills, and no commit waits for.

@@ -5,10 +5,15 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Params;
+use crate::crypto::Salt;
 use crate::disk::{BLOCK, DiskId};
 
 /// The most data, padding included, that a pack may hold.
 pub(crate) const LARGEST_PACK: usize = 512 << 20;
+
+pub(crate) const LARGEST_FRAME: usize = 128 << 10;
+/// Higher levels are too slow for a commit to wait for.
+pub(crate) const HIGHEST_LEVEL: u8 = 12;
 
 /// The key of a pack's record. It stays the same when the pack is sealed again in another code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -46,6 +51,21 @@ pub(crate) struct Pack {
     /// The data's length. Zeros fill the rest of the codeword.
     pub len: usize,
     pub shards: Vec<Shard>,
+    /// Present if its data is compressed or encrypted. Nothing in this module but a new sealing looks at it.
+    #[serde(skip)]
+    pub framing: Option<Framing>,
+}
+
+/// How a pack's data stands for the plain bytes that were put into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Framing {
+    pub plain_len: usize,
+    /// The plain bytes of each frame but the last.
+    pub frame_bytes: usize,
+    /// That of zstd. What is moved out of the pack is compressed at least as hard.
+    pub level: u8,
+    /// Present if the frames are encrypted.
+    pub salt: Option<Salt>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,6 +87,10 @@ pub(crate) enum ShardState {
 }
 
 impl Pack {
+    pub(crate) fn plain_len(&self) -> usize {
+        self.framing.map_or(self.len, |framing| framing.plain_len)
+    }
+
     /// The bytes of a shard's cells.
     pub(crate) fn shard_bytes(&self) -> usize {
         self.code.alpha() * self.cell_bytes
@@ -103,6 +127,11 @@ impl Pack {
                 .checked_mul(self.code.data_cells())
                 .is_some_and(|room| room <= LARGEST_PACK)
             && self.len <= self.padded_len()
+            && self.framing.is_none_or(|it| {
+                (self.len..=LARGEST_PACK).contains(&it.plain_len)
+                    && (BLOCK / 4..=LARGEST_FRAME).contains(&it.frame_bytes)
+                    && it.level <= HIGHEST_LEVEL
+            })
             && self.shards.len() == self.code.n()
     }
 }

@@ -72,6 +72,11 @@ impl Packs {
         self.reserve(coded_len(&self.pool, self.pool.pack_capacity()))
     }
 
+    /// As `reserve_for_rewrite`, for a job that only reads.
+    pub(crate) fn reserve_for_reading(&self) -> Rewrite {
+        self.reserve(0)
+    }
+
     fn reserve(&self, to_seal: usize) -> Rewrite {
         let reading = self.room_to_read_old_packs();
         Rewrite { _permit: self.budget.acquire(Purpose::Upkeep, to_seal + reading), reading }
@@ -155,10 +160,11 @@ impl Packs {
     }
 
     /// Seals a pack's data again under a new id, in the pool's code, with all n shards durable or
-    /// none. A shard that is known to be `wrong` is not read.
-    pub(crate) fn seal_again(&self, old: &Pack, wrong: Option<ShardIndex>) -> Result<Pack> {
+    /// none. Shards that are known to be `wrong` are not read.
+    pub(crate) fn seal_again(&self, old: &Pack, wrong: &[ShardIndex]) -> Result<Pack> {
         // What a disk holds matters only if it is away, and then it gets no shard.
         let (mut pack, rooms, _) = self.place(old.key, old.len, &|_| 0)?;
+        pack.framing = old.framing;
         let members = rooms.into_iter().map(|room| room.member).collect::<Option<Vec<_>>>();
         let members = members.ok_or_else(|| too_few(&pack, pack.code.n()))?;
         let shard = |disk| Shard { disk, digest: 0, state: ShardState::Whole };
@@ -201,21 +207,34 @@ impl Packs {
         if one_of_two[0].len() * BLOCK >= 2 * TYPICAL_SEEK { one_of_two } else { alone }
     }
 
-    /// The record vouches for the `wrong` shard, so nothing can be proved by it. On a machine that has
+    /// Reads as if some shards were gone, for a rewrite or else a program. Nothing is proved.
+    pub(crate) fn read_without(
+        &self,
+        rewrite: Option<&Rewrite>,
+        pack: &Pack,
+        gone: &[ShardIndex],
+        ranges: &[Range<usize>],
+    ) -> Result<Vec<Bytes>> {
+        // On no disk, they are out of reach even for a salvage.
+        let mut pack = pack.clone();
+        gone.iter().for_each(|index| pack.shards[index.get()].disk = DiskId(0));
+        let (client, payer) =
+            rewrite.map_or((Client::Program, Payer::Read), |it| (Client::Upkeep, it.payer()));
+        self.read_unchecked(client, payer, &pack, ranges)
+    }
+
+    /// The record vouches for the `wrong` shards, so nothing can be proved by it. On a machine that has
     /// miscomputed before, the data is therefore decoded twice.
     fn copy_without(
         &self,
         rewrite: &Rewrite,
         pack: &Pack,
-        wrong: ShardIndex,
+        wrong: &[ShardIndex],
         copies: &[Transfer],
         output: &mut [u8],
     ) -> Result<()> {
-        // On no disk, it is out of reach even for a salvage.
-        let mut pack = pack.clone();
-        pack.shards[wrong.get()].disk = DiskId(0);
         copy_in_strides(copies, rewrite.stride() / 2, output, |ranges| {
-            let read = || self.read_unchecked(Client::Upkeep, rewrite.payer(), &pack, ranges);
+            let read = || self.read_without(Some(rewrite), pack, wrong, ranges);
             let (first, second) = (read()?, read()?);
             let differs =
                 || Error::Unavailable(format!("{} decodes differently each time", pack.key));
@@ -228,7 +247,7 @@ impl Packs {
         &self,
         rewrite: &Rewrite,
         old: &Pack,
-        wrong: Option<ShardIndex>,
+        wrong: &[ShardIndex],
         new: &Pack,
         blocks: &Range<usize>,
     ) -> Result<Vec<Bytes>> {
@@ -240,9 +259,9 @@ impl Packs {
             cell[len..].fill(0);
             copies.push(Transfer { from: start..start + len, to: number * width });
         }
-        match wrong.filter(|wrong| wrong.get() < old.code.k()) {
-            None => self.copy_out(rewrite, old, &copies, &mut data)?,
-            Some(wrong) => self.copy_without(rewrite, old, wrong, &copies, &mut data)?,
+        match wrong.iter().any(|wrong| wrong.get() < old.code.k()) {
+            false => self.copy_out(rewrite, old, &copies, &mut data)?,
+            true => self.copy_without(rewrite, old, wrong, &copies, &mut data)?,
         }
         let data = data.freeze();
         Ok(data.chunks(width).map(|cell| data.slice_ref(cell)).collect())

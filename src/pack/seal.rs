@@ -23,7 +23,15 @@ impl Packs {
     ) -> Result<(Pack, Vec<Room>, Vec<Room>)> {
         let code = self.pool.code();
         let cell_bytes = cell_bytes_for(code, len);
-        let pack = Pack { key, id: self.new_id(), code, cell_bytes, len, shards: Vec::new() };
+        let pack = Pack {
+            key,
+            id: self.new_id(),
+            code,
+            cell_bytes,
+            len,
+            shards: Vec::new(),
+            framing: None,
+        };
         let mut chosen = self.pool.takers(code, held);
         if chosen.len() < code.n() || chosen.iter().flat_map(|room| &room.member).count() < code.k()
         {
@@ -41,13 +49,14 @@ impl Packs {
 
     /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
     /// durable and the record marks the others as missing. `held` is as for `DiskPool::rooms`.
+    /// Also returns the time that the slowest disk took.
     pub(crate) fn seal(
         &self,
         key: PackKey,
         data: &Bytes,
         held: &dyn Fn(DiskId) -> u64,
         client: Client,
-    ) -> Result<Pack> {
+    ) -> Result<(Pack, Duration)> {
         let (mut pack, chosen, spares) = self.place(key, data.len(), held)?;
         let (code, mut slowest) = (pack.code, Duration::ZERO);
         let shards =
@@ -94,8 +103,7 @@ impl Packs {
         }
         let missing = pack.shards.iter().filter(|shard| shard.state != ShardState::Whole);
         missing.for_each(|shard| self.pool.set_owes_shard(shard.disk, true));
-        self.note_sealing(pack.len, slowest);
-        Ok(pack)
+        Ok((pack, slowest))
     }
 
     /// As `seal`, for data that is safe elsewhere until this succeeds: it makes all n shards
@@ -106,7 +114,8 @@ impl Packs {
         data: &Bytes,
         held: &dyn Fn(DiskId) -> u64,
     ) -> Result<Pack> {
-        let pack = self.seal(key, data, held, Client::Upkeep)?;
+        let (pack, took) = self.seal(key, data, held, Client::Upkeep)?;
+        self.note_sealing(pack.len, took);
         if pack.is_sound() && pack.shards.iter().all(|shard| shard.state == ShardState::Whole) {
             return Ok(pack);
         }

@@ -33,9 +33,12 @@ pub(crate) use roster::{MOST_DISKS, MemberRecord, Remembered, Roster, is_majorit
 pub(crate) use space::{Room, data_capacity, reserve_of};
 
 use crate::code::Params;
+use crate::crypto::{Cipher, KeyCost};
 use crate::disk::{DiskId, DiskSpace, Host, Machine, PoolId};
 use crate::time::{Clock, Instant, SystemClock};
 use crate::worker_pool::WorkerPool;
+
+pub(crate) const DEFAULT_COMPRESSION: u8 = 1;
 
 /// The descriptors that are left to the rest of the process.
 const OTHER_FILES: u64 = 96;
@@ -53,6 +56,9 @@ pub(crate) struct Tuning {
     /// A pool that no program has used for this long is idle, and lays its data out better.
     pub idle_after: Duration,
     pub memory: Memory,
+    /// The level of zstd for new data, or 0 for none.
+    pub compression: u8,
+    pub key_cost: KeyCost,
     /// The data in a full pack, with the least memory.
     pub pack_bytes: usize,
     /// A commit seals the open pack from this size; below it the pack rides in the metadata.
@@ -71,6 +77,8 @@ impl Default for Tuning {
             clean_every: Duration::from_secs(10),
             idle_after: Duration::from_secs(10),
             memory: Memory::LEAST,
+            compression: DEFAULT_COMPRESSION,
+            key_cost: KeyCost::USUAL,
             pack_bytes: 32 << 20,
             tail_bytes: 2 << 20,
             log_bytes: 2 << 20,
@@ -128,6 +136,8 @@ impl Default for Env {
 pub(crate) struct DiskPool {
     pub id: PoolId,
     pub env: Env,
+    /// Present if the pool is encrypted.
+    pub cipher: Option<Arc<Cipher>>,
     load: Mutex<load::Load>,
     state: RwLock<State>,
 }
@@ -200,10 +210,15 @@ impl State {
 }
 
 impl DiskPool {
-    pub(crate) fn new(id: PoolId, env: Env, roster: Roster) -> Arc<DiskPool> {
+    pub(crate) fn new(
+        id: PoolId,
+        env: Env,
+        cipher: Option<Arc<Cipher>>,
+        roster: Roster,
+    ) -> Arc<DiskPool> {
         let (newcomers, attached, devices, refusals) = Default::default();
         let state = State { roster, newcomers, attached, devices, refusals };
-        Arc::new(DiskPool { id, env, load: Mutex::default(), state: RwLock::new(state) })
+        Arc::new(DiskPool { id, env, cipher, load: Mutex::default(), state: RwLock::new(state) })
     }
 
     pub(crate) fn roster(&self) -> Roster {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Layout;
 use super::survey::ProbedDisk;
+use crate::crypto::{Cipher, KeySource, KeyUse};
 use crate::disk::{DiskId, Label, PoolId};
 use crate::error::{Error, Result};
 use crate::meta::{MirrorHeader, Superblock};
@@ -26,6 +27,7 @@ pub(super) fn is_possible(disk_paths: &[Arc<DiskPath>], probed_disks: &[ProbedDi
 pub(super) fn create(
     env: &Env,
     layout: &Layout,
+    encryption: Option<(&Cipher, &dyn KeySource)>,
     disk_paths: &[Arc<DiskPath>],
 ) -> Result<(Superblock, Vec<ProbedDisk>)> {
     if disk_paths.len() > MOST_DISKS {
@@ -39,6 +41,10 @@ pub(super) fn create(
     let pool = begun.unwrap_or_else(|| {
         PoolId(u128::from(env.host.random()) << 64 | u128::from(env.host.random()))
     });
+    let mut keys = Vec::new();
+    if let Some((cipher, source)) = encryption {
+        keys.push(cipher.wrap(pool, &source.key(KeyUse::Set)?, env.tuning.key_cost)?);
+    }
     let mut probed_disks = Vec::new();
     for disk_path in disk_paths {
         let member = label(env, pool, disk_path)?;
@@ -49,7 +55,9 @@ pub(super) fn create(
         });
     }
     let records = probed_disks.iter().map(|probed| MemberRecord::new(probed.member.id())).collect();
-    Ok((Superblock::first(pool, Roster { code, reshaping: false, records }), probed_disks))
+    let mut superblock = Superblock::first(pool, Roster { code, reshaping: false, records });
+    superblock.keys = keys;
+    Ok((superblock, probed_disks))
 }
 
 /// Makes a blank directory, or a labelled one that never joined, a new disk of `pool`.

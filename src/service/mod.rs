@@ -11,6 +11,7 @@ mod damage;
 mod damaged_files;
 mod extract;
 mod file_jobs;
+mod keys;
 mod locations;
 mod open;
 mod outages;
@@ -34,15 +35,18 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use extract::Extracted;
+pub(crate) use keys::generate_key;
 pub(crate) use replace::Consent;
 pub(crate) use report::*;
 pub(crate) use snapshot_schedule::Retention;
 
 use crate::code::Choice;
+pub(crate) use crate::crypto::{KeySource, KeyUse, Secret};
 use crate::error::Result;
 use crate::fs::Fs;
 pub(crate) use crate::fs::{Change, ChangeKind};
-pub(crate) use crate::pool::Memory;
+pub(crate) use crate::pack::HIGHEST_LEVEL;
+pub(crate) use crate::pool::{DEFAULT_COMPRESSION, Memory};
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{Majority, StoreAdmin};
 use crate::time::Instant;
@@ -88,13 +92,27 @@ impl Access {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Opening {
     pub access: Access,
     /// Whether to create the pool if every directory is blank.
     pub create: bool,
     /// The id of the pool that must be found.
     pub expect: Option<String>,
+    /// With one, a new pool is encrypted.
+    pub key: Option<Arc<dyn KeySource>>,
+}
+
+impl Opening {
+    /// For whichever plain pool the disks have.
+    pub(crate) fn existing(access: Access) -> Opening {
+        Opening { access, create: false, expect: None, key: None }
+    }
+
+    /// For writing to a plain pool, which is created if need be.
+    pub(crate) fn or_creating() -> Opening {
+        Opening { create: true, ..Opening::existing(Access::Write) }
+    }
 }
 
 /// Hears of progress, and stops the work by returning false.
@@ -119,18 +137,25 @@ pub(crate) struct Service {
 impl Service {
     /// Opens the pool, with the default memory for this machine. No upkeep runs until `start`.
     pub(crate) fn open(layout: &Layout, policy: Policy, opening: Opening) -> Result<Arc<Service>> {
-        Service::open_within(Memory::for_this_machine(), layout, policy, opening)
+        Service::open_within(
+            Memory::for_this_machine(),
+            DEFAULT_COMPRESSION,
+            layout,
+            policy,
+            opening,
+        )
     }
 
-    /// As `open`, with a budget of `memory`.
+    /// As `open`, with a budget of `memory`, and a level of zstd for new data or 0.
     pub(crate) fn open_within(
         memory: Memory,
+        compression: u8,
         layout: &Layout,
         policy: Policy,
         opening: Opening,
     ) -> Result<Arc<Service>> {
         let mut env = Env::default();
-        env.tuning.memory = memory;
+        (env.tuning.memory, env.tuning.compression) = (memory, compression);
         Service::open_on(env, layout, policy, opening)
     }
 

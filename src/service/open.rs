@@ -6,7 +6,8 @@ use parking_lot::Mutex;
 
 use super::survey::{self, ProbedDisk};
 use super::watch::DiskPaths;
-use super::{Access, Layout, Opening, Policy, Service, create};
+use super::{Access, Layout, Opening, Policy, Service, create, keys};
+use crate::crypto::Cipher;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino};
 use crate::meta::{Meta, Superblock};
@@ -108,20 +109,33 @@ fn assemble(
 ) -> Result<(StoreAdmin, bool)> {
     survey::look(env, disk_paths)?;
     let mut probed_disks = match survey::choose_pool(disk_paths, opening.expect.as_deref())? {
-        Some(pool) => survey::read_headers(disk_paths, pool, opening.access)?,
+        Some(pool) => survey::read_headers(disk_paths, pool, opening.access, None)?,
         None => Vec::new(),
     };
+    let unlocked = keys::unlock(env, opening, &probed_disks)?;
+    let mut cipher = unlocked.as_ref().map(|unlocked| unlocked.cipher.clone());
+    if let Some(cipher) = &cipher {
+        probed_disks = survey::authenticate(&probed_disks, cipher)?;
+    }
     let newest = survey::newest(&probed_disks);
     let is_new = newest.is_none();
     let may_create = opening.create && opening.expect.is_none() && opening.access.may_write();
     let (superblock, probed_disks) = match newest {
         Some(superblock) => {
-            let superblock =
-                settle(env, opening.access, disk_paths, &mut probed_disks, superblock)?;
+            let superblock = settle(
+                env,
+                opening.access,
+                cipher.as_ref(),
+                disk_paths,
+                &mut probed_disks,
+                superblock,
+            )?;
+            unlocked.map_or(Ok(()), |it| it.check_is_current(env, opening, &superblock))?;
             (superblock, probed_disks)
         }
         None if may_create && create::is_possible(disk_paths, &probed_disks) => {
-            create::create(env, layout, disk_paths)?
+            cipher = opening.key.as_ref().map(|_| Cipher::generate(&env.host).into());
+            create::create(env, layout, cipher.as_deref().zip(opening.key.as_deref()), disk_paths)?
         }
         None => return Err(no_pool(disk_paths, opening, &probed_disks)),
     };
@@ -136,7 +150,7 @@ fn assemble(
             "only {found} of {all} disks found; {needed} are needed to read this pool{missing}"
         )));
     }
-    let pool = DiskPool::new(superblock.pool, env.clone(), superblock.roster.clone());
+    let pool = DiskPool::new(superblock.pool, env.clone(), cipher, superblock.roster.clone());
     if has_moved(&superblock, &enrolled) {
         pool.edit_roster(|roster| {
             roster.records.iter_mut().for_each(|record| record.path = Remembered::default())
@@ -172,6 +186,7 @@ fn has_moved(superblock: &Superblock, probed_disks: &[ProbedDisk]) -> bool {
 fn settle(
     env: &Env,
     access: Access,
+    cipher: Option<&Arc<Cipher>>,
     disk_paths: &mut Vec<Arc<DiskPath>>,
     probed_disks: &mut Vec<ProbedDisk>,
     mut superblock: Superblock,
@@ -189,7 +204,7 @@ fn settle(
         }
         disk_paths.extend(hints.iter().cloned());
         survey::look(env, &hints)?;
-        let mut newcomers = survey::read_headers(&hints, superblock.pool, access)?;
+        let mut newcomers = survey::read_headers(&hints, superblock.pool, access, cipher)?;
         newcomers.sort_by_key(|probed| std::cmp::Reverse(probed.header.position()));
         for probed in newcomers {
             // Only the newer of two histories can tell whether the other led to it.

@@ -62,6 +62,8 @@ pub(crate) struct Space {
     pub total_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// What is used, once compressed. A daemon of an earlier version does not say.
+    pub stored_bytes: Option<u64>,
     /// The part of what is used that only snapshots have.
     #[serde(default)]
     pub snapshot_bytes: u64,
@@ -155,6 +157,8 @@ pub(crate) struct Status {
     pub files: u64,
     #[serde(default)]
     pub snapshot_count: u64,
+    #[serde(default)]
+    pub encrypted: bool,
     pub work: Option<Progress>,
     /// When the last scrub ended, in seconds since 1970.
     pub last_scrub: Option<u64>,

@@ -121,7 +121,7 @@ impl Service {
             .map(|room| room.available().saturating_add(held(room.id)))
             .collect();
         let capacity_after = data_capacity(sizes.iter().map(|(size, _)| *size).collect(), *code);
-        let (live, codes) = (view.total(Total::Live)?, view.codes()?);
+        let (live, codes) = (view.stored_total()?, view.codes()?);
         let recodes = codes.iter().any(|old| old != code);
         if live > capacity_after && (recodes || !remove.is_empty()) {
             let (live, room) = (live >> 20, capacity_after >> 20);

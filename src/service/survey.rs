@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Access;
+use crate::crypto::Cipher;
 use crate::disk::frame::Unsupported;
 use crate::disk::{Lock, PoolId};
 use crate::error::{Error, Result};
@@ -85,8 +86,9 @@ pub(super) fn read_headers(
     disk_paths: &[Arc<DiskPath>],
     pool: PoolId,
     access: Access,
+    cipher: Option<&Arc<Cipher>>,
 ) -> Result<Vec<ProbedDisk>> {
-    let (mut locked, mut batch) = (Vec::<(&Arc<DiskPath>, Arc<Member>)>::new(), Batch::new());
+    let mut locked = Vec::<(&Arc<DiskPath>, Arc<Member>)>::new();
     for disk_path in disk_paths {
         let Some(member) = disk_path.last_probe().member().cloned() else { continue };
         if member.label.pool != pool {
@@ -105,7 +107,27 @@ pub(super) fn read_headers(
             (Err(error), _) => disk_path.set(Probe::Failed(format!("cannot be locked: {error}"))),
         }
     }
-    locked.iter().for_each(|(_, member)| batch.read(member, MirrorHeader::read));
+    read_locked(locked, cipher)
+}
+
+/// Reads the headers of an encrypted pool again, and keeps only what its key vouches for.
+pub(super) fn authenticate(disks: &[ProbedDisk], cipher: &Arc<Cipher>) -> Result<Vec<ProbedDisk>> {
+    let locked = disks.iter().map(|it| (&it.disk_path, it.member.clone())).collect();
+    let disks = read_locked(locked, Some(cipher))?;
+    let why =
+        "the key is right, but every disk's superblock is unreadable or has been tampered with";
+    newest(&disks).map(|_| disks).ok_or_else(|| Error::Corrupt(why.into()))
+}
+
+fn read_locked(
+    locked: Vec<(&Arc<DiskPath>, Arc<Member>)>,
+    cipher: Option<&Arc<Cipher>>,
+) -> Result<Vec<ProbedDisk>> {
+    let mut batch = Batch::new();
+    for (_, member) in &locked {
+        let cipher = cipher.cloned();
+        batch.read(member, move |member| MirrorHeader::read(member, cipher.as_deref()));
+    }
     let mut probed_disks = Vec::new();
     for ((disk_path, member), header) in
         locked.into_iter().zip(batch.wait(Deadline::UntilHungIf(1)))

@@ -215,7 +215,8 @@ impl Service {
             return Err(Probe::Failed("in use by another cascadefs process".into()));
         }
         let mut batch = Batch::new();
-        batch.read(member, MirrorHeader::read);
+        let cipher = pool.cipher.clone();
+        batch.read(member, move |member| MirrorHeader::read(member, cipher.as_deref()));
         let header = batch.wait_one(Deadline::UNTIL_HUNG).map_err(failed)?;
         if let Some(what) = header.newer {
             return Err(Probe::Newer(what));

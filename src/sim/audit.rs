@@ -40,6 +40,13 @@ fn check_rows(fs: &Fs) -> Result<()> {
         agree("the audit", Audited::default(), fs.audit()?)?;
     }
     let (view, mut spans) = (fs.admin().view(), Vec::new());
+    for pack in view.packs(PackKey(0), usize::MAX)? {
+        // Until the cleaner has indexed a pack, it may count as not compressed.
+        let stored = view.stored_bytes(pack.key)?;
+        if stored != view.live_bytes(pack.key)? {
+            agree("the stored bytes of a pack", stored, view.count_stored(&pack)?)?;
+        }
+    }
     let mut visit = |_: &Path, visit| match visit {
         Visit::Entry(ino, _) => {
             let collect = |span| {

@@ -24,8 +24,9 @@ use host::{CountingHost, Counts};
 
 const NEW_FILE_BYTES: u64 = 4 * BLOCK as u64;
 const FILES_PER_FOLDER: u64 = 1000;
-/// The smaller pool of the quick run. It fills one folder of shards, since a step may list as much.
-const QUICK: Size = Size { disks: 3, packs: 4200, files: 6000 };
+/// The smaller pool of the quick run. It fills one folder of shards, since a step may list as much,
+/// and its newest folder is as full as that of the larger pool.
+const QUICK: Size = Size { disks: 3, packs: 4551, files: 6000 };
 /// What a task may cost beyond half as much again. One more level in a tree doubles the cost of a
 /// task that reads next to nothing, and a scan reads up to 96 pages ahead if its table goes on.
 const SLACK: Cost = Cost { ios: 16, bytes: 96 * BLOCK as u64, cpu: Duration::ZERO };
@@ -114,9 +115,10 @@ fn layout(host: &CountingHost, k: usize) -> Layout {
 }
 
 fn open(host: &CountingHost, access: Access) -> Arc<Service> {
-    let tuning = Tuning { pack_bytes: pack_bytes(host), ..Tuning::default() }.inline();
+    let tuning =
+        Tuning { pack_bytes: pack_bytes(host), compression: 0, ..Tuning::default() }.inline();
     let env = Env::new(Arc::new(host.clone()), Arc::new(SimClock::default()), tuning);
-    let opening = Opening { access, create: true, expect: None };
+    let opening = Opening { access, ..Opening::or_creating() };
     Service::open_on(env, &layout(host, data_shards(host)), Policy::default(), opening).unwrap()
 }
 

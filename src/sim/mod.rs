@@ -7,6 +7,7 @@ mod background;
 mod clock;
 mod drills;
 mod drive;
+mod encryption;
 mod growth;
 mod host;
 mod large_pools;
@@ -82,6 +83,7 @@ fn nothing_acknowledged_is_lost() {
     for_seeds("nothing_acknowledged_is_lost", 300, |seed, counts| {
         let (run, verdict) = play(seed, Plan::Cuts(CUTS_PER_SEED));
         run.counts.0.iter().for_each(|(what, count)| counts.add(what, *count));
+        counts.add("encrypted messages", crate::crypto::ledger::count().unwrap_or(0) as u64);
         counts.add("simulated minutes", run.host.clock.now().0.as_secs() / 60);
         verdict
     });

@@ -13,6 +13,7 @@ use super::timing::{Hardware, Mechanism};
 use super::world::{World, path_of};
 use super::{Verdict, audit, setting};
 use crate::code::{Choice, Mode, Params};
+use crate::crypto::{KeyCost, Secret, ledger};
 use crate::disk::BLOCK;
 use crate::error::Result;
 use crate::pool::{Env, Memory, Tuning};
@@ -70,6 +71,10 @@ pub(super) struct Run {
     /// Whether the story does without faults, so that every disk stays sound.
     pub is_calm: bool,
     pub has_snapshots: bool,
+    /// Whether most of what it writes compresses.
+    pub writes_text: bool,
+    /// If the pool is encrypted, its key, and then any that it was being changed to at a crash.
+    pub keys: Vec<Secret>,
     /// The config: its ports, and its code.
     pub listed: Vec<usize>,
     pub code: Params,
@@ -101,7 +106,10 @@ impl Run {
         let code = any_code(&mut rng, disks);
         let mut run = Run::with(rng, disks, code);
         run.is_calm = run.one_in(6);
+        run.writes_text = seed % 4 >= 2;
         run.has_snapshots = seed % 2 == 1 || setting("SIM_SNAPSHOTS").is_some();
+        run.keys.extend((seed % 8 >= 4).then(|| "the first key".into()));
+        ledger::begin();
         run.choose_memory();
         run.tuning.idle_after = Duration::from_secs(run.rng.choice([0, 1, 10]).unwrap_or(0));
         let mut world = run.host.world();
@@ -118,6 +126,8 @@ impl Run {
     pub(super) fn with(mut rng: Rng, disks: usize, code: Params) -> Run {
         let tuning = Tuning {
             background_threads: false,
+            compression: 0,
+            key_cost: KeyCost::LEAST,
             pack_bytes: BLOCK << rng.usize(1..5),
             tail_bytes: [0, 2000, 20_000][rng.usize(..3)],
             log_bytes: BLOCK << rng.usize(1..6),
@@ -136,6 +146,8 @@ impl Run {
             rounds: Rounds::new(),
             is_calm: false,
             has_snapshots: false,
+            writes_text: false,
+            keys: Vec::new(),
             listed: Vec::new(),
             code,
             involved: BTreeSet::new(),
@@ -160,7 +172,8 @@ impl Run {
     fn choose_memory(&mut self) {
         let packs = self.rng.choice([Some(0), Some(4), Some(12), Some(1000), None]).flatten();
         self.tuning.memory = packs.map_or(Memory(2 << 30), |packs| self.memory_for(packs));
-        self.say(format_args!("{:?}", self.tuning.memory));
+        self.tuning.compression = self.rng.choice([0, 1, 1, 3]).unwrap_or(0);
+        self.say(format_args!("{:?}, zstd:{}", self.tuning.memory, self.tuning.compression));
     }
 
     /// Some drives are so small that the workload fills them.
@@ -205,9 +218,12 @@ impl Run {
         host.world().may_write &= matches!(access, Access::Write | Access::Degraded);
         let tuning = if host.is_timed { self.tuning.clone() } else { self.tuning.clone().inline() };
         let env = Env::new(Arc::new(host.clone()), host.clock.clone(), tuning);
-        let opening = Opening { access, create: true, expect: self.pool.clone() };
-        let open =
-            |layout| Service::open_on(env.clone(), &layout, Policy::default(), opening.clone());
+        let open = |layout| {
+            self.with_each_key(|key| {
+                let opening = Opening { access, create: true, expect: self.pool.clone(), key };
+                Service::open_on(env.clone(), &layout, Policy::default(), opening)
+            })
+        };
         // A config that was edited may list too few of the members. The operator puts them back.
         open(self.layout()).or_else(|error| match self.involved.len() > self.listed.len() {
             true => {
@@ -242,6 +258,7 @@ impl Run {
         self.host.world().stop_at = None;
         self.heal()?;
         self.check_rules()?;
+        self.write_to_copies()?;
         if self.one_in(3) {
             self.go_past_the_budget()?;
         } else if matches!(plan, Plan::Cuts(_)) {
@@ -255,6 +272,7 @@ impl Run {
 
     pub(super) fn check_rules(&self) -> Verdict {
         self.host.world().violation.take().map_or(Ok(()), Err)?;
+        ledger::count().ok_or("a key and a nonce were used for two contents")?;
         self.check_blame()
     }
 

@@ -101,7 +101,9 @@ impl Run {
         }
         let (disks, mut rng) = (self.rng.usize(2..5), Rng::with_seed(self.rng.u64(..)));
         let code = any_code(&mut rng, disks);
-        let other = Run::with(rng, disks, code);
+        let mut other = Run::with(rng, disks, code);
+        other.tuning.compression = 1;
+        other.keys.extend((disks == 3).then(|| "the key of the other pool".into()));
         let mut world = other.host.world().clone();
         world.ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         let receive =

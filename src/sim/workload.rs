@@ -57,6 +57,7 @@ impl Run {
                 self.crash(true);
                 Ok(())
             }
+            78 | 79 if !self.keys.is_empty() && fs.admin().is_writing() => self.change_key(service),
             76..78 => service.upkeep().begin_scrub(),
             _ => return self.operate(service),
         };
@@ -111,6 +112,10 @@ impl Run {
         self.create_if_absent(fs, path)?;
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
+        if self.writes_text && self.rng.u8(..4) > 0 {
+            let mask = self.rng.choice([0, 3, 15]).unwrap_or(0);
+            bytes.iter_mut().skip(self.rng.usize(..=len / 4)).for_each(|byte| *byte &= mask);
+        }
         fs.write(find(fs, path)?, offset as u64, &bytes)?;
         self.change_file(path, |data| {
             data.resize(data.len().max(offset + len), 0);

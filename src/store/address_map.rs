@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::address::{End, Place, Segment, Span};
+use super::liveness::Change;
 use super::tables::{Table, Total};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Txn, View, decode, decode_as, encode, encode_as, numbers};
@@ -177,7 +178,7 @@ impl Txn {
             return Err(Error::malformed("pair of overlapping extents"));
         }
         // This goes first, so that a failure leaves the run unentered.
-        self.count_live(span.segment.home(), 0)?;
+        self.count_live(span.segment.home(), 0, &[])?;
         let mut new = old.clone();
         new.insert(old.partition_point(|run| run.span.offset < span.offset), first_run(span));
         self.replace_runs(&old, new);
@@ -187,7 +188,7 @@ impl Txn {
     /// Enters bytes that have just been staged, with one reference.
     pub(super) fn add_staged(&mut self, span: Span) -> Result<()> {
         self.adopt(span)?;
-        self.count_live(span.segment.home(), span.len as i64)
+        self.count_live(span.segment.home(), span.len as i64, &[])
     }
 
     /// Enters bytes that follow all the others of their segment, with one reference.
@@ -195,7 +196,7 @@ impl Txn {
         let key = |offset| run_key(span.segment, offset);
         let old = self.last(key(0).to(&key(span.offset)), 1, Run::parse)?;
         self.replace_runs(&old, old.iter().copied().chain([first_run(span)]).collect());
-        self.count_live(span.segment.home(), span.len as i64)
+        self.count_live(span.segment.home(), span.len as i64, &[(1, span.range())])
     }
 
     /// Points at `copy` whatever of `original` is still live and in the same place.
@@ -234,7 +235,7 @@ impl Txn {
         if span.offset > 0 && old.first().is_some_and(may_join) {
             old.splice(..0, self.runs(widened(span).part(0, 1), 1)?);
         }
-        let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, i64>::new(), 0);
+        let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, Vec<Change>>::new(), 0);
         let mut held = 0;
         for run in &old {
             new.extend(run.clip(0..span.offset));
@@ -242,9 +243,10 @@ impl Txn {
                 let after = edit(before).ok_or_else(|| Error::malformed("count of references"))?;
                 let after = Some(after).filter(Run::is_live);
                 held += after.map_or(0, |it| it.only_held() as i64) - before.only_held() as i64;
-                *gains.entry(before.place.pack).or_default() -= before.span.len as i64;
-                if let Some(after) = after {
-                    *gains.entry(after.place.pack).or_default() += after.span.len as i64;
+                if after.is_none_or(|after| after.place != before.place) {
+                    for (sign, run) in [(-1, before)].into_iter().chain(after.map(|it| (1, it))) {
+                        gains.entry(run.place.pack).or_default().push((sign, run.place.range()));
+                    }
                 }
                 new.extend(after);
                 covered += before.span.len;
@@ -255,8 +257,10 @@ impl Txn {
         if held != 0 {
             self.add_to_total(Total::OnlyHeld, held)?;
         }
-        gains.retain(|_, gain| *gain != 0);
-        gains.into_iter().try_for_each(|(pack, gain)| self.count_live(pack, gain))?;
+        for (pack, changes) in gains {
+            let gain = changes.iter().map(|(sign, range)| sign * range.len() as i64).sum();
+            self.count_live(pack, gain, &changes)?;
+        }
         Ok(covered)
     }
 

@@ -157,6 +157,7 @@ impl Ledger {
         } else if is_in(Table::Live) {
             let (pack, live) = (PackKey(number_in_table(key)?), Liveness::parse(value)?);
             self.count(Total::Live.key(), times(live.bytes));
+            self.count(Total::Saved.key(), times(live.saved()));
             self.enter(LIVE, pack, times(live.bytes));
             self.enter(INDEX, live.index_key(pack).as_deref(), sign);
         } else if is_in(Table::Run) {
@@ -180,11 +181,16 @@ impl Ledger {
             if !view.is_findable(run)? {
                 self.findings.insert(HOSTED);
             }
-            if view.pack(run.place.pack)?.is_some_and(|pack| run.place.range().end > pack.len) {
+            if view
+                .pack(run.place.pack)?
+                .is_some_and(|pack| run.place.range().end > pack.plain_len())
+            {
                 self.findings.insert(LIVE);
             }
         } else if is_in(Table::Pack) {
-            let pack = PackKey(number_in_table(key)?);
+            let record = parse_pack(key, value)?;
+            view.pieces(&record, 0..record.plain_len())?;
+            let pack = record.key;
             if view.live_bytes(pack)? == 0 && !view.has_any(&Table::Empty.of(pack))? {
                 self.findings.insert(UNLISTED);
             }

@@ -9,6 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::address::Place;
+use super::contents::{Contents, Finished};
+use super::frame_codec::FrameStyle;
 use super::staging::{Origin, Stage};
 use super::tables::{Table, Total};
 use super::{OnDamage, Segment, Span};
@@ -28,6 +30,7 @@ pub(super) struct WriteBuffer {
     open: Option<Open>,
     pub closed: Vec<Arc<Closed>>,
     next_key: PackKey,
+    style: FrameStyle,
 }
 
 struct Open {
@@ -43,7 +46,7 @@ struct Open {
 
 pub(super) struct Closed {
     pub key: PackKey,
-    pub data: Bytes,
+    pub data: Contents,
     /// Held while it is being sealed; then its record.
     pub sealed: Mutex<Option<Pack>>,
     /// Pays for its memory, if writers are filling the next pack meanwhile.
@@ -55,6 +58,7 @@ impl WriteBuffer {
     pub(super) fn recover(
         view: &View,
         capacity: usize,
+        style: FrameStyle,
         on_damage: OnDamage,
     ) -> Result<WriteBuffer> {
         let salvage = on_damage == OnDamage::Salvage;
@@ -80,7 +84,7 @@ impl WriteBuffer {
             buffer.copy_from_slice(&data);
             Open { key, buffer, capacity, len: data.len(), saved: data.len() }
         });
-        Ok(WriteBuffer { stage: Stage::new(), open, closed: Vec::new(), next_key })
+        Ok(WriteBuffer { stage: Stage::new(), open, closed: Vec::new(), next_key, style })
     }
 
     /// The open pack, which is begun if there is none, with memory for `more` bytes if they fit.
@@ -171,9 +175,10 @@ impl WriteBuffer {
     }
 
     /// Closes the open pack, whose record is given if it has been sealed already.
-    pub(super) fn close_as(&mut self, sealed: Option<Pack>) {
+    pub(super) fn close_as(&mut self, sealed: Option<(Pack, Contents)>) {
         if let Some(Open { key, buffer, len, .. }) = self.open.take() {
-            let data = buffer.freeze().slice(..len);
+            let (sealed, data) = sealed.unzip();
+            let data = data.unwrap_or_else(|| Contents::new(buffer, len, &self.style));
             let (sealed, permit) = (Mutex::new(sealed), Mutex::default());
             self.closed.push(Arc::new(Closed { key, data, sealed, permit }));
         }
@@ -188,8 +193,12 @@ impl WriteBuffer {
         self.next_key = self.next_key.max(least);
     }
 
-    pub(super) fn open_copy(&self) -> Option<(PackKey, Bytes)> {
-        self.open.as_ref().map(|open| (open.key, Bytes::copy_from_slice(&open.buffer[..open.len])))
+    pub(super) fn open_copy(&self) -> Option<(PackKey, Contents)> {
+        let open = self.open.as_ref()?;
+        Some((
+            open.key,
+            Contents::new(Buffer::joined(&[&open.buffer[..open.len]]), open.len, &self.style),
+        ))
     }
 
     pub(super) fn unsaved_len(&self) -> usize {
@@ -216,8 +225,11 @@ impl WriteBuffer {
 
     /// The room that all of it, and `more` bytes, will take once sealed in codewords of `unit`s.
     pub(super) fn padded_bytes(&self, more: usize, unit: usize) -> u64 {
-        let lens =
-            self.closed.iter().map(|closed| closed.data.len()).chain([self.open_len() + more]);
+        let lens = self
+            .closed
+            .iter()
+            .map(|closed| closed.data.plain_len())
+            .chain([self.open_len() + more]);
         lens.map(|len| len.next_multiple_of(unit) as u64).sum()
     }
 
@@ -246,7 +258,7 @@ impl WriteBuffer {
                 len: range.len(),
             });
         };
-        closed.data.get(range).map(|bytes| closed.data.slice_ref(bytes))
+        closed.data.read(range)
     }
 }
 
@@ -256,8 +268,9 @@ fn take(next: &mut PackKey) -> PackKey {
 
 impl Txn {
     /// Names a newly sealed pack, whose shards now stand in for its tail.
-    pub(super) fn record_sealed(&mut self, pack: &Pack) -> Result<()> {
+    pub(super) fn record_sealed(&mut self, pack: &Pack, data: &Finished) -> Result<()> {
         self.remove_tail(pack.key)?;
+        self.put_frames(pack.key, data);
         if self.live_bytes(pack.key)? == 0 {
             self.put(&Table::Empty.of(pack.key), Vec::new());
         }

@@ -4,8 +4,11 @@ use super::StoreAdmin;
 use super::retire::MaintenanceLock;
 use super::tables::{Table, Total};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Txn, View, decode, encode, number_in_table};
+use crate::meta::{Key, Txn, View, decode, decode_as, encode, encode_as, number_in_table};
 use crate::pack::{Pack, PackKey, ShardState};
+
+/// The version of a record that ends with the framing.
+const COMPRESSED: u8 = 2;
 
 /// What a pack adds to each total.
 pub(super) fn contributions(pack: &Pack) -> impl Iterator<Item = (Total, i64)> {
@@ -21,7 +24,13 @@ pub(super) fn contributions(pack: &Pack) -> impl Iterator<Item = (Total, i64)> {
 }
 
 pub(super) fn parse_pack(key: &[u8], value: &[u8]) -> Result<Pack> {
-    let (key, pack) = (PackKey(number_in_table(key)?), decode::<Pack>(value)?);
+    let pack = match value.first() {
+        Some(&COMPRESSED) => {
+            decode_as(COMPRESSED, value).map(|(pack, it)| Pack { framing: Some(it), ..pack })?
+        }
+        _ => decode::<Pack>(value)?,
+    };
+    let key = PackKey(number_in_table(key)?);
     let sound = pack.is_sound() && pack.key == key && key.0 < u64::MAX;
     sound.then_some(pack).ok_or_else(|| Error::malformed("record of a pack"))
 }
@@ -70,7 +79,9 @@ impl Txn {
     /// Adds a pack's record, or replaces it. The cleaner's index is left to the caller.
     pub(super) fn put_pack(&mut self, pack: &Pack) -> Result<()> {
         self.remove_pack(pack.key)?;
-        self.put(&Table::Pack.of(pack.key), encode(pack));
+        let record =
+            pack.framing.map_or_else(|| encode(pack), |it| encode_as(COMPRESSED, &(pack, it)));
+        self.put(&Table::Pack.of(pack.key), record);
         self.tally(pack, 1)
     }
 

@@ -12,8 +12,8 @@
 
 use super::liveness::WHOLE;
 use super::{Fill, MaintenanceLock, Store, StoreAdmin};
-use crate::error::Result;
-use crate::pack::PackKey;
+use crate::error::{Error, Result};
+use crate::pack::{LARGEST_PACK, PackKey};
 use crate::time::Instant;
 
 /// The most packs that one look in the index picks.
@@ -79,12 +79,14 @@ fn pick(store: &Store, most_live: u8, many_small: usize) -> Result<Vec<PackKey>>
 fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -> Result<Cleaned> {
     let (view, room, capacity) =
         (store.view(), store.room_to_clean(), store.packs.capacity_for_upkeep() as u64);
-    let (mut group, mut live, mut padded) = (Vec::new(), 0, 0);
+    let (mut group, mut live, mut plain, mut padded) = (Vec::new(), 0, 0, 0);
     let gains = |live: u64, padded: u64| padded > live.next_multiple_of(store.pack_unit() as u64);
     while let Some(key) = picked.pop() {
         let Some(pack) = view.pack(key)? else { continue };
-        let more = view.live_bytes(key)?.min(pack.len as u64);
+        let more = view.stored_bytes(key)?.min(pack.len as u64);
+        plain += view.live_bytes(key)?.min(pack.plain_len() as u64);
         if live + more > room
+            || plain > LARGEST_PACK as u64
             || (live + more > capacity && (gains(live, padded) || group.len() > 1))
         {
             picked.extend((!group.is_empty()).then_some(key));
@@ -128,7 +130,8 @@ impl Store {
             let before = self.occupied()?;
             match clean(self, lock, &mut picked) {
                 Ok(cleaned) if cleaned.has_gained && self.occupied()? < before => return Ok(true),
-                Ok(_) => {}
+                // Another group may compress better than this one did.
+                Ok(_) | Err(Error::Full) => {}
                 // The writer is told that the pool is full, which is what it can act on.
                 Err(error) => {
                     log::warn!("cannot clean to make room: {error}");
@@ -179,7 +182,7 @@ impl Cleaner {
         let is_busy = !every.is_zero() && store.activity() != activity;
         self.activity = (store.activity(), is_busy);
         let usage = store.usage()?;
-        let is_tight = usage.ready <= usage.live.saturating_add(usage.free()) / 8;
+        let is_tight = usage.ready <= usage.stored.saturating_add(usage.free()) / 8;
         store.shrink_metadata(is_tight)?;
         let most_live = if is_tight { MOST_LIVE_WHEN_TIGHT } else { MOST_LIVE };
         let many_small = if is_busy { MANY_SMALL_WHEN_BUSY } else { MANY_SMALL };

@@ -14,6 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::buffer::Closed;
+use super::contents::Finished;
 use super::hosting::RunCursor;
 use super::{Store, StoreAdmin, Total};
 use crate::error::{Error, Result};
@@ -70,27 +71,31 @@ impl Store {
     }
 
     /// Puts a closed pack on the disks and names it in the rows, unless that is done already.
-    pub(super) fn seal(&self, closed: &Arc<Closed>) -> Result<Pack> {
+    pub(super) fn seal(&self, closed: &Arc<Closed>) -> Result<(Pack, Finished)> {
         let mut sealed = closed.sealed.lock();
+        let data = closed.data.finish(self.pool.env.tuning.compression);
         let pack = match &*sealed {
             Some(pack) => pack.clone(),
             // It was discarded while this job waited for its turn.
             None if !self.buffer.read().contains(closed.key) => return Err(Error::Full),
-            None => sealed
-                .insert(self.packs.seal(closed.key, &closed.data, &self.held(), Client::Program)?)
-                .clone(),
+            None => {
+                let (pack, writing) =
+                    self.packs.seal(closed.key, &data.data, &self.held(), Client::Program)?;
+                self.packs.note_sealing(pack.len, writing);
+                sealed.insert(Pack { framing: data.framing, ..pack }).clone()
+            }
         };
         let mut writer = self.meta.writer();
         if self.buffer.read().contains(closed.key) {
             let mut txn = writer.begin();
-            txn.record_sealed(&pack)?;
+            txn.record_sealed(&pack, &data)?;
             txn.reindex(pack.key)?;
             self.list_if_undersized(&mut txn, &pack);
             writer.apply(txn);
             // Only now, so that a reader who misses it in the buffer finds its record.
             self.buffer.write().closed.retain(|other| other.key != closed.key);
         }
-        Ok(pack)
+        Ok((pack, data))
     }
 
     /// Moves what still lives of the closed packs back to the open one, if that is so little that
@@ -114,10 +119,10 @@ impl Store {
             let mut cursor = RunCursor::new(closed.key);
             while let Some(runs) = cursor.next(&txn)? {
                 for run in runs {
-                    let bytes = closed.data.get(run.place.range());
+                    let bytes = closed.data.read(run.place.range());
                     let bytes = bytes.ok_or_else(|| Error::malformed("row of the address map"))?;
                     let copies =
-                        self.buffer.write().append(bytes, || self.pool.least_pack_capacity());
+                        self.buffer.write().append(&bytes, || self.pool.least_pack_capacity());
                     let mut done = 0;
                     for copy in copies {
                         txn.relocate(&run.part(done, copy.len), copy)?;
@@ -209,7 +214,7 @@ impl Store {
             match self.seal(&closed) {
                 // The key of its row in the cleaner's index may differ in the live rows, so the cut
                 // leaves that row as it is.
-                Ok(pack) => cut.txn.record_sealed(&pack)?,
+                Ok((pack, data)) => cut.txn.record_sealed(&pack, &data)?,
                 // Without this, deleting the very data that does not fit could never be committed.
                 Err(Error::Full) if cut.txn.is_unused(closed.key)? => {
                     self.discard(&closed, &mut cut.txn)?;
@@ -226,9 +231,11 @@ impl Store {
         let open = self.buffer.read().open_copy();
         if let Some((key, data)) = open.filter(|_| self.meta.is_writing() && self.can_move_data()) {
             self.meta.check_sole_writer()?;
-            let pack = self.packs.seal_whole(key, &data, &self.held())?;
+            let Finished { data: stored, framing, .. } =
+                data.finish(self.pool.env.tuning.compression);
+            let pack = Pack { framing, ..self.packs.seal_whole(key, &stored, &self.held())? };
             let (_writer, mut buffer) = (self.meta.writer(), self.buffer.write());
-            buffer.close_as(Some(pack));
+            buffer.close_as(Some((pack, data)));
         }
         Ok(())
     }

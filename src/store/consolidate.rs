@@ -47,7 +47,7 @@ impl Store {
         for key in
             view.first(all.to(&all.past()), BATCH, |key, _| number_in_table(key).map(PackKey))?
         {
-            let live = view.live_bytes(key)?;
+            let live = view.stored_bytes(key)?;
             let is_fit = live > 0 && is_undersized(live, capacity) && !view.has_unadopted(key)?;
             match view.pack(key)?.filter(|pack| is_fit && pack.code == self.pool.code()) {
                 Some(pack) => {

@@ -9,16 +9,16 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use bytes::Bytes;
-
 use super::address::Place;
 use super::address_map::Run;
+use super::contents::{Contents, Finished};
+use super::frame_codec::FrameStyle;
 use super::hosting::RunCursor;
 use super::{MaintenanceLock, Store, StoreAdmin};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::Txn;
-use crate::pack::{Pack, Rewrite, ShardIndex, Transfer};
+use crate::pack::{LARGEST_PACK, Pack, Rewrite, ShardIndex, Transfer};
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
@@ -49,6 +49,28 @@ pub(crate) enum Fill {
 /// A run, and where its copy begins in the new pack.
 type Move = (Run, usize);
 
+/// A pack that is being filled.
+struct NewPack {
+    data: Contents,
+    moves: Vec<Move>,
+}
+
+impl NewPack {
+    fn new(store: &Store, capacity: usize) -> NewPack {
+        let data = Contents::new(Buffer::new(capacity), 0, &FrameStyle::of(&store.pool));
+        NewPack { data, moves: Vec::new() }
+    }
+
+    fn is_full(&self, capacity: usize) -> bool {
+        capacity - self.data.stored_len() <= capacity / 8 || self.data.plain_len() == LARGEST_PACK
+    }
+
+    /// The plain bytes that can be added now.
+    fn room(&self, capacity: usize) -> usize {
+        (capacity - self.data.stored_len()).min(LARGEST_PACK - self.data.plain_len())
+    }
+}
+
 impl Store {
     /// Whether a pack written now would have all its shards, on disks whose mirrors would name it.
     pub(crate) fn can_move_data(&self) -> bool {
@@ -71,21 +93,31 @@ impl Store {
         }
         let (rewrite, capacity) =
             (self.packs.reserve_for_rewrite(), self.packs.capacity_for_upkeep());
-        let (mut done, mut taken, mut len) = (Evacuated::default(), Vec::new(), 0);
+        let (mut done, mut new, mut taken, mut len) = (Evacuated::default(), None, Vec::new(), 0);
+        let room = |new: &Option<NewPack>| new.as_ref().map_or(capacity, |new| new.room(capacity));
+        let count = |new: &Option<NewPack>| new.as_ref().map_or(0, |new| new.moves.len());
         for pack in packs {
             let mut cursor = RunCursor::new(pack.key);
             loop {
                 let Some(mut runs) = cursor.next(&self.view())? else { break };
-                runs.retain(|run| run.place.range().end <= pack.len);
+                runs.retain(|run| run.place.range().end <= pack.plain_len());
                 runs.reverse();
                 while let Some(run) = runs.pop() {
-                    let fits = run.span.len.min(capacity - len);
+                    let fits = run.span.len.min(room(&new) - len);
                     runs.extend(run.clip(run.span.offset + fits..usize::MAX));
                     taken.push(run.part(0, fits));
                     len += fits;
-                    if len == capacity || taken.len() == MOST_MOVES {
-                        self.move_runs(&rewrite, packs, std::mem::take(&mut taken), &mut done)?;
-                        len = 0;
+                    let is_crowded = count(&new) + taken.len() >= MOST_MOVES;
+                    if len < room(&new) && !is_crowded {
+                        continue;
+                    }
+                    let filling = new.get_or_insert_with(|| NewPack::new(self, capacity));
+                    self.add_runs(&rewrite, packs, std::mem::take(&mut taken), filling)?;
+                    len = 0;
+                    // What compression has freed is filled too, so that packs stay large.
+                    if let Some(full) = new.take_if(|new| is_crowded || new.is_full(capacity)) {
+                        let can_grow = !is_crowded && full.data.stored_len() >= capacity / 2;
+                        self.finish_move(full, can_grow, packs, &mut done)?;
                         if fill == Fill::OnePack {
                             return Ok(done);
                         }
@@ -94,65 +126,88 @@ impl Store {
             }
             done.sources += 1;
         }
-        self.move_runs(&rewrite, packs, taken, &mut done).map(|()| done)
+        let mut last = new.unwrap_or_else(|| NewPack::new(self, len));
+        self.add_runs(&rewrite, packs, taken, &mut last)?;
+        self.finish_move(last, true, packs, &mut done).map(|()| done)
     }
 
-    /// Moves `runs`, which lie in `packs`, to one new pack. There they are in the order of their
+    /// Adds `runs`, which lie in `packs`, to a new pack. There they are in the order of their
     /// addresses, which brings together the parts of a file that was written slowly.
-    fn move_runs(
+    fn add_runs(
         &self,
         rewrite: &Rewrite,
         packs: &[Pack],
         mut runs: Vec<Run>,
-        done: &mut Evacuated,
+        new: &mut NewPack,
     ) -> Result<()> {
-        let can_grow = runs.len() < MOST_MOVES;
         runs.sort_by_key(|run| (run.span.segment, run.span.offset));
-        let (mut planned, mut len) = (Vec::<Move>::new(), 0);
+        let (mut planned, mut len, start) = (Vec::<Move>::new(), 0, new.data.plain_len());
         for run in runs {
             planned.push((run, len));
             len += run.span.len;
         }
         planned.sort_by_key(|(run, _)| (run.place.pack, run.place.offset));
-        let (mut data, mut moves) = (Buffer::new(len), Vec::new());
-        for pack in packs {
-            let start = planned.partition_point(|(run, _)| run.place.pack < pack.key);
-            let own =
-                &planned[start..planned.partition_point(|(run, _)| run.place.pack <= pack.key)];
-            let transfer = |(run, to): &Move| Transfer { from: run.place.range(), to: *to };
-            match self.packs.copy_out(
-                rewrite,
-                pack,
-                &Vec::from_iter(own.iter().map(transfer)),
-                &mut data,
-            ) {
-                Ok(()) => moves.extend_from_slice(own),
-                Err(_) => moves.extend(self.read_around_damage(rewrite, pack, own, &mut data)),
+        new.data.extend(|data| {
+            let mut moves = Vec::new();
+            for pack in packs {
+                let first = planned.partition_point(|(run, _)| run.place.pack < pack.key);
+                let own =
+                    &planned[first..planned.partition_point(|(run, _)| run.place.pack <= pack.key)];
+                let transfer = |(run, to): &Move| Transfer { from: run.place.range(), to: *to };
+                match self.copy_plain(
+                    rewrite,
+                    pack,
+                    &Vec::from_iter(own.iter().map(transfer)),
+                    data,
+                ) {
+                    Ok(()) => moves.extend_from_slice(own),
+                    Err(_) => moves.extend(self.read_around_damage(rewrite, pack, own, data)),
+                }
             }
-        }
-        drop(planned);
-        // Closes the gaps of what could not be read.
-        moves.sort_by_key(|(_, to)| *to);
-        len = 0;
-        for (run, to) in &mut moves {
-            if *to != len {
-                data.copy_within(*to..*to + run.span.len, len);
+            // Closes the gaps of what could not be read.
+            moves.sort_by_key(|(_, to)| *to);
+            let mut len = 0;
+            for (run, to) in moves {
+                if to != len {
+                    data.copy_within(to..to + run.span.len, len);
+                }
+                new.moves.push((run, start + len));
+                len += run.span.len;
             }
-            (*to, len) = (len, len + run.span.len);
-        }
-        if moves.is_empty() {
+            Ok(len)
+        })?;
+        new.data.compress(self.level_after(packs));
+        Ok(())
+    }
+
+    /// Seals a new pack, and points the address map at it.
+    fn finish_move(
+        &self,
+        new: NewPack,
+        can_grow: bool,
+        sources: &[Pack],
+        done: &mut Evacuated,
+    ) -> Result<()> {
+        if new.moves.is_empty() {
             return Ok(());
         }
-        let pack = self.add_whole_pack(&data.freeze().slice(..len))?;
+        let data = new.data.finish(self.level_after(sources));
+        // How well the live part of a pack compresses was a guess until now.
+        if sources.iter().any(|pack| pack.framing.is_some())
+            && data.data.len() as u64 > self.room_to_clean()
+        {
+            return Err(Error::Full);
+        }
+        let pack = self.add_whole_pack(&data)?;
         // Merged with others, it would only come out the same again.
         if !can_grow {
             self.delist([pack.key])?;
         }
-        done.bytes_read += len as u64;
+        done.bytes_read += pack.len as u64;
         done.packs += 1;
         done.padded += pack.padded_len() as u64;
         let copy = |run: &Run, offset| Place { pack: pack.key, offset, len: run.span.len };
-        moves.chunks(AT_ONCE).try_for_each(|moves| {
+        new.moves.chunks(AT_ONCE).try_for_each(|moves| {
             self.change_for_upkeep(|txn| {
                 moves.iter().try_for_each(|(run, offset)| txn.relocate(run, copy(run, *offset)))
             })
@@ -172,13 +227,13 @@ impl Store {
             (VecDeque::from(moves.to_vec()), Vec::new(), 0);
         while let Some((run, to)) = queue.pop_front() {
             let Range { start, end } = run.place.range();
-            let is_at_hand = self.packs.cost(pack, &[run.place.range()]).is_some();
+            let Ok(stored) = self.view().stored_range(pack, start..end) else { continue };
+            let is_at_hand = self.packs.cost(pack, &[stored]).is_some();
             if is_at_hand && failed_reads == MOST_FAILED_READS {
                 continue;
             } else if is_at_hand && run.span.len <= rewrite.stride() {
-                match self.packs.read_unproved(rewrite, pack, start..end) {
-                    Ok(pieces) => {
-                        data[to..][..run.span.len].copy_from_slice(&Buffer::joined(&pieces));
+                match self.copy_unproved(rewrite, pack, start..end, &mut data[to..]) {
+                    Ok(()) => {
                         read.push((run, to));
                         continue;
                     }
@@ -186,7 +241,11 @@ impl Store {
                 }
             }
             // A shard that is gone takes whole cells with it, and finding those costs no read.
-            let unit = if is_at_hand { BLOCK } else { pack.cell_bytes };
+            let unit = match pack.framing {
+                Some(framing) => framing.frame_bytes,
+                None if is_at_hand => BLOCK,
+                None => pack.cell_bytes,
+            };
             let (first, last) = (start / unit, (end - 1) / unit);
             if first < last {
                 let half = (first + last).div_ceil(2) * unit - start;
@@ -200,15 +259,16 @@ impl Store {
     }
 
     /// Makes a pack of `data`, with all its shards durable, to which nothing refers yet.
-    pub(super) fn add_whole_pack(&self, data: &Bytes) -> Result<Pack> {
+    pub(super) fn add_whole_pack(&self, data: &Finished) -> Result<Pack> {
         let key = {
             let _writer = self.meta.writer();
             self.buffer.write().take_key()
         };
-        let pack = self.packs.seal_whole(key, data, &self.held())?;
+        let pack =
+            Pack { framing: data.framing, ..self.packs.seal_whole(key, &data.data, &self.held())? };
         let record = |txn: &mut Txn| {
             self.list_if_undersized(txn, &pack);
-            txn.record_sealed(&pack)
+            txn.record_sealed(&pack, data)
         };
         self.change_for_upkeep(record).inspect_err(|_| self.note_strays())?;
         Ok(pack)
@@ -218,7 +278,7 @@ impl Store {
 impl StoreAdmin {
     /// Puts a new sealing of a pack's data, all of whose shards are durable, in the place of `old`.
     /// It is in the pool's code, and keeps its key, so the address map does not change. A shard that
-    /// is `wrong` is not read.
+    /// is `wrong` is not read; in an encrypted pack, the tags decide that.
     pub(crate) fn reseal(
         &self,
         lock: &MaintenanceLock<'_>,
@@ -226,8 +286,16 @@ impl StoreAdmin {
         wrong: Option<ShardIndex>,
     ) -> Result<()> {
         self.check_can_reseal(old)?;
-        let new = self.packs.seal_again(old, wrong)?;
+        let wrong = self.forged_shards(old).unwrap_or(Ok(Vec::from_iter(wrong)))?;
+        let new = self.packs.seal_again(old, &wrong)?;
         self.replace_packs(lock, vec![(old.clone(), new)])
+    }
+
+    /// Seals a pack again in the pool's code, for `replace_packs`. A frame that no set of shards has right
+    /// is carried over as it is, and does not hold up a reshape.
+    pub(crate) fn recode(&self, old: &Pack) -> Result<Pack> {
+        self.packs
+            .seal_again(old, &self.forged_shards(old).and_then(Result::ok).unwrap_or_default())
     }
 
     pub(crate) fn check_can_reseal(&self, old: &Pack) -> Result<()> {

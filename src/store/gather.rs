@@ -3,6 +3,8 @@
 
 use std::collections::BTreeMap;
 
+use super::contents::Contents;
+use super::frame_codec::FrameStyle;
 use super::{MaintenanceLock, Segment, Span, Store};
 use crate::code::TYPICAL_SEEK;
 use crate::disk::Buffer;
@@ -60,7 +62,7 @@ impl Store {
             }
         }
         drop(view);
-        let mut data = Buffer::new(len);
+        let (mut data, mut sources) = (Buffer::new(len), Vec::new());
         for (key, mut transfers) in by_pack {
             transfers.retain(|Transfer { from, to }| {
                 let buffered = self.buffer.read().read(key, from.clone());
@@ -69,10 +71,13 @@ impl Store {
             if !transfers.is_empty() {
                 let Some(pack) = self.view().pack(key)? else { return Ok(None) };
                 transfers.sort_by_key(|transfer| transfer.from.start);
-                self.packs.copy_out(&rewrite, &pack, &transfers, &mut data)?;
+                self.copy_plain(&rewrite, &pack, &transfers, &mut data)?;
+                sources.push(pack);
             }
         }
-        let pack = self.add_whole_pack(&data.freeze())?;
+        let data = Contents::new(data, len, &FrameStyle::of(&self.pool))
+            .finish(self.level_after(&sources));
+        let pack = self.add_whole_pack(&data)?;
         Ok(Some(Span { segment: Segment(pack.key.0), offset: 0, len }))
     }
 }

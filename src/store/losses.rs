@@ -20,6 +20,10 @@ pub(crate) struct Losses {
 
 /// Only a read can tell what a damaged shard still gives.
 fn is_lost(store: &StoreAdmin, pack: &Pack, range: Range<usize>) -> Result<bool> {
+    let range = match store.view().stored_range(pack, range) {
+        Err(_) if store.view().pack(pack.key)?.is_none() => return Ok(false),
+        stored => stored?,
+    };
     let must_try = pack.shards.iter().any(|shard| shard.state == ShardState::Damaged);
     let part = |start: usize| start..range.end.min(start + READ_AT_ONCE);
     let is_unreadable = |start| store.packs.read(pack, &[part(start)]).is_err();
@@ -41,7 +45,7 @@ impl Losses {
 
     /// Notes what `pack` has lost, and says whether that is anything.
     pub(crate) fn add(&mut self, store: &StoreAdmin, pack: &Pack) -> Result<bool> {
-        if !is_lost(store, pack, 0..pack.len)? {
+        if !is_lost(store, pack, 0..pack.plain_len())? {
             return Ok(false);
         }
         // Which bytes of a pack from format 1 are live is not known yet, so any may be.

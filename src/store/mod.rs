@@ -22,7 +22,11 @@ mod census;
 mod cleaner;
 mod commit;
 mod consolidate;
+mod contents;
 mod evacuate;
+mod forgery;
+mod frame_codec;
+mod frames;
 mod gather;
 mod holds;
 mod hosting;
@@ -55,6 +59,8 @@ pub(crate) use cleaner::Cleaner;
 pub(crate) use commit::CommitKind;
 pub(crate) use consolidate::Consolidator;
 pub(crate) use evacuate::Fill;
+#[cfg(any(test, fuzzing))]
+pub(crate) use frame_codec::decode_edited_frame;
 pub(crate) use holds::HoldTally;
 pub(crate) use losses::Losses;
 pub(crate) use read::ReadPattern;
@@ -82,6 +88,7 @@ pub(crate) struct Store {
     meta: Meta,
     buffer: RwLock<buffer::WriteBuffer>,
     readahead: readahead::Readahead,
+    expanded: frames::Expanded,
     maintenance: Mutex<()>,
     /// Counts the times that shards were about to be deleted.
     deletions: AtomicU64,
@@ -102,8 +109,12 @@ pub(crate) struct Store {
 
 impl Store {
     fn open(pool: Arc<DiskPool>, meta: Meta, on_damage: OnDamage) -> Result<Arc<Store>> {
-        let buffer =
-            buffer::WriteBuffer::recover(&meta.view(), pool.least_pack_capacity(), on_damage)?;
+        let buffer = buffer::WriteBuffer::recover(
+            &meta.view(),
+            pool.least_pack_capacity(),
+            frame_codec::FrameStyle::of(&pool),
+            on_damage,
+        )?;
         let packs = Packs::new(pool.clone());
         let readahead = readahead::Readahead::new(&pool.env, packs.budget());
         Ok(Arc::new_cyclic(|me| Store {
@@ -111,6 +122,7 @@ impl Store {
             meta,
             buffer: RwLock::new(buffer),
             readahead,
+            expanded: Default::default(),
             maintenance: Mutex::default(),
             deletions: AtomicU64::new(0),
             activity: AtomicU64::new(0),

@@ -1,16 +1,20 @@
 //! Reading spans: from the write buffer, from what was read ahead, or from the disks.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 
 use super::address::Place;
+use super::frames::Piece;
 use super::{Span, Store};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::View;
 use crate::pack::{Pack, PackKey};
+
+const FRAMES_AT_ONCE: usize = 16;
 
 /// What is known of the reads that will follow one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,21 +57,28 @@ impl Store {
             self.read_neighbours(&view, place);
         }
         drop(view);
-        let (mut pieces, mut by_pack) = (Pieces::new(), BTreeMap::<PackKey, Vec<Wanted>>::new());
+        let (mut output, mut by_pack) = (Output::new(len), BTreeMap::<PackKey, Vec<Wanted>>::new());
         for (at, place) in wanted {
             let buffered = self.buffer.read().read(place.pack, place.range());
             match buffered {
-                Some(bytes) => pieces.push((at, bytes)),
-                None => {
-                    let rest = self.take_prefetched((at, place), &mut pieces);
-                    by_pack.entry(place.pack).or_default().extend(rest);
+                Some(bytes) => output.pieces.push((at, bytes)),
+                None => by_pack.entry(place.pack).or_default().push((at, place)),
+            }
+        }
+        for (key, wanted) in by_pack {
+            // From the newest view, since the pack may have been sealed since the reader took its own.
+            let view = self.view();
+            match view.pack(key)?.ok_or_else(|| Error::malformed("extent"))? {
+                pack if pack.framing.is_some() => {
+                    self.read_framed(view, &pack, wanted, pattern, &mut output)?
+                }
+                pack => {
+                    drop(view);
+                    self.read_stored(&pack, wanted, pattern, &mut output.pieces)?;
                 }
             }
         }
-        for (key, wanted) in by_pack.into_iter().filter(|(_, wanted)| !wanted.is_empty()) {
-            self.read_sealed(&self.sealed_pack(key)?, wanted, pattern, &mut pieces)?;
-        }
-        Ok(assemble(len, pieces))
+        Ok(output.finish())
     }
 
     /// A page of the address map that no disk can give need not cost the data, which may still be
@@ -87,6 +98,82 @@ impl Store {
     /// is safe because a key names the same bytes for as long as the pool is open.
     pub(super) fn sealed_pack(&self, key: PackKey) -> Result<Pack> {
         self.view().pack(key)?.ok_or_else(|| Error::malformed("extent"))
+    }
+
+    /// Reads plain bytes of a pack that is stored in frames.
+    fn read_framed(
+        &self,
+        view: View,
+        pack: &Pack,
+        wanted: Vec<Wanted>,
+        pattern: ReadPattern,
+        output: &mut Output,
+    ) -> Result<()> {
+        let place = |stored: &Range<usize>| Place {
+            pack: pack.key,
+            offset: stored.start,
+            len: stored.len(),
+        };
+        let (mut raw, mut frames) = (Vec::new(), BTreeMap::<usize, Vec<(usize, Piece)>>::new());
+        for (at, wanted) in wanted {
+            for piece in view.pieces(pack, wanted.range())? {
+                let at = at + piece.plain.start - wanted.offset;
+                match piece.frame.as_ref().map(|frame| self.expanded.get(pack.key, frame)) {
+                    None => raw.push((at, place(&piece.stored))),
+                    Some(Some(plain)) => output.pieces.push((at, plain.slice(piece.within()))),
+                    Some(None) => frames.entry(piece.stored.start).or_default().push((at, piece)),
+                }
+            }
+        }
+        drop(view);
+        self.read_stored(pack, raw, pattern, &mut output.pieces)?;
+        let key = (!frames.is_empty()).then(|| self.key_of(pack)).flatten();
+        // Scattered bytes may each lie in a frame of their own, so only a few are held at a time.
+        for frames in Vec::from_iter(frames.into_values()).chunks(FRAMES_AT_ONCE) {
+            let wanted =
+                frames.iter().map(|uses| (uses[0].1.stored.start, place(&uses[0].1.stored)));
+            let mut stored = Pieces::new();
+            self.read_stored(pack, wanted.collect(), pattern, &mut stored)?;
+            stored.sort_by_key(|(at, _)| *at);
+            for uses in frames {
+                let Piece { stored: range, frame: Some(frame), .. } = &uses[0].1 else { continue };
+                let own =
+                    stored.iter().filter(|(at, _)| range.contains(at)).map(|(_, bytes)| bytes);
+                let own = Vec::from_iter(own);
+                let decode = |plain: &mut [u8]| {
+                    self.decode_frame((pack, key.as_ref()), (frame, range), &own, plain)
+                };
+                // A stream wants most frames whole and once, which then need no copy.
+                if let [(at, piece)] = &uses[..]
+                    && piece.plain == frame.plain
+                {
+                    decode(output.room(*at..at + frame.plain.len()))?;
+                    continue;
+                }
+                let mut plain = vec![0; frame.plain.len()];
+                decode(&mut plain)?;
+                for (at, piece) in uses {
+                    output
+                        .room(*at..at + piece.plain.len())
+                        .copy_from_slice(&plain[piece.within()]);
+                }
+                self.expanded.add(pack.key, frame, plain.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads stored bytes, from what was read ahead or else from the disks.
+    fn read_stored(
+        &self,
+        pack: &Pack,
+        wanted: Vec<Wanted>,
+        pattern: ReadPattern,
+        pieces: &mut Pieces,
+    ) -> Result<()> {
+        let rest =
+            Vec::from_iter(wanted.into_iter().filter_map(|one| self.take_prefetched(one, pieces)));
+        if rest.is_empty() { Ok(()) } else { self.read_sealed(pack, rest, pattern, pieces) }
     }
 
     /// Takes what was read ahead of the start of what is wanted, and returns the rest.
@@ -148,20 +235,43 @@ fn by_cell(pack: &Pack, (at, place): Wanted) -> impl Iterator<Item = Wanted> {
     })
 }
 
-/// Lays the pieces out, with zeros between them.
-fn assemble(len: usize, mut pieces: Pieces) -> Bytes {
-    if let [(_, bytes)] = &pieces[..]
-        && bytes.len() == len
-    {
-        return bytes.clone();
+/// The result of a read, as it is put together.
+struct Output {
+    len: usize,
+    /// What has yet to be copied into it.
+    pieces: Pieces,
+    buffer: Option<Buffer>,
+    filled: Vec<Range<usize>>,
+}
+
+impl Output {
+    fn new(len: usize) -> Output {
+        Output { len, pieces: Pieces::new(), buffer: None, filled: Vec::new() }
     }
-    pieces.sort_by_key(|(at, _)| *at);
-    let (mut buffer, mut filled) = (Buffer::new(len), 0);
-    for (at, bytes) in pieces {
-        buffer[filled.min(at)..at].fill(0);
-        buffer[at..][..bytes.len()].copy_from_slice(&bytes);
-        filled = filled.max(at + bytes.len());
+
+    /// The caller must fill it.
+    fn room(&mut self, range: Range<usize>) -> &mut [u8] {
+        self.filled.push(range.clone());
+        &mut self.buffer.get_or_insert_with(|| Buffer::new(self.len))[range]
     }
-    buffer[filled..].fill(0);
-    buffer.freeze()
+
+    /// Lays the pieces out, with zeros between them.
+    fn finish(mut self) -> Bytes {
+        if let [(_, bytes)] = &self.pieces[..]
+            && bytes.len() == self.len
+        {
+            return bytes.clone();
+        }
+        for (at, bytes) in std::mem::take(&mut self.pieces) {
+            self.room(at..at + bytes.len()).copy_from_slice(&bytes);
+        }
+        self.filled.sort_by_key(|range| range.start);
+        let (mut buffer, mut end) = (self.buffer.unwrap_or_else(|| Buffer::new(self.len)), 0);
+        for range in self.filled {
+            buffer[end.min(range.start)..range.start].fill(0);
+            end = end.max(range.end);
+        }
+        buffer[end..].fill(0);
+        buffer.freeze()
+    }
 }

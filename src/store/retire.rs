@@ -141,9 +141,10 @@ impl Txn {
                 if self.is_unused(key)? {
                     dropped.extend(self.remove_pack(key)?);
                     self.remove(&Table::Undersized.of(key));
+                    self.remove_under(&Table::Frames.of(key), usize::MAX)?;
                 } else {
                     log::error!("{key} is counted as empty, but has live data; it is kept");
-                    self.count_live(key, self.mapped_bytes(key)? as i64)?;
+                    self.count_live(key, self.mapped_bytes(key)? as i64, &[])?;
                 }
             }
             // A pack that is still in the write buffer is listed again when it is sealed.

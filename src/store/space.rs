@@ -10,6 +10,8 @@ use crate::pool::{Room, data_capacity};
 #[derive(Clone, Copy)]
 pub(crate) struct Usage {
     pub live: u64,
+    /// What that takes once compressed.
+    pub stored: u64,
     /// What can be written without cleaning.
     pub ready: u64,
     /// What the cleaner can win back.
@@ -37,7 +39,8 @@ impl Store {
         let (unit, room) = (self.pack_unit(), self.pool.data_room(&self.held()));
         let (view, buffered) = (self.meta.view(), self.buffer.read().padded_bytes(0, 1));
         let (live, packed) = (view.total(Total::Live)?, view.total(Total::Packed)?);
-        let dead = packed.saturating_add(buffered).saturating_sub(live);
+        let stored = view.stored_total()?;
+        let dead = packed.saturating_add(buffered).saturating_sub(stored);
         let ready = (room - room % unit as u64).saturating_sub(buffered);
         // The cleaner leaves a pack alone if less than one share of it is dead, even on a full
         // pool.
@@ -45,6 +48,7 @@ impl Store {
         // Packs that were written at the cost of the reserve must first pay it back.
         Ok(Usage {
             live,
+            stored,
             ready,
             reclaimable: reclaimable.saturating_sub(buffered.saturating_sub(room)),
         })

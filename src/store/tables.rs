@@ -42,6 +42,8 @@ pub(super) enum Table {
     Shaped = 13,
     /// Pack: nothing. It was sealed well short of full, and may be merged with others.
     Undersized = 14,
+    /// Pack, number: where some of its frames lie in its data.
+    Frames = 21,
 }
 
 impl meta::Table for Table {
@@ -64,6 +66,8 @@ pub(crate) enum Total {
     Live,
     /// The part of that which has only holds.
     OnlyHeld,
+    /// By how much compression has made the live bytes fewer, taking those of a pack to be alike.
+    Saved,
     /// The data that sealed packs have room for, dead bytes and padding included.
     Packed,
     /// The shard bytes assigned to a disk.
@@ -82,6 +86,7 @@ const LIVE: u8 = 4;
 const HELD: u8 = 6;
 const CODED: u8 = 8;
 const ONLY_HELD: u8 = 19;
+const SAVED: u8 = 22;
 
 impl Total {
     pub(super) fn key(self) -> Key {
@@ -90,6 +95,7 @@ impl Total {
             Total::NextPack => tag(2),
             Total::Live => tag(LIVE),
             Total::OnlyHeld => tag(ONLY_HELD),
+            Total::Saved => tag(SAVED),
             Total::Packed => tag(5),
             Total::Held(disk) => tag(HELD).number(disk.0),
             Total::Lacking(disk) => tag(7).number(disk.0),
@@ -103,13 +109,18 @@ impl Total {
 
     /// Whether the total with this tag is a sum over other rows.
     pub(super) fn is_sum(tag: u8) -> bool {
-        (LIVE..=CODED).contains(&tag) || tag == ONLY_HELD
+        (LIVE..=CODED).contains(&tag) || [ONLY_HELD, SAVED].contains(&tag)
     }
 }
 
 impl View {
     pub(crate) fn total(&self, total: Total) -> Result<u64> {
         self.number(&total.key())
+    }
+
+    /// What the live bytes take once compressed.
+    pub(crate) fn stored_total(&self) -> Result<u64> {
+        Ok(self.total(Total::Live)?.saturating_sub(self.total(Total::Saved)?))
     }
 
     /// Every disk that has shards assigned, member or not, with their bytes.

@@ -86,7 +86,7 @@ impl Txn {
     }
 
     pub(crate) fn spoil_live_count(&mut self, pack: PackKey, by: i64) -> Result<()> {
-        self.count_live(pack, by)
+        self.count_live(pack, by, &[])
     }
 
     pub(crate) fn spoil_total(&mut self, total: Total, value: u64) -> Result<()> {
@@ -109,5 +109,12 @@ impl Txn {
     pub(crate) fn spoil_list_of_empty_packs(&mut self) -> Result<()> {
         self.put(&Key::of(Table::Empty).bytes(b"x").number(99), Vec::new());
         Ok(())
+    }
+}
+
+impl super::Store {
+    /// Whether it has anything compressed or encrypted.
+    pub(crate) fn uses_frames(&self) -> Result<bool> {
+        Ok(self.pool.cipher.is_some() || self.view().has_any(&Key::of(Table::Frames))?)
     }
 }

@@ -359,7 +359,7 @@ fn give_up(context: &mut Context<'_>, pack: &Pack) -> Result<()> {
     };
     if !pack.shards.iter().any(may_return)
         && store.can_move_data()
-        && store.view().live_bytes(pack.key)? <= store.usage()?.ready
+        && store.view().stored_bytes(pack.key)? <= store.usage()?.ready
     {
         context.report.tally.moved +=
             store.evacuate(context.lock, std::slice::from_ref(pack), Fill::AllPacks)?.bytes_read;

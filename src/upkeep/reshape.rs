@@ -315,7 +315,7 @@ fn bytes_held((pack, work): &(Pack, Work)) -> usize {
 fn perform(store: &StoreAdmin, (pack, work): &(Pack, Work)) -> Result<Done> {
     match work {
         Work::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
-        Work::Recode { .. } => store.packs().seal_again(pack, None).map(Done::Recoded),
+        Work::Recode { .. } => store.recode(pack).map(Done::Recoded),
     }
 }
 

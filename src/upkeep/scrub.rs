@@ -283,6 +283,9 @@ fn act_on(context: &mut Context<'_>, pack: &Pack, verified: Verified) -> Result<
     let (healed, outcome) = match verified.parity {
         Parity::Agrees => return Ok(()),
         Parity::OneWrong(shard) => (store.reseal(lock, pack, Some(shard)), "it was written anew"),
+        Parity::Inexplicable if store.pool().cipher.is_some() => {
+            (store.reseal(lock, pack, None), "it was written anew")
+        }
         Parity::Inexplicable => (
             store.reseal(lock, pack, None),
             "it was written anew from the data as programs have read it, which may be wrong",

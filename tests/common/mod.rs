@@ -52,6 +52,13 @@ impl Pool {
         Self::with(6, "")
     }
 
+    /// As `new`, and encrypted with the key in the file `key`.
+    pub fn encrypted() -> Self {
+        let pool = Self::with(6, "[encryption]\nkey_file = 'key'");
+        pool.run(&["key", "generate", "key"]).exits(0);
+        pool
+    }
+
     /// `disks` disks, and `settings` as the rest of the config.
     pub fn with(disks: usize, settings: &str) -> Self {
         let folder = tempfile::Builder::new().prefix("cascadefs-test-").tempdir().unwrap();

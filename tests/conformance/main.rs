@@ -12,9 +12,25 @@ use common::{Pool, run};
 
 const SETTINGS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/conformance");
 
+fn without_two_disks(pool: Pool) -> Pool {
+    pool.fill();
+    pool.remove_disk(1);
+    pool.remove_disk(4);
+    pool
+}
+
 #[test]
 fn pjdfstest_finds_no_fault() {
-    let pool = Pool::new();
+    pjdfstest(&Pool::new());
+}
+
+#[test]
+fn pjdfstest_finds_no_fault_in_an_encrypted_pool() {
+    pjdfstest(&Pool::encrypted());
+    pjdfstest(&without_two_disks(Pool::encrypted()));
+}
+
+fn pjdfstest(pool: &Pool) {
     fs::set_permissions(&pool.root, Permissions::from_mode(0o755)).unwrap();
     pool.try_mount(&["-o", "allow_other,dev,suid"]).exits(0);
     let mut suite = Command::new("pjdfstest");
@@ -39,8 +55,11 @@ fn fsx_finds_no_fault() {
 
 #[test]
 fn fsx_finds_no_fault_with_two_disks_gone() {
-    let (pool, _) = Pool::filled();
-    pool.remove_disk(1);
-    pool.remove_disk(4);
-    fsx(&pool, "2");
+    fsx(&without_two_disks(Pool::new()), "2");
+}
+
+#[test]
+fn fsx_finds_no_fault_in_an_encrypted_pool() {
+    fsx(&Pool::encrypted(), "3");
+    fsx(&without_two_disks(Pool::encrypted()), "4");
 }

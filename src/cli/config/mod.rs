@@ -9,10 +9,11 @@ mod units;
 
 use std::fs::File;
 use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub(super) use self::note::Note;
+use super::key_source::KeyOrigin;
 use super::{Context, Failure, Result, fail, paths};
 use crate::code::{Choice, Mode, Params};
 use crate::service::{Layout, Memory, Policy, Retention};
@@ -31,6 +32,10 @@ pub(crate) struct Config {
     pub retention: Retention,
     /// As the file says, or else the default for this machine.
     pub memory: Memory,
+    /// The level of zstd, or 0 for none.
+    pub compression: u8,
+    /// Present if the pool is to be encrypted.
+    pub encryption: Option<KeyOrigin>,
     pub on_event: Option<String>,
     pub log_file: Option<PathBuf>,
     lines: Lines,
@@ -100,6 +105,9 @@ impl Config {
         let config = parse::parse(&encoding::decode(bytes), path);
         let config = config.map_err(|mistake| mistake.in_file(path))?;
         config.check_apart(&config.layout.disks)?;
+        if let Some(KeyOrigin::File(key)) = &config.encryption {
+            config.check_key_is_apart(key)?;
+        }
         if !config.could_describe_a_pool() {
             config.code(None)?;
         }
@@ -114,6 +122,44 @@ impl Config {
         let message = "on_event has a non-breaking or invisible space, which does not part words \
                        in a shell; type it again";
         Some(self.mistake(self.line_of("on_event"), message.into()).0)
+    }
+
+    pub(super) fn key_warning(&self) -> Option<String> {
+        let Some(KeyOrigin::File(path)) = &self.encryption else { return None };
+        self.key_warning_for(path)
+    }
+
+    pub(super) fn key_warning_for(&self, path: &Path) -> Option<String> {
+        let devices =
+            paths::probe(&self.layout.disks, |disk| disk.metadata().ok().map(|it| it.dev()));
+        let devices = Vec::from_iter(devices.into_iter().flatten().flatten());
+        // Folders of one device are a trial.
+        let is_on_a_disk =
+            |device| devices.contains(&device) && devices.iter().any(|it| *it != device);
+        let problem = match path.metadata() {
+            Ok(found) if is_on_a_disk(found.dev()) => {
+                "is on one of the pool's drives, so it would leave, or be lost, with that drive"
+            }
+            Ok(found) if found.is_file() && found.mode() & 0o004 != 0 => {
+                "can be read by every user; `chmod 600` it"
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                "does not exist; for a new pool, `cascadefs key generate` makes it"
+            }
+            _ => return None,
+        };
+        Some(format!("the key file {} {problem}", escape(path)))
+    }
+
+    pub(super) fn check_key_is_apart(&self, key: &Path) -> Result<()> {
+        let Some(disk) = self.layout.disks.iter().find(|disk| key.starts_with(disk)) else {
+            return Ok(());
+        };
+        fail(format!(
+            "the key file {} is inside the disk {}, and would leave with it; move it elsewhere",
+            escape(key),
+            escape(disk)
+        ))
     }
 
     pub(super) fn folder(&self) -> &Path {
@@ -177,6 +223,11 @@ impl Config {
         if self.log_file.as_deref().is_some_and(|log| paths::real(log).starts_with(dir)) {
             let message = format!("log_file is inside the mount point {at}; put it somewhere else");
             return Err(self.mistake(self.line_of("log_file"), message));
+        }
+        if matches!(&self.encryption, Some(KeyOrigin::File(key)) if paths::real(key).starts_with(dir))
+        {
+            let message = format!("key_file is inside the mount point {at}; put it somewhere else");
+            return Err(self.mistake(self.line_of("key_file"), message));
         }
         Ok(())
     }

@@ -7,23 +7,26 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::{Config, Lines, MAX_DISKS, Mistake, units};
+use crate::cli::key_source::KeyOrigin;
 use crate::code::{Choice, Mode};
-use crate::service::{Layout, Memory, Policy};
+use crate::service::{DEFAULT_COMPRESSION, HIGHEST_LEVEL, Layout, Memory, Policy};
 use crate::text::escape;
 
 type Result<T> = std::result::Result<T, Mistake>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
 /// Every key, after its section. The top level has the empty name.
-const KEYS: [(&str, &str); 19] = [
+const KEYS: [(&str, &str); 23] = [
     ("", "disks"),
     ("", "memory"),
+    ("", "compression"),
     ("", "on_event"),
     ("", "log_file"),
     ("", "code"),
     ("", "repair"),
     ("", "scrub"),
     ("", "snapshots"),
+    ("", "encryption"),
     ("code", "n"),
     ("code", "k"),
     ("code", "d"),
@@ -35,6 +38,8 @@ const KEYS: [(&str, &str); 19] = [
     ("snapshots", "daily"),
     ("snapshots", "weekly"),
     ("snapshots", "monthly"),
+    ("encryption", "key_file"),
+    ("encryption", "key_command"),
 ];
 
 const MOST_KEPT: usize = 10_000;
@@ -50,6 +55,8 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<Config> {
             policy: Policy::default(),
             retention: Default::default(),
             memory: Memory::for_this_machine(),
+            compression: DEFAULT_COMPRESSION,
+            encryption: None,
             on_event: None,
             log_file: None,
             lines: Lines::default(),
@@ -92,6 +99,7 @@ impl Reader<'_> {
                 self.config.memory =
                     units::memory(&word(value)).map_err(|fix| self.wrong(key, value, fix))?;
             }
+            "compression" => self.config.compression = self.compression(value)?,
             "on_event" => {
                 let command = self.string(key, value)?.trim();
                 self.config.on_event = (!command.is_empty()).then(|| command.to_owned());
@@ -120,7 +128,13 @@ impl Reader<'_> {
             "daily" => self.config.retention.daily = self.kept(key, value)?,
             "weekly" => self.config.retention.weekly = self.kept(key, value)?,
             "monthly" => self.config.retention.monthly = self.kept(key, value)?,
+            "key_file" | "key_command" => {
+                self.config.encryption = Some(self.key_origin(key, value)?)
+            }
             section => {
+                if section == "encryption" {
+                    self.config.encryption = Some(KeyOrigin::Passphrase);
+                }
                 let fix = format!("it is a section; write [{section}] above its keys");
                 let table = value.get_ref().as_table();
                 self.section(section, table.ok_or_else(|| self.wrong(section, value, &fix))?)?;
@@ -188,6 +202,34 @@ impl Reader<'_> {
         word(value).parse().map_err(|_| self.wrong(key, value, "write a whole number up to 255"))
     }
 
+    fn key_origin(&self, key: &str, value: &Value<'_>) -> Result<KeyOrigin> {
+        if self.config.encryption != Some(KeyOrigin::Passphrase) {
+            return Err(self.at(value.span(), "give key_file or key_command, not both".into()));
+        } else if key == "key_file" {
+            return Ok(KeyOrigin::File(self.path(key, value)?));
+        }
+        match self.string(key, value)?.trim() {
+            "" => Err(self.wrong(key, value, "write a command that prints the key")),
+            text => {
+                Ok(KeyOrigin::Command { text: text.into(), folder: self.config.folder().into() })
+            }
+        }
+    }
+
+    fn compression(&self, value: &Value<'_>) -> Result<u8> {
+        let level = match word(value).to_lowercase().as_str() {
+            "off" | "none" | "no" | "false" => return Ok(0),
+            "zstd" | "on" | "yes" | "true" => Some(DEFAULT_COMPRESSION),
+            other => other
+                .strip_prefix("zstd")
+                .and_then(|it| it.strip_prefix([':', '-'])?.trim().parse().ok()),
+        };
+        let fix = format!(r#"write "zstd", "zstd:1" up to "zstd:{HIGHEST_LEVEL}", or "off""#);
+        level
+            .filter(|level| (1..=HIGHEST_LEVEL).contains(level))
+            .ok_or_else(|| self.wrong("compression", value, &fix))
+    }
+
     fn kept(&self, key: &str, value: &Value<'_>) -> Result<usize> {
         let count = word(value).parse().ok().filter(|count| *count <= MOST_KEPT);
         count.ok_or_else(|| {
@@ -208,6 +250,12 @@ impl Reader<'_> {
     fn syntax_error(&self, error: &toml::de::Error) -> Mistake {
         let line = self.line(error.span().map_or(0, |span| span.start));
         let source = self.text.lines().nth(line - 1).unwrap_or_default();
+        let may_be_secret = self.text.lines().take(line).any(|it| {
+            !it.trim_start().starts_with('#')
+                && (it.contains("encryption") || it.contains("key_command"))
+        });
+        let shown =
+            if may_be_secret { "(the line is not shown, in case it has a key)" } else { source };
         let hint = if source.contains(['“', '”', '‘', '’', '„']) {
             "; use straight quotes (\")"
         } else if source.contains(|c: char| !c.is_ascii() && c.is_whitespace())
@@ -224,11 +272,14 @@ impl Reader<'_> {
             ""
         };
         let cause = error.message().replace(char::is_control, " ");
-        Mistake { line, message: format!("not valid TOML: {cause}{hint}\n  {}", excerpt(source)) }
+        Mistake { line, message: format!("not valid TOML: {cause}{hint}\n  {}", excerpt(shown)) }
     }
 
     fn wrong(&self, what: &str, value: &Value<'_>, fix: &str) -> Mistake {
         let written = excerpt(self.text.get(value.span()).unwrap_or_default());
+        // A careless command has the key in it.
+        let written =
+            if matches!(what, "key_command" | "encryption") { "that".into() } else { written };
         self.at(value.span(), format!("{what} cannot be {written}: {fix}"))
     }
 

@@ -7,7 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Choice;
-use crate::service::{Layout, Rebuilt, ReshapePlan, Scrubbed, SnapshotInfo, SnapshotList, Status};
+use crate::service::{
+    Layout, Rebuilt, ReshapePlan, Scrubbed, Secret, SnapshotInfo, SnapshotList, Status,
+};
 
 /// The start of every message. It changes when an older binary could not follow.
 const VERSION: &[u8] = b"cascadefs/1 ";
@@ -52,6 +54,7 @@ pub(crate) enum Request {
         since: Option<String>,
     },
     Receive,
+    ChangeKey(Secret),
     /// Report how the closing of the pool ends, whenever that is.
     AwaitRelease,
 }
@@ -178,6 +181,9 @@ pub(crate) enum Outcome {
     Received {
         new: Vec<String>,
         present: Vec<String>,
+    },
+    KeyChanged {
+        behind: Vec<String>,
     },
     Done,
     Released,

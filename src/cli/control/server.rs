@@ -225,14 +225,14 @@ impl Server {
 mod tests {
     use super::super::address::Address;
     use super::*;
-    use crate::service::{Access, Opening, Policy};
+    use crate::service::{Opening, Policy};
 
     #[test]
     fn a_process_that_has_closed_its_pool_is_not_found_though_it_lingers() {
         let folder = tempfile::tempdir().unwrap();
         let paths = ["a", "b"].map(|name| folder.path().join(name));
         let layout = Layout { disks: paths.to_vec(), code: Default::default() };
-        let opening = Opening { access: Access::Write, create: true, expect: None };
+        let opening = Opening::or_creating();
         let service = Service::open(&layout, Policy::default(), opening).unwrap();
         let role = Role::Mount(paths[0].clone().into());
         let server = Server::start(service, folder.path(), &paths, role).ok().unwrap();

@@ -35,6 +35,8 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     );
     page.single("size_bytes", "Room for file data.", status.space.total_bytes);
     page.single("used_bytes", "Room that file data takes.", status.space.used_bytes);
+    let stored = status.space.stored_bytes.unwrap_or(status.space.used_bytes);
+    page.single("stored_bytes", "The same after compression.", stored);
     page.single("free_bytes", "Room left for file data.", status.space.free_bytes);
     page.single("files", "Files in the pool.", status.files);
     page.single("snapshots", "Snapshots in the pool.", status.snapshot_count);

@@ -7,6 +7,7 @@ use indicatif::HumanDuration;
 use super::status::code;
 use super::{count, field, size};
 use crate::cli::config::Config;
+use crate::cli::key_source::KeyOrigin;
 use crate::code::Params;
 use crate::service::{Rebuilt, ReshapePlan, Retention, Scrubbed};
 use crate::text::escape;
@@ -79,6 +80,13 @@ pub(in crate::cli) fn config(config: &Config, pool: Option<&str>, new: Option<Pa
     text.extend(config.layout.disks.iter().map(|disk| field("disk", escape(disk))));
     text.extend(new.map(|new| field("code", code(new) + " for a new pool")));
     text += &field("memory", size(config.memory.0 as u64));
+    let level = config.compression;
+    text += &field("compress", if level == 0 { "off".into() } else { format!("zstd:{level}") });
+    text.extend(config.encryption.iter().map(|origin| match origin {
+        KeyOrigin::File(path) => field("key", format!("from {}", escape(path))),
+        KeyOrigin::Command { .. } => field("key", "from key_command"),
+        KeyOrigin::Passphrase => field("key", "a passphrase"),
+    }));
     let policy = &config.policy;
     let start = if policy.auto_repair { "automatic" } else { "on command" };
     let cap = policy.max_rate.map_or("no cap".to_owned(), |rate| format!("up to {}/s", size(rate)));

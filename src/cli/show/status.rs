@@ -24,7 +24,8 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
         Some(dir) => format!("mounted at {}", escape(dir)),
         None => "not mounted".to_owned(),
     };
-    let mut text = field("pool", format!("{}, {mounted}", status.pool));
+    let encrypted = if status.encrypted { ", encrypted" } else { "" };
+    let mut text = field("pool", format!("{}{encrypted}, {mounted}", status.pool));
     text += &field("health", health(status));
     for outage in &status.outages {
         text += &field("stopped", style(&outage.message).red().to_string());
@@ -37,6 +38,11 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
     let (used, free) = (size(space.used_bytes), size(space.free_bytes));
     let (files, total) = (count(status.files, "file"), size(space.total_bytes));
     text += &field("space", format!("{used} used by {files}, {free} free of {total}"));
+    if let Some(stored) = space.stored_bytes.filter(|&stored| stored < space.used_bytes) {
+        let saved = size(space.used_bytes - stored);
+        text +=
+            &field("stored", format!("{} after compression, which saves {saved}", size(stored)));
+    }
     if status.snapshot_count > 0 {
         let (held, snapshots) =
             (size(space.snapshot_bytes), count(status.snapshot_count, "snapshot"));

@@ -85,7 +85,7 @@ fn salvage_goes_on_past_an_unreadable_tail() {
     rig.fs.admin().commit(CommitKind::SealAll).unwrap();
     let tail = rig.file("tail", &[&[1; 20_000][..], MARKER, &[1; 10_000]].concat());
     rig.fs.admin().commit(CommitKind::MergeAll).unwrap();
-    let Rig { service, fs, layout, folder: _folder } = rig;
+    let Rig { service, fs, layout, folder: _folder, .. } = rig;
     drop((service, fs));
     for mirror in layout.disks.iter().map(|disk| disk.join(MIRROR)) {
         let mut bytes = fs::read(&mirror).unwrap();
@@ -95,9 +95,7 @@ fn salvage_goes_on_past_an_unreadable_tail() {
         fs::write(mirror, bytes).unwrap();
     }
 
-    let open = |access| {
-        Service::open(&layout, Policy::default(), Opening { access, create: false, expect: None })
-    };
+    let open = |access| Service::open(&layout, Policy::default(), Opening::existing(access));
     assert!(open(Access::Write).is_err());
     let service = open(Access::Salvage).unwrap();
     assert_eq!(service.fs().read(sealed, 0, 9).unwrap(), b"safe"[..]);
@@ -121,7 +119,7 @@ fn a_lost_page_of_the_address_map_costs_no_data_that_has_not_moved() {
         bytes.chunks_mut(4096).filter(holds_key).for_each(|page| page.fill(0));
         fs::write(mirror, bytes).unwrap();
     }
-    let opening = Opening { access: Access::Salvage, create: false, expect: None };
+    let opening = Opening::existing(Access::Salvage);
     let service = Service::open(&rig.layout, Policy::default(), opening).unwrap();
     assert!(service.fs().audit().is_err());
     assert!(service.fs().read(kept, 0, 2000).unwrap().into_iter().eq((0..2000).map(|at| at as u8)));
@@ -145,11 +143,11 @@ fn disks_that_fail_as_a_commit_begins_do_not_count_as_having_it() {
             start.wait();
             rig.fs.sync()
         });
-        let Rig { service, fs, layout, folder } = rig;
+        let Rig { service, fs, layout, folder, key } = rig;
         let env = fs.admin().pool().env.clone();
         drop((service, fs));
         if outcome.is_ok() {
-            let rig = Rig::open(env, layout, folder);
+            let rig = Rig::open(env, layout, folder, key);
             assert_eq!(rig.fs.read(ino, 0, 1).unwrap(), [7][..]);
             wins += 1;
         }

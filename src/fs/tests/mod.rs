@@ -5,6 +5,7 @@ mod checkpoints;
 mod cleaner;
 mod cross_checks;
 mod failures;
+mod frames;
 mod migration;
 mod model;
 mod reference;
@@ -20,9 +21,10 @@ use tempfile::TempDir;
 
 use super::{Fs, Ino, Kind, NewInode};
 use crate::code::Choice;
+use crate::crypto::{KeyCost, KeySource, Secret};
 use crate::pack::{Pack, shard};
 use crate::pool::{Env, PACKS, Tuning};
-use crate::service::{Access, Layout, Opening, Policy, Scope, Service};
+use crate::service::{Layout, Opening, Policy, Scope, Service};
 use crate::store::{Audited, CommitKind, Total};
 
 /// Four disks, of which any two may be lost.
@@ -34,6 +36,7 @@ struct Rig {
     fs: Arc<Fs>,
     layout: Layout,
     folder: TempDir,
+    key: Option<Arc<dyn KeySource>>,
 }
 
 impl Rig {
@@ -41,7 +44,25 @@ impl Rig {
         Rig::tuned(threaded, |_| {})
     }
 
+    fn compressed() -> Rig {
+        Rig::tuned(false, |tuning| tuning.compression = 1)
+    }
+
+    fn encrypted(threaded: bool) -> Rig {
+        Rig::with_key(threaded, Some(Arc::new(Secret::from("the key of a test"))), |it| {
+            it.compression = 1
+        })
+    }
+
     fn tuned(threaded: bool, tune: impl FnOnce(&mut Tuning)) -> Rig {
+        Rig::with_key(threaded, None, tune)
+    }
+
+    fn with_key(
+        threaded: bool,
+        key: Option<Arc<dyn KeySource>>,
+        tune: impl FnOnce(&mut Tuning),
+    ) -> Rig {
         // In memory if possible, where a sync costs nothing.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let disks = (0..DISKS).map(|disk| folder.path().join(format!("disk{disk}"))).collect();
@@ -51,18 +72,21 @@ impl Rig {
             log_bytes: 128 << 10,
             most_metadata_memory: 1 << 20,
             idle_after: Duration::MAX,
+            // So that a test can fill a pack with any bytes.
+            compression: 0,
+            key_cost: KeyCost::LEAST,
             ..Tuning::default()
         };
         let mut env = Env::default();
         env.tuning = if threaded { tuning } else { tuning.inline() };
         tune(&mut env.tuning);
-        Rig::open(env, Layout { disks, code: Choice::default() }, folder)
+        Rig::open(env, Layout { disks, code: Choice::default() }, folder, key)
     }
 
-    fn open(env: Env, layout: Layout, folder: TempDir) -> Rig {
-        let opening = Opening { access: Access::Write, create: true, expect: None };
+    fn open(env: Env, layout: Layout, folder: TempDir, key: Option<Arc<dyn KeySource>>) -> Rig {
+        let opening = Opening { key: key.clone(), ..Opening::or_creating() };
         let service = Service::open_on(env, &layout, Policy::default(), opening).unwrap();
-        Rig { fs: service.fs(), service, layout, folder }
+        Rig { fs: service.fs(), service, layout, folder, key }
     }
 
     /// Closes the pool, or only commits and then crashes, and opens it again.
@@ -73,10 +97,10 @@ impl Rig {
 
     /// Crashes, and opens the pool again.
     fn reopen(self) -> Rig {
-        let Rig { service, fs, layout, folder } = self;
+        let Rig { service, fs, layout, folder, key } = self;
         let env = fs.admin().pool().env.clone();
         drop((service, fs));
-        Rig::open(env, layout, folder)
+        Rig::open(env, layout, folder, key)
     }
 
     /// Does all the upkeep there is to do.

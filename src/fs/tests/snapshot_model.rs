@@ -200,7 +200,7 @@ impl Run {
             |base: &Snapshot| history.snapshots.iter().any(|(snapshot, _)| snapshot == base);
         let backup = history.backup.take().filter(|(_, base)| is_kept(base));
         let (rig, base) =
-            backup.map_or_else(|| (Rig::new(false), None), |(rig, base)| (rig, Some(base)));
+            backup.map_or_else(|| (Rig::encrypted(false), None), |(rig, base)| (rig, Some(base)));
         history.has_restored &= base.is_some() || history.snapshots.len() > 1;
         let later = history.snapshots.iter().filter(|(it, _)| {
             base.as_ref().is_none_or(|base| it.id > base.id)

@@ -99,11 +99,15 @@ fn open_dir(above: impl AsFd, name: impl AsRef<Path>) -> Result<OwnedFd, Errno> 
 
 impl Service {
     /// Opens the disks of `layout` for salvage, though another process may be writing to them.
-    pub(crate) fn open_unlocked(memory: super::Memory, layout: &Layout) -> Result<Arc<Service>> {
+    pub(crate) fn open_unlocked(
+        memory: super::Memory,
+        layout: &Layout,
+        key: Option<Arc<dyn super::KeySource>>,
+    ) -> Result<Arc<Service>> {
         let mut env = Env::default();
         env.host = Arc::new(Onlooker);
         env.tuning.memory = memory;
-        let opening = Opening { access: Access::Salvage, create: false, expect: None };
+        let opening = Opening { key, ..Opening::existing(Access::Salvage) };
         Service::open_on(env, layout, Policy::default(), opening)
     }
 

@@ -67,6 +67,8 @@ impl Store {
         let mut spare = self.readahead.share() / 2;
         for (key, (_, mut ranges)) in by_pack {
             let Ok(Some(pack)) = view.pack(key) else { continue };
+            ranges =
+                ranges.into_iter().filter_map(|it| view.stored_range(&pack, it).ok()).collect();
             ranges.sort_by_key(|range| range.start);
             if self.packs.is_degraded(&pack) {
                 self.prefetch_degraded(&pack, joined(&ranges, 0), window);
@@ -160,10 +162,10 @@ impl Store {
         let from = std::mem::replace(&mut trail.fetched_to, end + reach).max(end);
         drop(trails);
         if let Ok(Some(pack)) = view.pack(place.pack)
-            && from < pack.len
+            && from < pack.plain_len()
+            && let Ok(range) = view.stored_range(&pack, from..pack.plain_len().min(end + reach))
             && !self.packs.is_degraded(&pack)
         {
-            let range = from..pack.len.min(end + reach);
             self.fetch_ahead(&pack, one(range.clone()), range.len(), Source::Plain);
         }
     }
