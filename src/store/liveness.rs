@@ -182,6 +182,10 @@ impl Txn {
     pub(super) fn reindex(&mut self, pack: PackKey) -> Result<()> {
         let (old, record) = (self.liveness(pack)?, self.pack(pack)?);
         let mut like = Liveness::of(record.as_ref());
+        // The tail of a format 1 pool may be sealed before all its bytes have runs to count.
+        if like.compressed.is_some() && self.has_unadopted(pack)? {
+            like.compressed = None;
+        }
         if let Some((it, record)) = like.compressed.as_mut().zip(record) {
             it.live = match old.compressed {
                 Some(old) => old.live,
