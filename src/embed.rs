@@ -9,7 +9,7 @@ use std::{ffi::OsString, fmt};
 use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 
-use crate::code::{Choice, Mode, Params};
+use crate::code::{Choice, Params};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, Settings};
 use crate::service::{Access, Health, Layout, Opening, Policy, Service};
@@ -47,13 +47,7 @@ impl Pool {
     /// that called this at every start would get a new, empty pool on a day when no disk was
     /// mounted.
     pub fn create(disks: &[impl AsRef<Path>], code: Option<Params>) -> io::Result<Pool> {
-        let choice = |code: Params| Choice {
-            n: Some(code.n()),
-            k: Some(code.k()),
-            d: Some(code.d()),
-            mode: Some(Mode::Number(code.mode())),
-        };
-        let layout = layout(disks, code.map(choice).unwrap_or_default())?;
+        let layout = layout(disks, code.map(Choice::from).unwrap_or_default())?;
         let look = Opening::existing(Access::ReadOnly);
         if Service::open(&layout, Policy::default(), look).is_ok() {
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, "the disks hold a pool"));

@@ -1,4 +1,4 @@
-//! Turns paths and file names into text that is safe on a terminal and in JSON.
+//! Turns paths, file names and sizes into text that is safe on a terminal and in JSON.
 
 use std::ffi::OsStr;
 use std::fmt::Write;
@@ -28,6 +28,11 @@ pub(crate) fn escape(name: impl AsRef<OsStr>) -> String {
         hex(&mut text, chunk.invalid());
     }
     text
+}
+
+/// A number of bytes, in binary units.
+pub(crate) fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
 }
 
 #[cfg(test)]

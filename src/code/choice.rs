@@ -19,6 +19,9 @@ pub(crate) struct Choice {
     pub k: Option<usize>,
     pub d: Option<usize>,
     pub mode: Option<Mode>,
+    /// The fewest shards that a pack may have. A daemon of an earlier version refuses the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub min_n: Option<usize>,
 }
 
 /// A mode, written as a number, `"mbr"` or `"msr"`.
@@ -29,6 +32,13 @@ pub(crate) enum Mode {
     Mbr,
     /// Minimum storage: mode k.
     Msr,
+}
+
+impl From<Params> for Choice {
+    fn from(code: Params) -> Choice {
+        let (n, k, d) = (Some(code.n()), Some(code.k()), Some(code.d()));
+        Choice { n, k, d, mode: Some(Mode::Number(code.mode())), min_n: None }
+    }
 }
 
 impl Choice {
@@ -53,6 +63,7 @@ impl Choice {
             "n" => self.n.is_some(),
             "k" => self.k.is_some(),
             "d" => self.d.is_some(),
+            "min_n" => self.min_n.is_some(),
             _ => self.mode.is_some(),
         }
     }
@@ -87,6 +98,12 @@ impl Choice {
                 .rfind(|code| code.data_cells() <= DEFAULT_MAX_DATA_CELLS)
                 .map_or(1, |code| code.mode()),
         };
+        if let Some(min_n) = self.min_n.filter(|min_n| !(n - k + 1..=n).contains(min_n)) {
+            let (losses, least) = (n - k, n - k + 1);
+            let why = format!("a pack has at most n = {n} shards, of which it can lose {losses}");
+            let fix = format!("set min_n between {least} and {n}");
+            return Err(Error::at("min_n", format!("min_n = {min_n} is impossible: {why}; {fix}")));
+        }
         Params::new(n, k, d, mode)
     }
 }
@@ -172,6 +189,8 @@ mod tests {
     fn errors_blame_the_key_at_fault() {
         for (table, key) in
             [("n = 7", "n"), ("n = 0", "n"), ("k = 6", "k"), ("d = 3", "d"), ("mode = 5", "mode")]
+                .into_iter()
+                .chain([("min_n = 2", "min_n"), ("min_n = 7", "min_n")])
         {
             assert_eq!(resolve(table, 6, None).unwrap_err().key(), Some(key), "{table}");
         }

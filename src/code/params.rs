@@ -78,6 +78,18 @@ impl Params {
         })
     }
 
+    /// The code of `n` shards that is most like this one, and survives as many losses.
+    pub(crate) fn narrowed(&self, n: usize) -> Option<Self> {
+        let fewer = self.n().checked_sub(n).filter(|&fewer| fewer < self.k())?;
+        let k = self.k() - fewer;
+        Self::sized(n, k, self.d() - fewer, self.mode().min(k)).ok()
+    }
+
+    /// How many shards a codeword can lose.
+    pub(crate) fn losses(&self) -> usize {
+        self.n() - self.k()
+    }
+
     /// The number of shards.
     pub fn n(&self) -> usize {
         self.n.into()

@@ -13,6 +13,9 @@ use super::dir::space_of;
 use super::{DiskSpace, drives};
 use crate::mountinfo::Mount;
 
+const NETWORK: [&str; 8] =
+    ["nfs", "nfs4", "cifs", "smb3", "9p", "ceph", "fuse.sshfs", "fuse.glusterfs"];
+
 /// Where a directory lies.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Location {
@@ -26,6 +29,8 @@ pub(crate) struct Location {
     /// The names of the drives that hold it.
     pub drives: Arc<BTreeSet<String>>,
     pub space: DiskSpace,
+    /// Whether it is on another machine.
+    pub is_network: bool,
     /// How many directories at the end of the path do not exist.
     pub absent: u32,
     /// How many of them this process had to create.
@@ -50,6 +55,7 @@ impl Location {
             device: if mount.kind == "btrfs" { mount.device } else { volume },
             mount_point,
             drives: drives::under(&mount).into(),
+            is_network: NETWORK.contains(&mount.kind.as_str()),
             mount: mount.into(),
             space: space_of(&rustix::fs::statvfs(&real)?),
             real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),

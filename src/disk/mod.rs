@@ -10,6 +10,7 @@ mod drives;
 pub(crate) mod frame;
 pub(crate) mod label;
 mod location;
+mod network;
 mod onlooker;
 
 use std::io;
@@ -24,6 +25,7 @@ pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
 pub(crate) use label::{DiskId, Label, PoolId};
 pub(crate) use location::Location;
+pub(crate) use network::NetworkDisk;
 pub(crate) use onlooker::Onlooker;
 
 /// The unit of checksums, metadata pages and alignment.

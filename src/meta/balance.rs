@@ -6,26 +6,47 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::page_codec::PageRef;
-use crate::pool::Member;
+use crate::pool::{DROWSY, Member};
+use crate::time::Instant;
 
 /// A page read alone brings in this many slots, since what was written together is soon wanted too.
 pub(super) const AROUND: u32 = 32;
 /// The slots that share a home disk: a mebibyte, which takes about as long to read as to reach.
 pub(super) const STRIPE: u32 = 256;
 
-/// For groups of [`AROUND`] slots, the disk that last brought them in. Groups share the entries.
-pub(super) struct Balance(Vec<AtomicU64>);
+/// So many pages with no pause keep one drive seeking for seconds, and are worth waking the others for.
+const BURST: usize = 256;
+
+pub(super) struct Balance {
+    /// For groups of [`AROUND`] slots, the disk that last brought them in. Groups share the entries.
+    sources: Vec<AtomicU64>,
+    /// When a page was last read, and how many were since the last pause.
+    burst: Mutex<(Instant, usize)>,
+}
 
 impl Balance {
     pub(super) fn new(entries: usize) -> Balance {
-        Balance((0..entries).map(|_| AtomicU64::new(0)).collect())
+        Balance {
+            sources: (0..entries).map(|_| AtomicU64::new(0)).collect(),
+            burst: Mutex::default(),
+        }
+    }
+
+    /// Counts `pages` that are about to be read, and says whether they are part of a burst.
+    pub(super) fn note_reads(&self, pages: usize, now: Instant) -> bool {
+        let (last, count) = &mut *self.burst.lock();
+        let before = if now - std::mem::replace(last, now) < DROWSY / 5 { *count } else { 0 };
+        *count = before.saturating_add(pages);
+        *count > BURST
     }
 
     /// The entry for `slot`, and what it holds if `member` brought that in.
     fn entry(&self, slot: u32, member: &Member) -> (&AtomicU64, u64) {
         let group = slot.saturating_sub(1) / AROUND;
-        (&self.0[group as usize % self.0.len()], member.id().0 ^ u64::from(group))
+        (&self.sources[group as usize % self.sources.len()], member.id().0 ^ u64::from(group))
     }
 
     fn has_cached(&self, members: &[Arc<Member>], slot: u32) -> Option<usize> {

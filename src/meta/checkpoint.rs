@@ -15,6 +15,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustix::io::Errno;
 
+use super::cache_disk::Writes;
 use super::commit::{Committer, Mirror, ids, write_durably};
 use super::fence::Fence;
 use super::journal::{Journal, JournalRow};
@@ -35,8 +36,6 @@ use crate::pool::Member;
 
 /// A merge passes over 64 slots of which fewer than this are free, while there is room to.
 const WORTH_A_SEEK: usize = 16;
-
-type Writes = Arc<Vec<(u32, Bytes)>>;
 
 /// What the last checkpoint that succeeded keeps in the slots.
 pub(super) struct CheckpointState {
@@ -183,7 +182,7 @@ impl Committer {
         let journal_roots = JournalRoots { slot_table: table.map.root, journal: journal.indexes() };
         let mut headroom = self.headroom();
         headroom.end = headroom.end.saturating_add(2 * own.len() as u32);
-        let mut round = Round { staged: staged.as_ref(), own, headroom };
+        let mut round = Round { staged: staged.as_ref(), own: own.clone(), headroom };
         loop {
             let superblock =
                 self.write_round(std::mem::take(&mut round), root, journal_roots.clone())?;
@@ -196,6 +195,10 @@ impl Committer {
             }
         }
 
+        if let Some(cache) = self.pages.cache_disk() {
+            let staged = staged.iter().flat_map(|staged| staged.writes.iter());
+            cache.keep_checkpoint(self.epoch, Arc::new(staged.chain(&*own).cloned().collect()));
+        }
         self.stored.journal = journal;
         self.stored.slot_table.advance(&bits, table);
         if let Some(Staged { draft, writes, .. }) = staged {

@@ -259,7 +259,7 @@ impl Committer {
         let shape = |roster: &Roster| {
             let records: Vec<_> =
                 roster.records.iter().map(|record| (record.id, record.leaving)).collect();
-            (roster.code, roster.reshaping, records)
+            (roster.code, roster.rules, roster.reshaping, records)
         };
         self.pages.pool.with_roster(shape) == shape(&self.superblock.roster)
     }

@@ -239,6 +239,7 @@ impl Commit<'_> {
     pub(crate) fn drop_features(&mut self) -> Result<()> {
         assert!(self.meta.view.read().overlay.is_empty());
         self.committer.superblock.features.clear();
+        self.edit_roster(|roster| roster.rules = Default::default());
         self.committer.stored.slot_table = Default::default();
         self.checkpoint(None, JournalUpdate::Rewrite(&Default::default()), |_| {})
     }
@@ -253,6 +254,7 @@ impl Commit<'_> {
         if self.committer.writing.take().is_some() {
             let members = self.committer.caught_up();
             self.committer.on_each(&members, |_| |member: &Member| member.mirror()?.sync());
+            self.meta.cache().inspect(|cache| cache.settle());
         }
         self.publish_rule();
     }

@@ -8,6 +8,7 @@
 mod balance;
 mod bitmap;
 mod cache;
+mod cache_disk;
 mod catch_up;
 mod check;
 mod checkpoint;
@@ -42,6 +43,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
+pub(crate) use cache_disk::{CacheCondition, CacheDisk};
 pub(crate) use catch_up::CopySize;
 pub(crate) use check::{Check, Checked};
 pub(crate) use guard::{Commit, Majority, Standing};

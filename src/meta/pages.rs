@@ -1,7 +1,8 @@
 //! Reads pages from the mirrors. Each is checked against the checksum that its parent expects, so a
 //! lost write or a stale mirror shows as damage, and any disk may safely be asked.
 //!
-//! Every mirror has every page, so reads are spread over them all, as `balance` decides.
+//! The cache disk is asked first, if there is one. Every mirror has every page, so other reads are spread
+//! over them all, as `balance` decides. A few reads stay on the disks that are awake and on this machine.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,13 +16,14 @@ use parking_lot::{Mutex, RwLock};
 
 use super::balance::{AROUND, Balance, STRIPE};
 use super::cache::PageCache;
+use super::cache_disk::CacheDisk;
 use super::limits::Limits;
 use super::mirror::slot_at;
 use super::page_codec::{Form, PageCodec, PageRef};
 use super::suspects::Suspects;
-use crate::disk::{BLOCK, Buffer};
+use crate::disk::{BLOCK, Buffer, File};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Deadline, Detour, DiskPool, Member, SLOW};
+use crate::pool::{Batch, Cause, Deadline, Detour, DiskPool, Member, SLOW, SPIN_UP};
 
 /// The slots after the last one written that have their room set aside. If something else fills the
 /// disk, the metadata can then still record a deletion.
@@ -52,13 +54,14 @@ pub(super) struct Pages {
     /// The leaves of the page maps have a cache of their own, since each serves hundreds of pages.
     pub leaf_cache: PageCache,
     pub page_cache: PageCache,
+    pub cache_disk: RwLock<Option<Arc<CacheDisk>>>,
     /// For how many more changes pages are expected to come from a disk that seeks.
     cold_for: AtomicU32,
     balance: Balance,
 }
 
 /// Pages as read. One that is wrong or unreadable is `None`.
-type Found = Vec<Option<Bytes>>;
+pub(super) type Found = Vec<Option<Bytes>>;
 
 /// Says whether the pages asked for are still live, so that a bad one is the disk's fault.
 pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
@@ -75,6 +78,7 @@ impl Pages {
             halted: OnceLock::new(),
             leaf_cache: PageCache::new(limits.cached_leaves),
             page_cache: PageCache::new(limits.cached_pages),
+            cache_disk: RwLock::default(),
             cold_for: AtomicU32::new(0),
             balance: Balance::new(limits.cached_pages),
         }
@@ -102,6 +106,15 @@ impl Pages {
 
     pub(super) fn in_sync(&self) -> Vec<Arc<Member>> {
         self.in_sync.read().iter().filter(|member| member.fault().is_none()).cloned().collect()
+    }
+
+    pub(super) fn cache_disk(&self) -> Option<Arc<CacheDisk>> {
+        self.cache_disk.read().clone()
+    }
+
+    fn read_cache_disk(&self, pages: &[PageRef], form: Form) -> Found {
+        let cache = self.cache_disk().filter(|_| !pages.iter().all(|page| page.is_hole()));
+        cache.map_or_else(|| vec![None; pages.len()], |it| it.read(&self.codec, pages, form))
     }
 
     pub(super) fn set_in_sync(&self, members: Vec<Arc<Member>>) {
@@ -174,14 +187,14 @@ impl Pages {
     fn read_as(&self, pages: &[PageRef], form: Form, live: StillLive<'_>) -> Result<Vec<Bytes>> {
         let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
         let mut found: Found = match pages {
-            [page] => vec![hole(page)],
+            [_] => self.read_cache_disk(pages, form),
             _ => self.read_spread(pages, form, live, SkipSlowDisks::No),
         };
         found.iter_mut().zip(pages).for_each(|(found, page)| *found = hole(page).or(found.take()));
         if !found.contains(&None) {
             return Ok(found.into_iter().flatten().collect());
         }
-        let (mut members, best) = self.ranked();
+        let (mut members, best) = self.ranked(1);
         let is_alone = pages.len() == 1;
         let chosen =
             if is_alone { self.balance.choose(&members[..best], pages[0].slot) } else { 0 };
@@ -200,7 +213,7 @@ impl Pages {
             let asked = pages.iter().zip(&found).filter(|(_, found)| found.is_none());
             let (began, mut batch) = (clock.now(), Batch::new());
             self.ask(&mut batch, &member, asked.map(|(page, _)| *page).collect(), form, live);
-            let expected = || self.pool.time_to_read(BLOCK);
+            let expected = || self.time_to_go_around(std::slice::from_ref(&member));
             let outcome = match may_pass {
                 true => {
                     batch.wait_or(&Detour { spare: 1, bytes: BLOCK, expected: &expected }).remove(0)
@@ -241,15 +254,24 @@ impl Pages {
         live: StillLive<'_>,
         skip: SkipSlowDisks,
     ) -> Found {
-        let (mut members, best) = self.ranked();
+        let mut found = self.read_cache_disk(pages, form);
+        let unknown = |(page, found): (&PageRef, &Option<Bytes>)| {
+            if found.is_some() { PageRef::default() } else { *page }
+        };
+        let pages = &Vec::from_iter(pages.iter().zip(&found).map(unknown));
+        let count = pages.iter().filter(|page| !page.is_hole()).count();
+        if count == 0 {
+            return found;
+        }
+        let (mut members, best) = self.ranked(count);
         members.truncate(best);
         let (shares, seeks) = self.balance.divide(&members, pages);
-        let (mut batch, mut found) = (Batch::new(), vec![None; pages.len()]);
+        let mut batch = Batch::new();
         let asked = || members.iter().zip(&shares).filter(|(_, share)| !share.is_empty());
         for (member, share) in asked() {
             self.ask(&mut batch, member, share.iter().map(|&at| pages[at]).collect(), form, live);
         }
-        let expected = || self.pool.time_to_read(BLOCK).max(SEEK * 10) * seeks;
+        let expected = || self.time_to_go_around(&members).max(SEEK * 10) * seeks;
         let outcomes = match skip {
             SkipSlowDisks::Yes => {
                 batch.wait_or(&Detour { spare: best, bytes: usize::MAX, expected: &expected })
@@ -264,13 +286,26 @@ impl Pages {
         found
     }
 
-    /// The disks to ask, the prompt ones in sync first, and how many are as good as the first.
-    fn ranked(&self) -> (Vec<Arc<Member>>, usize) {
-        let rank = |member: Arc<Member>| ((member.is_slow(), !self.is_in_sync(&member)), member);
+    /// The disks to ask for so many `pages`, the prompt ones in sync first, and how many are as good as
+    /// the first.
+    fn ranked(&self, pages: usize) -> (Vec<Arc<Member>>, usize) {
+        let is_burst = self.balance.note_reads(pages, self.pool.env.clock.now());
+        let rank = |member: Arc<Member>| {
+            let is_asleep = !is_burst && member.may_sleep();
+            ((member.is_slow(), !self.is_in_sync(&member), is_asleep, member.is_far()), member)
+        };
         let mut ranked: Vec<_> = self.pool.members().into_iter().map(rank).collect();
         ranked.sort_by_key(|(rank, _)| *rank);
         let best = ranked.iter().take_while(|(rank, _)| *rank == ranked[0].0).count();
-        (ranked.into_iter().map(|(_, member)| member).collect(), best)
+        let wakes_one = ranked.first().is_some_and(|((_, _, is_asleep, _), _)| *is_asleep);
+        (ranked.into_iter().map(|(_, member)| member).collect(), if wakes_one { 1 } else { best })
+    }
+
+    /// How long another disk would take for a page that `asked` are late with.
+    fn time_to_go_around(&self, asked: &[Arc<Member>]) -> Duration {
+        let would_wake = asked.iter().any(|member| member.is_spinning_up())
+            && !self.in_sync().iter().any(|member| member.is_awake());
+        if would_wake { SPIN_UP } else { self.pool.time_to_read(BLOCK) }
     }
 
     fn is_in_sync(&self, member: &Arc<Member>) -> bool {
@@ -297,8 +332,15 @@ impl Pages {
             (self.pool.clone(), self.suspects.clone(), self.codec.clone());
         let generation = suspects.lock().generation();
         let should_have_them = self.is_in_sync(member) && live();
+        let cache = self.cache_disk();
         batch.read(member, move |member| {
-            let read = || read_pages(member, &codec, &pages, form);
+            let read = || {
+                let Some(cache) = &cache else { return read_pages(member, &codec, &pages, form) };
+                let stored = read_pages(member, &codec, &pages, Form::Stored)?;
+                let each = || pages.iter().copied().zip(stored.iter().cloned());
+                cache.keep_missed(each().filter_map(|(page, it)| Some((page.slot, it?))).collect());
+                Ok(each().map(|(page, it)| codec.decode(page, it?, form)).collect())
+            };
             let outcome =
                 if pages.len() == 1 { pool.track_latency(member, BLOCK, read) } else { read() };
             let bad = match &outcome {
@@ -347,6 +389,15 @@ pub(super) fn read_pages(
         let first = page.slot - page.slot.saturating_sub(1) % AROUND;
         file.expect(slot_at(first)..slot_at(first.saturating_add(AROUND)));
     }
+    read_pages_in(&*file, codec, pages, form)
+}
+
+pub(super) fn read_pages_in(
+    file: &dyn File,
+    codec: &PageCodec,
+    pages: &[PageRef],
+    form: Form,
+) -> io::Result<Found> {
     let mut order: Vec<usize> = (0..pages.len()).collect();
     order.sort_by_key(|&at| pages[at].slot);
     let (mut found, mut failure) = (vec![None; pages.len()], None);

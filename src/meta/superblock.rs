@@ -14,23 +14,25 @@ use super::page_codec::{PageRef, RestOfProof};
 use crate::crypto::{Cipher, Mac, WrappedKey};
 use crate::disk::frame::{self, BadFrame, Framed, Unsupported};
 use crate::disk::{DiskId, PoolId};
-use crate::pool::{Roster, is_majority};
+use crate::pool::{PlacementRules, Roster, is_majority};
 
 /// The oldest quorum overrides and epochs are forgotten beyond this many.
 const MOST_KEPT: usize = 256;
 
 /// The features that the first writable open turns on.
 /// `docs/format.md` says what each one means.
-const FEATURES: [&str; 7] = [
+const FEATURES: [&str; 8] = [
     "address_map",
     "compression",
     "inode_flags",
     JOURNAL,
     "large_packs",
     "pack_index",
+    PLACEMENT,
     "snapshots",
 ];
 const JOURNAL: &str = "journal";
+const PLACEMENT: &str = "placement";
 /// The one feature that a pool has from its creation or never.
 const ENCRYPTION: &str = "encryption";
 /// Each interrupted change of the key leaves one more.
@@ -125,10 +127,8 @@ impl Framed for Superblock {
         match self.features.is_empty() {
             true => (1, frame::serialize(self)),
             false if self.is_encrypted() => (2, [&self.signed_part(), &self.mac[..]].concat()),
-            false if self.has_journal() => {
-                (2, frame::serialize(&(&self.features, self, &self.journal_roots)))
-            }
-            false => (2, frame::serialize(&(&self.features, self))),
+            false if self.has_journal() => (2, self.after_features(&(self, &self.journal_roots))),
+            false => (2, self.after_features(self)),
         }
     }
 
@@ -141,15 +141,20 @@ impl Framed for Superblock {
         if let Some(unknown) = features.iter().find(|name| !is_known(name)) {
             return Err(BadFrame::Newer(Unsupported::Feature(unknown.chars().take(64).collect())));
         }
-        if features.iter().any(|name| name == ENCRYPTION) {
-            return Superblock::parse_encrypted(features, rest).ok_or(BadFrame::Damaged);
-        }
-        let parsed = match features.iter().any(|name| name == JOURNAL) {
-            true => frame::parse(rest),
-            false => frame::parse(rest).map(|superblock| (superblock, JournalRoots::default())),
+        let has = |feature: &str| features.iter().any(|name| name == feature);
+        let (rules, rest) = match has(PLACEMENT) {
+            true => postcard::take_from_bytes(rest).map_err(|_| BadFrame::Damaged)?,
+            false => (PlacementRules::default(), rest),
         };
-        let (superblock, journal_roots) = parsed.ok_or(BadFrame::Damaged)?;
-        Ok(Superblock { features, journal_roots, ..superblock })
+        let parsed = match has(JOURNAL) {
+            _ if has(ENCRYPTION) => Superblock::parse_encrypted(rest),
+            true => frame::parse(rest)
+                .map(|(superblock, journal_roots)| Superblock { journal_roots, ..superblock }),
+            false => frame::parse(rest),
+        };
+        let mut superblock = parsed.ok_or(BadFrame::Damaged)?;
+        (superblock.features, superblock.roster.rules) = (features, rules);
+        Ok(superblock)
     }
 }
 
@@ -186,15 +191,23 @@ impl Superblock {
             .collect()
     }
 
+    /// The features, the rules of placement if one of those calls for them, and then `rest`.
+    fn after_features(&self, rest: &impl Serialize) -> Vec<u8> {
+        match self.features.iter().any(|name| name == PLACEMENT) {
+            true => frame::serialize(&(&self.features, self.roster.rules, rest)),
+            false => frame::serialize(&(&self.features, rest)),
+        }
+    }
+
     /// The keys come early, so that every later superblock overwrites them, however short it is.
     fn signed_part(&self) -> Vec<u8> {
         let JournalRoots { slot_table, journal } = &self.journal_roots;
         let refs = [&self.root.top, &slot_table.top].into_iter().chain(journal);
         let rests: Vec<_> = refs.map(|page| page.rest_of_proof()).collect();
-        frame::serialize(&(&self.features, &self.keys, self, &self.journal_roots, rests))
+        self.after_features(&(&self.keys, self, &self.journal_roots, rests))
     }
 
-    fn parse_encrypted(features: Vec<String>, body: &[u8]) -> Option<Superblock> {
+    fn parse_encrypted(body: &[u8]) -> Option<Superblock> {
         let (keys, mut fields, mut journal_roots, rests, mac): (
             Vec<_>,
             Superblock,
@@ -206,7 +219,7 @@ impl Superblock {
         ((1..=MOST_KEYS).contains(&keys.len()) && rests.len() == 2 + journal.len()).then_some(())?;
         let refs = [&mut fields.root.top, &mut slot_table.top].into_iter().chain(journal);
         refs.zip(&rests).for_each(|(page, rest)| page.set_rest_of_proof(rest));
-        Some(Superblock { features, journal_roots, keys, mac, ..fields })
+        Some(Superblock { journal_roots, keys, mac, ..fields })
     }
 
     pub(super) fn signed(self, cipher: Option<&Cipher>) -> Superblock {

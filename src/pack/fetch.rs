@@ -3,6 +3,8 @@
 //! A program's read also goes around a disk that is far behind its peers, while there are enough
 //! others. Upkeep does not: no one waits for it, and a detour reads several times as much, which is
 //! the last thing that slow disks need. It goes only around a disk that has hung.
+//!
+//! Nor does a read go around a disk that may be spinning up, if the others would have to as well.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use super::{Pack, Packs, Shard, ShardIndex, ShardState};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::Result;
-use crate::pool::{Batch, Cause, Client, Deadline, Detour, Member, SLOW};
+use crate::pool::{Batch, Cause, Client, Deadline, Detour, Member, SLOW, SPIN_UP};
 
 /// Who pays for the memory that decoding takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,11 +45,20 @@ enum Rank {
 /// For each shard, the disk from which it may be read.
 pub(super) type Sources = [Option<Arc<Member>>];
 
+/// Whether `member` may be spinning up, and going around it would wake others.
+fn is_worth_waiting_for(member: &Member, pack: &Pack, sources: &Sources) -> bool {
+    member.is_spinning_up()
+        && sources.iter().flatten().filter(|other| other.is_awake()).count() < pack.code.k()
+}
+
 fn ranks(pack: &Pack, sources: &Sources, client: Client, late: &[usize]) -> Vec<(usize, Rank)> {
     let rank = |(at, (shard, source)): (usize, (&Shard, &Option<Arc<Member>>))| {
         let (member, is_late) = (source.as_ref()?, late.contains(&at));
         let is_silent = match client {
-            Client::Program => member.read_silent_for() >= if is_late { SLOW } else { SLOW * 2 },
+            Client::Program => {
+                member.read_silent_for() >= if is_late { SLOW } else { SLOW * 2 }
+                    && !is_worth_waiting_for(member, pack, sources)
+            }
             Client::Upkeep => member.has_hung(),
         };
         let rank = match shard.state {
@@ -68,6 +79,14 @@ fn best(ranks: &[(usize, Rank)], k: usize) -> Vec<usize> {
     sorted.sort();
     let worst = sorted.get(k - 1).copied().unwrap_or(Rank::Silent);
     ranks.iter().filter(|(_, rank)| *rank <= worst).map(|(at, _)| *at).collect()
+}
+
+/// Leaves out the helpers on other machines, if k shards are on this one.
+fn prefer_near(at_hand: &mut Vec<usize>, sources: &Sources, wants: &[Want], k: usize) {
+    let is_near = |shard: &usize| sources[*shard].as_ref().is_some_and(|it| !it.is_far());
+    if at_hand.iter().filter(|shard| is_near(shard)).count() >= k {
+        at_hand.retain(|shard| is_near(shard) || wants.iter().any(|it| it.cell.shard == *shard));
+    }
 }
 
 impl Packs {
@@ -101,7 +120,8 @@ impl Packs {
         // Each round succeeds, or marks a shard as late, or gives one up.
         loop {
             let ranks = ranks(pack, &sources, client, &late);
-            let at_hand = best(&ranks, k);
+            let mut at_hand = best(&ranks, k);
+            prefer_near(&mut at_hand, &sources, wants, k);
             let seek = if client == Client::Upkeep { self.pool.seek_bytes() } else { 0 };
             let Some(route) = Route::quickest(&code, pack, &at_hand, wants, seek) else { break };
             let decoding =
@@ -130,7 +150,14 @@ impl Packs {
                 Client::Upkeep => batch.wait(Deadline::UNTIL_HUNG),
                 Client::Program => {
                     let most = route.runs.iter().map(|runs| bytes_in(runs)).max().unwrap_or(0);
-                    let expected = || self.pool.time_to_read(most);
+                    let expected = || {
+                        let asked = sources.iter().zip(&route.runs).filter(|it| !it.1.is_empty());
+                        let mut asked = asked.filter_map(|(source, _)| source.as_ref());
+                        match asked.any(|member| is_worth_waiting_for(member, pack, &sources)) {
+                            true => SPIN_UP,
+                            false => self.pool.time_to_read(most),
+                        }
+                    };
                     batch.wait_or(&Detour { spare, bytes: most, expected: &expected })
                 }
             };

@@ -261,13 +261,19 @@ impl Permit {
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
+
+    /// Gives back all but `bytes`.
+    pub(super) fn shrink_to(&mut self, bytes: usize) {
+        let (mut state, surplus) = (self.budget.state.lock(), self.bytes.saturating_sub(bytes));
+        self.bytes -= surplus;
+        state.held[self.purpose as usize] -= surplus;
+        self.budget.wake(&state);
+    }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let mut state = self.budget.state.lock();
-        state.held[self.purpose as usize] -= self.bytes;
-        self.budget.wake(&state);
+        self.shrink_to(0);
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) use memory_budget::{MemoryBudget, Permit};
 pub(crate) use read::slice;
 pub(crate) use record::{
     Framing, HIGHEST_LEVEL, LARGEST_FRAME, LARGEST_PACK, Pack, PackId, PackKey, Shard, ShardIndex,
-    ShardState, cell_bytes_for,
+    ShardState,
 };
 pub(crate) use regenerate::Regenerated;
 pub(crate) use rewrite::{Rewrite, Transfer};
@@ -38,7 +38,7 @@ pub(crate) use suspects::SuspectList;
 pub(crate) use verify::{Parity, Verified};
 
 use crate::disk::{Buffer, DiskId};
-use crate::pool::{Batch, Deadline, DiskPool};
+use crate::pool::{Batch, Deadline, DiskPool, cell_bytes_for};
 
 pub(crate) struct Packs {
     pool: Arc<DiskPool>,

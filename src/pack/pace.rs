@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Packs;
+use super::{Pack, Packs};
+use crate::pool::with_same_shards;
 
 /// A commit has two of its promised five seconds, and may have to wait for two packs.
 const LONGEST_SEALING: Duration = Duration::from_secs(1);
@@ -19,9 +20,10 @@ const SAMPLES: usize = 4;
 pub(super) type Pace = VecDeque<usize>;
 
 impl Packs {
-    /// Notes the time that it took the slowest disk to write its shard of `len` bytes, not
+    /// Notes the time that it took the slowest disk to write its shard of `pack`, not
     /// counting the wait for its turn.
-    pub(crate) fn note_sealing(&self, len: usize, took: Duration) {
+    pub(crate) fn note_sealing(&self, pack: &Pack, took: Duration) {
+        let len = with_same_shards(pack.len, pack.code, self.pool.code());
         // The time of a smaller one is mostly that of its syncs.
         if len >= self.pool.least_pack_capacity() / 2 {
             let mut pace = self.pace.lock();
@@ -41,11 +43,12 @@ impl Packs {
     pub(crate) fn capacity_for_programs(&self) -> usize {
         let (least, level) = (self.pool.least_pack_capacity(), self.pool.env.tuning.compression);
         let compressible = COMPRESSED_IN_TIME / usize::from(level.max(1)).next_power_of_two();
-        self.paced_capacity().map_or(least, |paced| paced.min(compressible.max(least)))
+        let paced = self.paced_capacity().map_or(least, |it| it.min(compressible.max(least)));
+        self.pool.fit_to_width(paced)
     }
 
     /// The same for one that upkeep fills, and no commit waits for.
     pub(crate) fn capacity_for_upkeep(&self) -> usize {
-        self.paced_capacity().unwrap_or_else(|| self.pool.pack_capacity())
+        self.pool.fit_to_width(self.paced_capacity().unwrap_or_else(|| self.pool.pack_capacity()))
     }
 }

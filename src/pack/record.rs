@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::Params;
 use crate::crypto::Salt;
 use crate::disk::{BLOCK, DiskId};
+use crate::pool::{Applicant, Client, Fit, Placement, Room, Widths, most_in_a_domain};
 
 /// The most data, padding included, that a pack may hold.
 pub(crate) const LARGEST_PACK: usize = 512 << 20;
@@ -118,6 +119,23 @@ impl Pack {
         self.shards.iter().any(|shard| shard.disk == disk)
     }
 
+    /// Where a new sealing of its data would go, counting on the room that this one gives back.
+    pub(crate) fn place_anew(&self, widths: Widths, rooms: Vec<Room>) -> Option<Placement> {
+        let freed = &|disk| if self.is_on(disk) { self.shard_bytes() as u64 } else { 0 };
+        let (key, len, client) = (self.key.0, self.len, Client::Upkeep);
+        Placement::new(widths, rooms, &Applicant { key, len, client, freed })
+    }
+
+    /// Whether no failure domain has more of its shards than it can lose.
+    pub(crate) fn spans_domains(&self, rooms: &[Room]) -> bool {
+        most_in_a_domain(rooms.iter().filter(|room| self.is_on(room.id))) <= self.code.losses()
+    }
+
+    /// Whether `placement` has room to spare for it, and is as safe as where it lies among `rooms`.
+    pub(crate) fn may_move_to(&self, placement: &Placement, rooms: &[Room]) -> bool {
+        placement.fit == Fit::Easy && (placement.spans_domains() || !self.spans_domains(rooms))
+    }
+
     /// Whether a record read from a disk is one that could have been written.
     pub(crate) fn is_sound(&self) -> bool {
         (BLOCK..=LARGEST_PACK).contains(&self.cell_bytes)
@@ -134,9 +152,4 @@ impl Pack {
             })
             && self.shards.len() == self.code.n()
     }
-}
-
-/// The smallest cell that lets a codeword hold `len` bytes.
-pub(crate) fn cell_bytes_for(code: Params, len: usize) -> usize {
-    len.div_ceil(code.data_cells()).max(1).next_multiple_of(BLOCK)
 }

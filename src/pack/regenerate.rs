@@ -54,9 +54,13 @@ impl Packs {
         lost.retain(|index| whole.iter().all(|(other, _)| other != index));
         let room = self.budget.share(Purpose::Upkeep);
         let proof = Proof { pack, shards: &shards, avoid: &lost, client: Client::Upkeep, room };
-        let _permit = self.budget.acquire(Purpose::Upkeep, self.bytes_to_regenerate(&proof));
+        let mut permit = self.budget.acquire(Purpose::Upkeep, self.bytes_to_regenerate(&proof));
         let (mut written, mut problems, mut bytes_read) = (targets.to_vec(), Vec::new(), 0);
         let outcome = self.fetch_proved(&proof, &mut bytes_read, |slices| {
+            // What the helpers sent is gone, so the next repair can read while this one writes.
+            if lost.len() == shards.len() && slices.iter().all(|slice| slice.prefix.is_some()) {
+                permit.shrink_to(slices.iter().map(Slice::len).sum());
+            }
             let target = |slice: Slice| {
                 let (_, member) = written.iter().find(|(index, _)| *index == slice.header.index)?;
                 Some((member.clone(), slice))

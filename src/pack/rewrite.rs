@@ -19,7 +19,7 @@ use super::{Pack, Packs, Permit, Shard, ShardIndex, ShardState, coded_len, slice
 use crate::code::{Code, TYPICAL_SEEK};
 use crate::disk::{BLOCK, Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Client, Deadline};
+use crate::pool::{Client, Deadline, Placement};
 
 /// Shorter gaps are read through, which costs less than a request for each range.
 const LONGEST_GAP: usize = 128 << 10;
@@ -159,14 +159,17 @@ impl Packs {
         self.read_as(Client::Upkeep, rewrite.payer(), pack, &[range])
     }
 
-    /// Seals a pack's data again under a new id, in the pool's code, with all n shards durable or
-    /// none. Shards that are known to be `wrong` are not read.
-    pub(crate) fn seal_again(&self, old: &Pack, wrong: &[ShardIndex]) -> Result<Pack> {
-        // What a disk holds matters only if it is away, and then it gets no shard.
-        let (mut pack, rooms, _) = self.place(old.key, old.len, &|_| 0)?;
-        pack.framing = old.framing;
-        let members = rooms.into_iter().map(|room| room.member).collect::<Option<Vec<_>>>();
-        let members = members.ok_or_else(|| too_few(&pack, pack.code.n()))?;
+    /// Seals a pack's data again under a new id, with all its shards durable or none. Shards that are
+    /// known to be `wrong` are not read.
+    pub(crate) fn seal_again(
+        &self,
+        old: &Pack,
+        wrong: &[ShardIndex],
+        placement: &Placement,
+    ) -> Result<Pack> {
+        let mut pack = Pack { framing: old.framing, ..self.begin(old.key, old.len, placement)? };
+        let members: Option<Vec<_>> = placement.rooms.iter().map(|it| it.member.clone()).collect();
+        let members = members.ok_or_else(|| too_few(old.key, pack.code.n()))?;
         let shard = |disk| Shard { disk, digest: 0, state: ShardState::Whole };
         pack.shards = members.iter().map(|member| shard(member.id())).collect();
         let (code, cells) = (Code::shared(pack.code), pack.code.n() * pack.code.alpha());

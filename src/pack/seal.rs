@@ -7,47 +7,33 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::shard::{Header, Naming, Prefix, Slice};
-use super::{LARGEST_PACK, Pack, PackKey, Packs, Shard, ShardIndex, ShardState, cell_bytes_for};
+use super::{LARGEST_PACK, Pack, PackKey, Packs, Shard, ShardIndex, ShardState};
 use crate::code::Code;
 use crate::disk::{Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::pool::{Batch, Cause, Client, Deadline, Member, Room};
+use crate::pool::{Applicant, cell_bytes_for};
+use crate::pool::{Batch, Cause, Client, Deadline, Member, Placement};
 
 impl Packs {
-    /// A record with a new id and no shards yet, the disks for those in order, and the spare disks.
-    pub(super) fn place(
-        &self,
-        key: PackKey,
-        len: usize,
-        held: &dyn Fn(DiskId) -> u64,
-    ) -> Result<(Pack, Vec<Room>, Vec<Room>)> {
-        let code = self.pool.code();
-        let cell_bytes = cell_bytes_for(code, len);
+    /// A record with a new id and no shards yet.
+    pub(super) fn begin(&self, key: PackKey, len: usize, placement: &Placement) -> Result<Pack> {
+        let (id, code, shards) = (self.new_id(), placement.code, Vec::new());
         let pack = Pack {
             key,
-            id: self.new_id(),
+            id,
             code,
-            cell_bytes,
+            cell_bytes: cell_bytes_for(code, len),
             len,
-            shards: Vec::new(),
+            shards,
             framing: None,
         };
-        let mut chosen = self.pool.takers(code, held);
-        if chosen.len() < code.n() || chosen.iter().flat_map(|room| &room.member).count() < code.k()
-        {
-            return Err(too_few(&pack, code.k()));
-        }
         if pack.padded_len() > LARGEST_PACK {
             return Err(Error::Unavailable(format!("{key} would be too large in the code {code}")));
         }
-        let spares = chosen.split_off(code.n());
-        // Turning the order with each pack spreads data and parity, and so reads, over the disks.
-        chosen.sort_by_key(|room| room.id);
-        chosen.rotate_left((key.0 % code.n() as u64) as usize);
-        Ok((pack, chosen, spares))
+        Ok(pack)
     }
 
-    /// Encodes `data` in the pool's code under a new id. When it returns, at least k shards are
+    /// Encodes `data` under a new id, as wide as the disks have room for. When it returns, at least k shards are
     /// durable and the record marks the others as missing. `held` is as for `DiskPool::rooms`.
     /// Also returns the time that the slowest disk took.
     pub(crate) fn seal(
@@ -57,7 +43,11 @@ impl Packs {
         held: &dyn Fn(DiskId) -> u64,
         client: Client,
     ) -> Result<(Pack, Duration)> {
-        let (mut pack, chosen, spares) = self.place(key, data.len(), held)?;
+        let applicant = Applicant { key: key.0, len: data.len(), client, freed: &|_| 0 };
+        let placement = self.pool.place(&applicant, held);
+        let placement = placement.ok_or_else(|| too_few(key, self.pool.code().k()))?;
+        let mut pack = self.begin(key, data.len(), &placement)?;
+        let Placement { rooms: chosen, spares, .. } = placement;
         let (code, mut slowest) = (pack.code, Duration::ZERO);
         let shards =
             encode(&Code::shared(code), data_cells(data, pack.cell_bytes, code.data_cells()))?;
@@ -99,7 +89,7 @@ impl Packs {
         if whole(&pack) < code.k() {
             self.delete(self.files_of(&pack));
             let lacks_room = whole(&pack) + full >= code.k();
-            return Err(if lacks_room { Error::Full } else { too_few(&pack, code.k()) });
+            return Err(if lacks_room { Error::Full } else { too_few(key, code.k()) });
         }
         let missing = pack.shards.iter().filter(|shard| shard.state != ShardState::Whole);
         missing.for_each(|shard| self.pool.set_owes_shard(shard.disk, true));
@@ -115,7 +105,7 @@ impl Packs {
         held: &dyn Fn(DiskId) -> u64,
     ) -> Result<Pack> {
         let (pack, took) = self.seal(key, data, held, Client::Upkeep)?;
-        self.note_sealing(pack.len, took);
+        self.note_sealing(&pack, took);
         if pack.is_sound() && pack.shards.iter().all(|shard| shard.state == ShardState::Whole) {
             return Ok(pack);
         }
@@ -188,6 +178,6 @@ fn data_cells(data: &Bytes, size: usize, count: usize) -> Vec<Bytes> {
     cells
 }
 
-pub(super) fn too_few(pack: &Pack, needed: usize) -> Error {
-    Error::NoQuorum(format!("fewer than {needed} disks can take a shard of {}", pack.key))
+pub(super) fn too_few(key: PackKey, needed: usize) -> Error {
+    Error::NoQuorum(format!("fewer than {needed} disks can take a shard of {key}"))
 }

@@ -60,6 +60,10 @@ impl Queues {
         Queues { short: workers(usize::MAX), long: [workers(1), workers(1)] }
     }
 
+    pub(super) fn in_turn(&self, client: Client) -> &WorkerPool {
+        &self.long[client as usize]
+    }
+
     fn all(&self) -> impl Iterator<Item = &WorkerPool> {
         self.long.iter().chain([&self.short])
     }
@@ -179,7 +183,7 @@ impl<T: Send + 'static> Batch<T> {
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
         let (index, board) = (self.places.len(), self.board.clone());
-        let workers = self.long.map_or(&queues.short, |client| &queues.long[client as usize]);
+        let workers = self.long.map_or(&queues.short, |client| queues.in_turn(client));
         self.places.push((disk_workers.monitor.clone(), workers.clone()));
         let mut outcomes = self.board.outcomes.lock();
         // Jobs hold buffers, so they must not pile up behind a hung disk.

@@ -16,6 +16,8 @@ pub(crate) enum Cause {
     NoAnswer,
     /// The kernel gave up waiting, as a soft NFS mount does. That shows no damage either.
     Unreachable,
+    /// The connection to the machine that has it was lost.
+    Disconnected,
     /// Another process writes to the pool.
     Rival,
 }
@@ -28,6 +30,15 @@ impl Cause {
             ErrorKind::TimedOut if error.raw_os_error().is_some() => Cause::Unreachable,
             ErrorKind::TimedOut | ErrorKind::Interrupted => Cause::NoAnswer,
             ErrorKind::ResourceBusy if error.raw_os_error().is_none() => Cause::Rival,
+            ErrorKind::NotConnected
+            | ErrorKind::ConnectionAborted
+            | ErrorKind::ConnectionRefused
+            | ErrorKind::ConnectionReset
+            | ErrorKind::HostUnreachable
+            | ErrorKind::NetworkDown
+            | ErrorKind::NetworkUnreachable
+            | ErrorKind::StaleNetworkFileHandle => Cause::Disconnected,
+            _ if Errno::from_io_error(error) == Some(Errno::HOSTDOWN) => Cause::Disconnected,
             ErrorKind::OutOfMemory => Cause::Shortage,
             _ if is_ours => Cause::Shortage,
             _ => Cause::Disk,

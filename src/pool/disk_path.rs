@@ -12,7 +12,7 @@ use super::member::{MIRROR, PACKS};
 use super::monitored::MonitoredDisk;
 use super::{Env, Member};
 use crate::disk::frame::{BadFrame, Unsupported};
-use crate::disk::{Disk, DiskId, Host, Label, Location, Lock, label};
+use crate::disk::{Disk, DiskId, Host, Label, Location, Lock, NetworkDisk, label};
 
 /// What a look at a path found.
 #[derive(Clone)]
@@ -143,9 +143,11 @@ impl DiskPath {
         batch.wait(deadline).into_iter().map(|found| found.unwrap_or_else(failed)).collect()
     }
 
-    fn open(&self, host: &dyn Host) -> io::Result<Arc<MonitoredDisk>> {
+    fn open(&self, host: &dyn Host) -> io::Result<(Arc<MonitoredDisk>, Location)> {
         let disk = self.disk_workers.monitor.time(Duration::ZERO, || host.open(&self.path))?;
-        Ok(MonitoredDisk::new(disk, self.disk_workers.monitor.clone()))
+        let location = self.location(host)?;
+        let disk = if location.is_network { Arc::new(NetworkDisk(disk)) } else { disk };
+        Ok((MonitoredDisk::new(disk, self.disk_workers.monitor.clone()), location))
     }
 
     fn location(&self, host: &dyn Host) -> io::Result<Location> {
@@ -153,13 +155,12 @@ impl DiskPath {
     }
 
     fn examine(&self, host: &dyn Host) -> io::Result<Probe> {
-        let disk = match self.open(host) {
+        let (disk, location) = match self.open(host) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Ok(Probe::Nothing(self.location(host)?));
             }
             opened => opened?,
         };
-        let location = self.location(host)?;
         Ok(match Label::read(&*disk)? {
             Ok(label) => {
                 let has_shards = has_shards(&*disk)?;
@@ -215,7 +216,7 @@ impl DiskPath {
         over: Option<Label>,
     ) -> io::Result<Arc<Member>> {
         self.disk_workers.monitor.time(Duration::ZERO, || host.create(&self.path))?;
-        let disk = self.open(host)?;
+        let (disk, location) = self.open(host)?;
         if !disk.lock(Lock::Exclusive)? {
             return Err(io::Error::other("in use by another process, or listed twice"));
         }
@@ -233,7 +234,6 @@ impl DiskPath {
             disk.sync_dir("")?;
         }
         label.write(&*disk, &label::FILES)?;
-        let location = self.location(host)?;
         Ok(Arc::new(Member::new(
             label,
             self.path.clone(),

@@ -115,7 +115,12 @@ impl Member {
     /// Whether the reads of programs should go to other disks if they can.
     pub(crate) fn is_slow(&self) -> bool {
         let is_avoided = self.latency.lock().is_avoided(self.disk_workers.monitor.clock.now());
-        is_avoided || self.read_silent_for() > SLOW * 2
+        is_avoided || (self.read_silent_for() > SLOW * 2 && !self.is_spinning_up())
+    }
+
+    /// Whether it is on another machine.
+    pub(crate) fn is_far(&self) -> bool {
+        self.location.is_network
     }
 
     /// How long a read has waited with no sign of life from the disk.

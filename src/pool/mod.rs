@@ -1,6 +1,7 @@
 //! The members of a pool: which are at hand, their health, their space, and the threads that do
 //! their I/O.
 
+mod auxiliary;
 mod batch;
 mod cause;
 mod disk_path;
@@ -11,26 +12,38 @@ mod member;
 mod memory;
 mod monitor;
 mod monitored;
+mod placement;
 mod roster;
 mod seek_cost;
+mod sleep;
 mod space;
+mod widths;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use auxiliary::AuxiliaryDisk;
 pub(crate) use batch::{Batch, Client, Deadline, Detour, SLOW};
 pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use disk_path::{DiskPath, Probe};
 pub(crate) use load::LoadMeter;
 pub(crate) use member::{MIRROR, Member, PACKS};
 pub(crate) use memory::Memory;
-pub(crate) use roster::{MOST_DISKS, MemberRecord, Remembered, Roster, is_majority};
-pub(crate) use space::{Room, data_capacity, reserve_of};
+pub(crate) use placement::{
+    Applicant, Fit, Placement, cell_bytes_for, most_in_a_domain, with_same_shards,
+};
+pub(crate) use roster::{
+    MOST_DISKS, MemberRecord, PlacementRules, Remembered, Roster, is_majority,
+};
+pub(crate) use sleep::{DROWSY, SPIN_UP};
+pub(crate) use space::{Room, reserve_of};
+pub(crate) use widths::{Widths, data_capacity};
 
 use crate::code::Params;
 use crate::crypto::{Cipher, KeyCost};
@@ -133,12 +146,21 @@ impl Default for Env {
     }
 }
 
+/// Disks that fail together, such as those of one host.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Domain {
+    pub name: String,
+    pub disks: Vec<PathBuf>,
+}
+
 pub(crate) struct DiskPool {
     pub id: PoolId,
     pub env: Env,
     /// Present if the pool is encrypted.
     pub cipher: Option<Arc<Cipher>>,
     load: Mutex<load::Load>,
+    /// When sleeping disks were last looked for, to be woken.
+    roused: Mutex<Instant>,
     state: RwLock<State>,
 }
 
@@ -150,6 +172,11 @@ struct State {
     attached: BTreeMap<DiskId, Arc<Member>>,
     devices: BTreeMap<u64, DiskSpace>,
     refusals: BTreeMap<DiskId, full::Refusal>,
+    domains: Vec<Domain>,
+    /// For each member that is in one of those, which.
+    domain_of: BTreeMap<DiskId, usize>,
+    /// The lost members whose shards are to be rebuilt on the others.
+    given_up: BTreeSet<DiskId>,
 }
 
 impl State {
@@ -206,6 +233,12 @@ impl State {
             record.shared |= shared;
             record.capacity = capacity;
         }
+        let domain_of = |record: &MemberRecord| {
+            let path = self.attached.get(&record.id).map(|it| &*it.path).or(record.path.get())?;
+            let has = |domain: &Domain| domain.disks.iter().any(|disk| disk == path);
+            Some((record.id, self.domains.iter().position(has)?))
+        };
+        self.domain_of = self.roster.records.iter().filter_map(domain_of).collect();
     }
 }
 
@@ -216,9 +249,12 @@ impl DiskPool {
         cipher: Option<Arc<Cipher>>,
         roster: Roster,
     ) -> Arc<DiskPool> {
-        let (newcomers, attached, devices, refusals) = Default::default();
-        let state = State { roster, newcomers, attached, devices, refusals };
-        Arc::new(DiskPool { id, env, cipher, load: Mutex::default(), state: RwLock::new(state) })
+        let (newcomers, attached, devices, refusals, domains, domain_of, given_up) =
+            Default::default();
+        let state =
+            State { roster, newcomers, attached, devices, refusals, domains, domain_of, given_up };
+        let (load, roused) = Default::default();
+        Arc::new(DiskPool { id, env, cipher, load, roused, state: RwLock::new(state) })
     }
 
     pub(crate) fn roster(&self) -> Roster {
@@ -246,6 +282,29 @@ impl DiskPool {
 
     pub(crate) fn code(&self) -> Params {
         self.state.read().roster.code
+    }
+
+    pub(crate) fn widths(&self) -> Widths {
+        self.state.read().roster.widths()
+    }
+
+    pub(crate) fn set_domains(&self, domains: Vec<Domain>) {
+        let mut state = self.state.write();
+        state.domains = domains;
+        state.remember();
+    }
+
+    /// The name and the members of each failure domain.
+    pub(crate) fn domains(&self) -> Vec<(String, Vec<DiskId>)> {
+        let state = self.state.read();
+        let members = |at| state.domain_of.iter().filter(move |it| *it.1 == at).map(|it| *it.0);
+        let domains = state.domains.iter().enumerate();
+        domains.map(|(at, domain)| (domain.name.clone(), members(at).collect())).collect()
+    }
+
+    /// Has repair put the shards of exactly these members on the others, for as long as they are away.
+    pub(crate) fn give_up_on(&self, disks: BTreeSet<DiskId>) {
+        self.state.write().given_up = disks;
     }
 
     /// The disk with this id, if it can be read.
@@ -325,6 +384,7 @@ impl DiskPool {
             Cause::Disk => _ = self.count(member.id(), |errors| &mut errors.write),
             Cause::Full => self.note_refusal(member),
             Cause::Shortage | Cause::NoAnswer | Cause::Unreachable | Cause::Rival => {}
+            Cause::Disconnected => {}
         }
         member.set_fault(error);
     }
@@ -345,7 +405,10 @@ impl DiskPool {
     /// Charges the disk with a failed read if it is to blame, and says whether it is.
     pub(crate) fn read_failed(&self, member: &Member, what: &str, error: &io::Error) -> bool {
         let cause = Cause::of(error);
-        if cause == Cause::Shortage {
+        if cause == Cause::Disconnected {
+            // Its open files stay dead even if the connection returns, so it has to be admitted anew.
+            member.set_fault(error);
+        } else if cause == Cause::Shortage {
             log::warn!("cannot read {what} from {} for now: {error}", member.name());
         } else if cause == Cause::Disk
             && worth_logging(self.count(member.id(), |errors| &mut errors.read))

@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Env;
 use super::seek_cost::SeekCost;
+use super::sleep::Activity;
+use super::{Env, SPIN_UP};
 use crate::time::{Clock, Instant};
 
 /// A disk that the pool can do without has hung after this much silence. A large drive takes half
@@ -39,11 +40,11 @@ pub(super) struct Monitor {
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
     calls: Vec<Call>,
     /// The last sign of life.
     heard: Instant,
+    activity: Activity,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +59,29 @@ struct Underway<'a>(&'a Monitor, Call);
 impl Monitor {
     pub(super) fn new(env: &Env) -> Monitor {
         let (clock, congestion) = (env.clock.clone(), env.congestion.clone());
-        Monitor { clock, seek_cost: env.seek_cost.clone(), congestion, state: Mutex::default() }
+        let activity = Activity::new(clock.now());
+        let state = Mutex::new(State { calls: Vec::new(), heard: Instant::default(), activity });
+        Monitor { clock, seek_cost: env.seek_cost.clone(), congestion, state }
+    }
+
+    /// Runs calls that move data, and returns how long they took.
+    pub(super) fn transfer<T>(&self, calls: impl FnOnce() -> T) -> (T, Duration) {
+        let began = self.clock.now();
+        self.state.lock().activity.begin_transfer(began);
+        let (outcome, now) = (calls(), self.clock.now());
+        self.state.lock().activity.end_transfer(now);
+        (outcome, now - began)
+    }
+
+    pub(super) fn last_used(&self) -> Instant {
+        self.state.lock().activity.last_used()
+    }
+
+    pub(super) fn is_spinning_up(&self) -> bool {
+        let state = self.state.lock();
+        state.calls.first().is_some_and(|call| {
+            state.activity.was_asleep(call.began) && self.clock.since(call.began) < SPIN_UP
+        })
     }
 
     /// Runs one call on the disk, whose work may rightly take `allowance`.

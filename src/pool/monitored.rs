@@ -95,9 +95,10 @@ impl Shared {
 
     /// Runs one call that moves `len` bytes, and fits the stride to how long it took. Returns that.
     fn transfer(&self, len: usize, call: impl FnMut() -> io::Result<()>) -> io::Result<Duration> {
-        let began = self.monitor.clock.now();
-        self.call(Duration::from_micros(len as u64 * MICROS_PER_BYTE), call)?;
-        let (took, stride) = (self.monitor.clock.since(began), self.stride.load(Relaxed));
+        let allowance = Duration::from_micros(len as u64 * MICROS_PER_BYTE);
+        let (outcome, took) = self.monitor.transfer(|| self.call(allowance, call));
+        outcome?;
+        let stride = self.stride.load(Relaxed);
         if took > STRIDE_TIME.end {
             self.stride.store((stride / 2).max(LEAST_STRIDE), Relaxed);
         } else if took < STRIDE_TIME.start && len >= stride {
@@ -206,7 +207,8 @@ impl File for MonitoredFile {
     /// Never tried again, since a second sync would succeed without the pages that the first lost.
     fn sync(&self) -> io::Result<()> {
         let allowance = Duration::from_micros(self.unsynced.swap(0, Relaxed));
-        self.shared.monitor.time(allowance, || self.file().sync())
+        let monitor = &self.shared.monitor;
+        monitor.transfer(|| monitor.time(allowance, || self.file().sync())).0
     }
 
     fn uncache(&self) {

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::Widths;
 use crate::code::Params;
 use crate::disk::DiskId;
 
@@ -22,6 +23,39 @@ pub(crate) struct Roster {
     /// Whether a reshape has begun and not ended.
     pub reshaping: bool,
     pub records: Vec<MemberRecord>,
+    /// A superblock has them apart from the rest, if it has their feature.
+    #[serde(skip)]
+    pub rules: PlacementRules,
+}
+
+/// How freely shards are placed. The default is for a pool from before these were recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct PlacementRules {
+    /// The fewest shards of a pack, or as near to that as the code allows.
+    pub min_n: u8,
+    /// Whether a lost disk is rebuilt onto the others if the config does not say.
+    pub spares_by_default: bool,
+}
+
+impl Default for PlacementRules {
+    fn default() -> PlacementRules {
+        PlacementRules { min_n: u8::MAX, spares_by_default: false }
+    }
+}
+
+impl PlacementRules {
+    pub(crate) const OF_A_NEW_POOL: PlacementRules =
+        PlacementRules { min_n: 1, spares_by_default: true };
+
+    /// With the `min_n` of a config, if it has one.
+    pub(crate) fn with_min_n(self, min_n: Option<usize>) -> PlacementRules {
+        let min_n = min_n.and_then(|min_n| min_n.try_into().ok());
+        PlacementRules { min_n: min_n.unwrap_or(self.min_n), ..self }
+    }
+
+    pub(crate) fn widths(self, code: Params) -> Widths {
+        Widths::new(code, self.min_n.into())
+    }
 }
 
 /// What the pool remembers of a member.
@@ -88,6 +122,10 @@ impl MemberRecord {
 impl Roster {
     pub(crate) fn record(&self, id: DiskId) -> Option<&MemberRecord> {
         self.records.iter().find(|record| record.id == id)
+    }
+
+    pub(crate) fn widths(&self) -> Widths {
+        self.rules.widths(self.code)
     }
 
     pub(crate) fn voters(&self) -> Vec<DiskId> {

@@ -1,10 +1,10 @@
-//! Free space, and the choice of disks for a pack.
+//! Free space: of each member, and for data in all.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::full::lacks_inodes;
-use super::{Batch, Deadline, DiskPool, Member, Memory, SLOW};
+use super::{Batch, Deadline, DiskPool, Fit, Member, Memory, SLOW, data_capacity};
 use crate::code::Params;
 use crate::disk::{BLOCK, DiskId, DiskSpace};
 
@@ -15,6 +15,10 @@ pub(crate) struct Room {
     /// Present when shards can be written to it now.
     pub member: Option<Arc<Member>>,
     pub leaving: bool,
+    /// Whether it has been lost for so long that its shards are to be rebuilt on other disks.
+    pub is_given_up: bool,
+    /// The failure domain that it is in, by its place in the config.
+    domain: Option<usize>,
     /// Free bytes in its part of the device.
     pub free: u64,
     pub reserve: u64,
@@ -33,29 +37,53 @@ impl Room {
     pub(crate) fn spare(&self) -> u64 {
         self.free.saturating_sub(self.reserve / 4)
     }
+
+    /// Whether its mirror has too little room left to grow. The rest is needed to record deletions.
+    pub(crate) fn is_cramped(&self) -> bool {
+        self.free < self.reserve / 4 * 3
+    }
+
+    /// Whether shards should leave it, so that its mirror can grow. One that has less than upkeep would
+    /// leave was filled by something else, which would only take that room too.
+    pub(crate) fn needs_relief(&self) -> bool {
+        self.member.is_some() && (self.reserve / 4..self.reserve / 8 * 7).contains(&self.free)
+    }
+
+    /// How a shard of `size` bytes fits, if the disk gets `freed` bytes back afterwards.
+    pub(crate) fn fit(&self, size: u64, freed: u64) -> Fit {
+        let after = Room {
+            free: self.free.saturating_add(freed).saturating_sub(size),
+            member: None,
+            ..*self
+        };
+        match after.free >= self.reserve && !self.owes_shard {
+            _ if self.spare() < size => Fit::Overfull,
+            true => Fit::Easy,
+            false if after.is_cramped() => Fit::Tight,
+            false => Fit::Snug,
+        }
+    }
+
+    pub(crate) fn fails_with(&self, other: &Room) -> bool {
+        self.id == other.id || (self.domain.is_some() && self.domain == other.domain)
+    }
+
+    /// Those that new packs count on, roomiest first: the writable ones, then as many of those away as
+    /// make up the code's width.
+    pub(crate) fn takers(mut rooms: Vec<Room>, code: Params) -> Vec<Room> {
+        rooms.retain(|room| !room.leaving);
+        rooms.sort_by_key(|room| {
+            (room.member.is_none(), Reverse(room.available()), Reverse(room.free))
+        });
+        let writable = rooms.iter().filter(|room| room.member.is_some()).count();
+        rooms.truncate(writable.max(code.n()));
+        rooms
+    }
 }
 
 /// What a disk of this size keeps back: for the cleaner's shards and for metadata.
 pub(crate) fn reserve_of(capacity: u64) -> u64 {
     (capacity / 16).clamp(4 << 20, 1 << 30).min(capacity / 4)
-}
-
-/// The most file data that disks with `available` bytes can take, each pack on n different ones.
-pub(crate) fn data_capacity(mut available: Vec<u64>, code: Params) -> u64 {
-    if available.len() < code.n() {
-        return 0;
-    }
-    available.sort_unstable_by_key(|&bytes| Reverse(bytes));
-    // The j largest disks take at most one shard of each pack, so the others take n - j of each.
-    let mut rest: u128 = available.iter().map(|&bytes| u128::from(bytes)).sum();
-    let mut per_shard = u128::MAX;
-    for (j, &bytes) in available.iter().take(code.n()).enumerate() {
-        per_shard = per_shard.min(rest / (code.n() - j) as u128);
-        rest -= u128::from(bytes);
-    }
-    // One part in 256 covers the checksums and the shard headers.
-    let data = (per_shard - per_shard / 256) * code.data_cells() as u128 / code.alpha() as u128;
-    u64::try_from(data).unwrap_or(u64::MAX)
 }
 
 impl DiskPool {
@@ -72,6 +100,8 @@ impl DiskPool {
                     id: record.id,
                     member: member.filter(|member| state.takes_shards(member)).cloned(),
                     leaving: record.leaving,
+                    is_given_up: state.given_up.contains(&record.id),
+                    domain: state.domain_of.get(&record.id).copied(),
                     owes_shard: state.owes_shard(record.id),
                     free: usable.map_or(0, |space| space.free),
                     reserve: reserve_of(space.map_or(record.capacity, |space| space.total)),
@@ -87,24 +117,21 @@ impl DiskPool {
         rooms
     }
 
-    /// The members that new packs count on, roomiest first: the writable ones, then as many of
-    /// those away as make up the code's width.
-    pub(crate) fn takers(&self, code: Params, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
-        let mut rooms = self.rooms(held);
-        rooms.retain(|room| !room.leaving);
-        rooms.sort_by_key(|room| {
-            (room.member.is_none(), Reverse(room.available()), Reverse(room.free))
-        });
-        let writable = rooms.iter().filter(|room| room.member.is_some()).count();
-        // Taking the roomiest first fills disks of any sizes together.
-        rooms.truncate(writable.max(code.n()));
-        rooms
+    pub(crate) fn takers(&self, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
+        Room::takers(self.rooms(held), self.code())
     }
 
-    /// How much more file data fits at full width.
+    /// How much more file data fits. None does while a mirror is running out of room, since all data
+    /// comes with metadata. A disk that something else has filled is beyond such care, and the pool
+    /// goes on if it can do so at full width.
     pub(crate) fn data_room(&self, held: &dyn Fn(DiskId) -> u64) -> u64 {
-        let code = self.code();
-        data_capacity(self.takers(code, held).iter().map(Room::available).collect(), code)
+        let (widths, takers) = (self.widths(), self.takers(held));
+        let available = takers.iter().map(Room::available).collect();
+        match takers.iter().filter(|room| room.is_cramped()).map(Room::spare).max() {
+            None => widths.capacity(available),
+            Some(0) => data_capacity(available, widths.code),
+            Some(_) => 0,
+        }
     }
 
     /// The smallest reserve, which bounds how much one commit or one cleaning may write.
@@ -150,22 +177,5 @@ impl DiskPool {
                 self.note_space(member, space);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn capacity_is_that_of_the_best_placement() {
-        let code = Params::new(6, 4, 5, 4).unwrap();
-        let capacity =
-            |sizes: &[u64]| data_capacity(sizes.iter().map(|s| s * 1024).collect(), code);
-        assert_eq!(capacity(&[1; 6]), 4 * 1020);
-        assert_eq!(capacity(&[1, 1, 1, 1, 1, 100]), 4 * 1020);
-        // The three large disks take one shard of each pack: 15 units serve the other three.
-        assert_eq!(capacity(&[3, 3, 3, 3, 3, 6, 6, 9]), 5 * 4 * 1020);
-        assert_eq!(capacity(&[1; 5]), 0);
     }
 }

@@ -8,7 +8,7 @@ use crate::crypto::{Cipher, KeySource, KeyUse};
 use crate::disk::{DiskId, Label, PoolId};
 use crate::error::{Error, Result};
 use crate::meta::{MirrorHeader, Superblock};
-use crate::pool::{DiskPath, Env, MOST_DISKS, MemberRecord, Probe, Roster};
+use crate::pool::{DiskPath, Env, MOST_DISKS, MemberRecord, PlacementRules, Probe, Roster};
 use crate::text::escape;
 
 /// Whether every directory is blank, or was labelled by a creation that never reached its first
@@ -55,7 +55,8 @@ pub(super) fn create(
         });
     }
     let records = probed_disks.iter().map(|probed| MemberRecord::new(probed.member.id())).collect();
-    let mut superblock = Superblock::first(pool, Roster { code, reshaping: false, records });
+    let rules = PlacementRules::OF_A_NEW_POOL.with_min_n(layout.code.min_n);
+    let mut superblock = Superblock::first(pool, Roster { code, reshaping: false, records, rules });
     superblock.keys = keys;
     Ok((superblock, probed_disks))
 }

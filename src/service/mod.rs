@@ -22,17 +22,18 @@ mod reshape_plan;
 pub(crate) mod rounds;
 mod snapshot_schedule;
 mod snapshots;
+mod spare;
 mod status;
 mod steps;
 mod survey;
 mod threads;
+mod topology;
 mod watch;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 pub(crate) use extract::Extracted;
 pub(crate) use keys::generate_key;
@@ -46,19 +47,19 @@ use crate::error::Result;
 use crate::fs::Fs;
 pub(crate) use crate::fs::{Change, ChangeKind};
 pub(crate) use crate::pack::HIGHEST_LEVEL;
-pub(crate) use crate::pool::{DEFAULT_COMPRESSION, Memory};
+pub(crate) use crate::pool::{DEFAULT_COMPRESSION, Domain, Memory};
 use crate::pool::{DiskPool, Env, Probe};
-use crate::store::{Majority, StoreAdmin};
+use crate::store::{CommitKind, Majority, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::Upkeep;
-pub(crate) use crate::upkeep::{Policy, Progress, Scope, Task};
+pub(crate) use crate::upkeep::{Policy, Progress, Scope, SpareAfter, Task};
 use damaged_files::DamagedFiles;
 use file_jobs::FileJobs;
 use threads::Threads;
 use watch::DiskPaths;
 
 /// The pool as a config describes it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Layout {
     /// Absolute paths.
     pub disks: Vec<PathBuf>,
@@ -128,7 +129,6 @@ pub(crate) struct Service {
     damaged_files: DamagedFiles,
     disk_paths: DiskPaths,
     threads: Threads,
-    auto_repair: bool,
     retention: Mutex<Retention>,
     access: Access,
     read_only: Option<String>,
@@ -157,6 +157,12 @@ impl Service {
         let mut env = Env::default();
         (env.tuning.memory, env.tuning.compression) = (memory, compression);
         Service::open_on(env, layout, policy, opening)
+    }
+
+    fn set_policy(&self, policy: Policy) {
+        self.pool.set_domains(policy.domains.clone());
+        self.store.set_cache(policy.cache.as_deref());
+        self.upkeep.set_policy(policy);
     }
 
     fn now(&self) -> Instant {
@@ -191,6 +197,10 @@ impl Service {
 
     /// Stops all work, makes everything durable and releases the disks.
     pub(crate) fn close(&self) -> Result<()> {
+        // The step under way may take minutes, and the commit timer does not wait for it. This ends
+        // the work of an idle pool, and the commit below reports any failure.
+        self.store.note_activity();
+        let _ = self.store.commit(CommitKind::Quick);
         self.threads.stop();
         let _file_jobs = self.file_jobs.lock();
         self.upkeep.between_steps(|| {

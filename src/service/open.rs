@@ -33,8 +33,7 @@ impl Service {
         let (fs, pool) = (Fs::new(store.client()), store.pool().clone());
         let created = fs.inode(Ino::ROOT).map_or_else(|_| fs.now(), |root| root.born);
         let mut service = Service {
-            auto_repair: policy.auto_repair,
-            upkeep: Upkeep::new(store.clone(), policy, created.0),
+            upkeep: Upkeep::new(store.clone(), created.0),
             retention: Mutex::default(),
             file_jobs: Mutex::default(),
             damaged_files: Default::default(),
@@ -46,6 +45,7 @@ impl Service {
             store,
             pool,
         };
+        service.set_policy(policy);
         if !is_new {
             service.upkeep.list_shards_on(service.pool.members().iter().map(|member| member.id()));
         }

@@ -58,10 +58,13 @@ impl Service {
             return Ok(None);
         }
         let causes = members.iter().filter_map(|member| {
-            let is_tight =
-                rooms.iter().any(|room| room.id == member.id() && room.available() < least);
-            let cause =
-                self.pool.lack_of_room(member).or(is_tight.then(|| "no room is left".into()))?;
+            let room = rooms.iter().find(|room| room.id == member.id())?;
+            let tightness = match room.is_cramped() && room.spare() > 0 {
+                true => "no room is left for its copy of the metadata to grow",
+                false => "no room is left",
+            };
+            let tightness = (room.available() < least).then(|| tightness.into());
+            let cause = self.pool.lack_of_room(member).or(tightness)?;
             Some(format!("; {}: {cause}", member.name()))
         });
         Ok(Some(format!("the pool is full{}", causes.collect::<String>())))

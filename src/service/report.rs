@@ -67,6 +67,39 @@ pub(crate) struct Space {
     /// The part of what is used that only snapshots have.
     #[serde(default)]
     pub snapshot_bytes: u64,
+    /// The room on the disks that no pack can use, since too few others have any. These are raw bytes.
+    #[serde(default)]
+    pub stranded_bytes: u64,
+}
+
+/// What the loss of a whole failure domain would mean now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DomainStatus {
+    pub name: String,
+    pub disks: Vec<String>,
+    /// Whether the pool would still open, with every file readable.
+    pub data_survives: bool,
+    /// Whether it could still be written.
+    pub quorum_survives: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CacheStatus {
+    pub path: String,
+    pub state: CacheState,
+    /// Why it has failed.
+    pub detail: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum CacheState {
+    Complete,
+    /// It lacks pages, which a mounted pool copies to it.
+    Filling,
+    /// It lacks pages, and its disk has no room for them.
+    Full,
+    Failed,
 }
 
 /// What the operator should do next.
@@ -141,6 +174,11 @@ pub(crate) struct Status {
     pub health: Health,
     /// The code of new packs.
     pub code: Params,
+    /// The fewest shards that a new pack may have. A daemon of an earlier version does not say.
+    pub min_n: Option<usize>,
+    /// The codes of fewer shards that packs are in, for want of room on more disks.
+    #[serde(default)]
+    pub narrow_codes: Vec<Params>,
     /// Other codes that packs still use, until a reshape ends.
     pub older_codes: Vec<Params>,
     /// How many more disks the weakest pack can lose. Those on one drive are lost together, unless
@@ -152,6 +190,11 @@ pub(crate) struct Status {
     pub outages: Vec<Outage>,
     /// Whether enough disks are present to write.
     pub has_quorum: bool,
+    /// How many more disks can be lost before too few are.
+    pub quorum_margin: Option<usize>,
+    #[serde(default)]
+    pub domains: Vec<DomainStatus>,
+    pub cache: Option<CacheStatus>,
     pub disks: Vec<DiskStatus>,
     pub space: Space,
     pub files: u64,

@@ -34,7 +34,8 @@ impl Service {
             membership.catch_up_mirrors()?;
         }
         let edit = |roster: &mut Roster| {
-            (roster.code, roster.reshaping) = (difference.code, true);
+            (roster.code, roster.reshaping) = (difference.widths.code, true);
+            roster.rules = roster.rules.with_min_n(layout.code.min_n);
             roster.records.iter_mut().for_each(|record| {
                 record.leaving = difference.remove.iter().any(|gone| gone.id == record.id)
             });

@@ -5,20 +5,20 @@ use std::sync::Arc;
 
 use super::replace::is_bare_mount_point;
 use super::{Layout, ReshapePlan, Service, create};
-use crate::code::Params;
 use crate::disk::{DiskId, Location};
 use crate::error::{Error, Result};
 use crate::pool::{
-    Batch, Deadline, DiskPath, MOST_DISKS, MemberRecord, Probe, SLOW, data_capacity, reserve_of,
+    Batch, Deadline, DiskPath, MOST_DISKS, MemberRecord, Probe, SLOW, Widths, reserve_of,
 };
 use crate::store::Total;
 use crate::text::escape;
+use crate::upkeep::bytes_to_improve;
 
 /// The difference between a config and the pool.
 pub(super) struct Difference {
     pub add: Vec<(PathBuf, Location)>,
     pub remove: Vec<MemberRecord>,
-    pub code: Params,
+    pub widths: Widths,
 }
 
 impl Service {
@@ -90,11 +90,9 @@ impl Service {
             }
             add.push((disk_path.path.clone(), location));
         }
-        Ok(Difference {
-            add,
-            remove,
-            code: layout.code.resolve(layout.disks.len(), Some(pool.code()))?,
-        })
+        let code = layout.code.resolve(layout.disks.len(), Some(pool.code()))?;
+        let rules = pool.with_roster(|roster| roster.rules).with_min_n(layout.code.min_n);
+        Ok(Difference { add, remove, widths: rules.widths(code) })
     }
 
     /// Says what `reshape` would do, or why it cannot. Writes nothing.
@@ -104,8 +102,9 @@ impl Service {
 
     pub(super) fn plan(
         &self,
-        Difference { add, remove, code }: &Difference,
+        Difference { add, remove, widths }: &Difference,
     ) -> Result<ReshapePlan> {
+        let code = &widths.code;
         let (roster, view, held) = (self.pool.roster(), self.store.view(), self.store.held());
         if roster.records.len() + add.len() > MOST_DISKS {
             return Err(Error::Refused(format!(
@@ -120,9 +119,11 @@ impl Service {
             .iter()
             .map(|room| room.available().saturating_add(held(room.id)))
             .collect();
-        let capacity_after = data_capacity(sizes.iter().map(|(size, _)| *size).collect(), *code);
+        let capacity_after = widths.capacity(sizes.iter().map(|(size, _)| *size).collect());
         let (live, codes) = (view.stored_total()?, view.codes()?);
-        let recodes = codes.iter().any(|old| old != code);
+        // Packs in the present code may count as narrow ones of the new, and are then widened.
+        let recodes =
+            codes.iter().any(|&old| !widths.permits(old) || (old != *code && *code != roster.code));
         if live > capacity_after && (recodes || !remove.is_empty()) {
             let (live, room) = (live >> 20, capacity_after >> 20);
             return Err(Error::Refused(format!(
@@ -139,17 +140,20 @@ impl Service {
             size.min(full).saturating_sub(full.saturating_sub(now)).saturating_sub(held)
         });
         let drained: u64 = remove.iter().map(|record| held(record.id)).sum();
-        let bytes_to_move =
-            if recodes { now.saturating_mul(code.n() as u64) } else { drained.max(owed.sum()) };
-        let nothing_to_do =
-            add.is_empty() && remove.is_empty() && *code == roster.code && !roster.reshaping;
+        let improved = bytes_to_improve(&self.store)?;
+        let bytes_to_move = match recodes {
+            true => now.saturating_mul(code.n() as u64),
+            false => drained.max(owed.sum()).max(improved),
+        };
+        let is_as_listed = add.is_empty() && remove.is_empty() && *widths == roster.widths();
+        let nothing_to_do = is_as_listed && !roster.reshaping && improved == 0;
         Ok(ReshapePlan {
             add: add.iter().map(|(path, _)| escape(path)).collect(),
             remove: remove.iter().map(MemberRecord::name).collect(),
             code_before: roster.code,
             code_after: *code,
             bytes_to_move: if nothing_to_do { 0 } else { bytes_to_move },
-            capacity_before: data_capacity(before, roster.code),
+            capacity_before: roster.widths().capacity(before),
             capacity_after,
             losses_survived_before: roster.code.n() - roster.code.k(),
             losses_survived_after: code.n() - code.k(),

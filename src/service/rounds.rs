@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::alerts::Alerts;
 use super::commit_timer::CommitTimer;
 use super::snapshot_schedule::SnapshotSchedule;
+use super::spare::Absences;
 use super::watch::Retry;
 use super::{Consent, Scope, Service};
 use crate::error::Result;
@@ -27,14 +28,18 @@ impl Service {
             Ok(WATCH_EVERY)
         };
         let (mut alerts, mut activity, mut refusals) = (Alerts::new(self), 0, Vec::new());
+        let (mut absences, mut warmed) = (Absences::default(), None);
         let watch = move |service: &Service| {
             service.admit_returned(Retry::AfterBackoff);
+            absences.round(service);
+            service.store.cache().filter(|_| service.store.is_writing()).inspect(|it| it.tend());
+            service.keep_status_cached(&mut warmed);
             service.raise_alerts(&mut alerts)?;
             let is_busy = service.upkeep.progress().is_some();
             if std::mem::replace(&mut activity, service.store.activity()) == activity && !is_busy {
                 service.store.trim();
             }
-            if service.auto_repair && service.store.check_quorum().is_ok() {
+            if service.upkeep.policy().auto_repair && service.store.check_quorum().is_ok() {
                 let now = service.replace_lost(Consent::Policy)?;
                 now.iter()
                     .filter(|problem| !refusals.contains(*problem))

@@ -8,9 +8,10 @@ use super::{
 };
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::pool::{MemberRecord, Probe};
+use crate::pool::{DROWSY, MemberRecord, Probe};
 use crate::store::Total;
 use crate::text::escape;
+use crate::time::Instant;
 use crate::upkeep::{Coverage, Effort, ScrubRecord};
 
 fn in_words(difference: Result<Option<String>>) -> Option<String> {
@@ -31,6 +32,16 @@ impl Service {
     /// As `status`, with every damaged file, however long it takes to find them.
     pub(crate) fn full_status(&self, layout: Option<&Layout>) -> Result<Status> {
         self.status_with(layout, Effort::Full)
+    }
+
+    /// Reads what `status` needs whenever the disks have just fallen quiet, so that it is cached when they
+    /// sleep. `warmed` is when they had last been used at the last such reading.
+    pub(super) fn keep_status_cached(&self, warmed: &mut Option<Instant>) {
+        let used = self.pool.last_used();
+        if used != *warmed && used.is_some_and(|used| self.now() - used >= DROWSY / 5) {
+            let _ = self.status(None);
+            *warmed = self.pool.last_used();
+        }
     }
 
     fn status_with(&self, layout: Option<&Layout>, effort: Effort) -> Result<Status> {
@@ -124,15 +135,21 @@ impl Service {
             notes.push("the upgrade to format 2 is being finished in the background".into());
         }
         notes.extend(self.snapshot_notes().unwrap_or_default());
+        let (stranded_bytes, stranded_note) = self.stranded();
+        notes.extend(stranded_note);
         let mut members = self.pool.members();
         members.retain(|member| !self.is_lost(member.id()));
         let drive_losses = locations::drive_losses(&members, damage.losses_survived);
-        let view = self.store.view();
+        let (view, widths) = (self.store.view(), roster.widths());
+        let others = view.codes()?.into_iter().rev().filter(|&code| code != roster.code);
+        let (narrow_codes, older_codes) = others.partition(|&code| widths.permits(code));
         Ok(Status {
             pool: self.pool_id(),
             health: damage.health,
             code: roster.code,
-            older_codes: view.codes()?.into_iter().filter(|&code| code != roster.code).collect(),
+            min_n: Some(widths.min_n),
+            narrow_codes,
+            older_codes,
             losses_survived: match locations::are_plain_folders(&members) {
                 true => damage.losses_survived,
                 false => drive_losses,
@@ -141,6 +158,9 @@ impl Service {
             outages,
             encrypted: self.pool.cipher.is_some(),
             has_quorum,
+            quorum_margin: self.quorum_margin(),
+            domains: self.domains()?,
+            cache: self.cache_status(),
             disks,
             space: Space {
                 total_bytes: usage.live.saturating_add(usage.free()),
@@ -148,6 +168,7 @@ impl Service {
                 free_bytes: usage.free(),
                 stored_bytes: Some(usage.stored),
                 snapshot_bytes: view.total(Total::OnlyHeld)?,
+                stranded_bytes,
             },
             files: self.fs.inode_count()?.saturating_sub(1),
             snapshot_count: self.fs.snapshot_count()?,
@@ -190,7 +211,7 @@ impl Service {
 
     /// How the config differs from the pool, if it does. An error if no reshape could follow it.
     fn config_note(&self, layout: &Layout) -> Result<Option<String>> {
-        let Difference { mut add, mut remove, code } = self.difference(layout)?;
+        let Difference { mut add, mut remove, widths } = self.difference(layout)?;
         // Replacing a lost disk is a job for `rebuild`, and does not count as a difference.
         for replacement in self.replacements() {
             add.retain(|(path, _)| *path != replacement.disk_path.path);
@@ -199,9 +220,11 @@ impl Service {
         let added = add.iter().map(|(path, _)| format!("adds {}", escape(path)));
         let removed = remove.iter().filter(|record| !record.leaving);
         let removed = removed.map(|record| format!("leaves out {}", record.name()));
-        let now = self.pool.code();
-        let recoded =
-            (now != code).then(|| format!("asks for code {code} where the pool has {now}"));
+        let now = self.pool.widths();
+        let recoded = (now != widths).then(|| match now.code == widths.code {
+            true => format!("asks for min_n = {} where the pool has {}", widths.min_n, now.min_n),
+            false => format!("asks for code {} where the pool has {}", widths.code, now.code),
+        });
         let changes = added.chain(removed).chain(recoded).collect::<Vec<_>>().join(", ");
         Ok((!changes.is_empty()).then(|| {
             format!(
@@ -214,17 +237,21 @@ impl Service {
     /// A row for each path that is watched, then for each member that has none.
     fn disk_rows(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<DiskStatus> {
         let (rooms, held, in_sync) = (self.store.rooms(), self.store.held(), self.store.in_sync());
-        let row = |path: String, record: Option<MemberRecord>, state, detail| {
+        let row = |path: String,
+                   record: Option<MemberRecord>,
+                   state,
+                   mut detail: Option<String>| {
             let record = record.unwrap_or_else(|| MemberRecord::new(DiskId(0)));
+            let room = rooms.iter().find(|room| room.id == record.id);
+            if room.is_some_and(|room| room.is_given_up) && held(record.id) == 0 {
+                detail = detail.map(|why| why + "; the other disks have all its shards");
+            }
             DiskStatus {
                 path,
                 state,
                 detail,
                 shard_bytes: held(record.id),
-                free_bytes: rooms
-                    .iter()
-                    .find(|room| room.id == record.id && !self.is_lost(record.id))
-                    .map_or(0, |room| room.free),
+                free_bytes: room.filter(|_| !self.is_lost(record.id)).map_or(0, |room| room.free),
                 missing_shards: missing.get(&record.id).copied().unwrap_or(0),
                 read_errors: record.errors.read,
                 write_errors: record.errors.write,

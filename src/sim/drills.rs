@@ -23,7 +23,7 @@ const QUIET: Duration = Duration::from_secs(45);
 const MOST_WAITS: usize = 150;
 const MONTH: Duration = Duration::from_secs(31 * 24 * 3600);
 
-fn text(error: impl ToString) -> String {
+pub(super) fn text(error: impl ToString) -> String {
     error.to_string()
 }
 
@@ -33,7 +33,9 @@ impl Run {
         self.host.world().ports.iter_mut().for_each(|port| port.room = 8 * RESERVE);
         self.outlast_hangs();
         self.mounted().fs().admin().pool().refresh_space();
-        match self.rng.u8(..4) {
+        match self.rng.u8(..6) {
+            4 => self.rebuild_onto_the_others(),
+            5 => self.widen_and_spread(),
             0 => self.rebuild_from_payloads(),
             1 => self.scatter_small_files().and_then(|()| self.come_to_rest()),
             2 => self.come_to_rest(),
@@ -62,7 +64,7 @@ impl Run {
     }
 
     /// Waits for the pool to stop writing, by which time all must have been committed.
-    fn await_rest(&mut self) -> Verdict {
+    pub(super) fn await_rest(&mut self) -> Verdict {
         for _ in 0..MOST_WAITS {
             let before = self.host.world().calls;
             if self.idle(QUIET) && self.host.world().calls == before {
@@ -128,11 +130,14 @@ impl Run {
             let (code, sums) = (pack.code, pack.shard_bytes() / BLOCK * 8 * pack.cell_blocks());
             // The payloads are stored ready to read only if d = n - 1, and cells this small are worth
             // skipping only if reads are quick to begin. Otherwise a decode from k shards is right.
-            let cells = if code.d() == code.n() - 1 && self.host.world().hardware.is_prompt() {
-                code.d() * code.beta()
-            } else {
-                code.k() * code.alpha()
-            };
+            // So it is if that spares other machines.
+            let is_near = members.iter().all(|member| !member.is_far());
+            let cells =
+                if code.d() == code.n() - 1 && is_near && self.host.world().hardware.is_prompt() {
+                    code.d() * code.beta()
+                } else {
+                    code.k() * code.alpha()
+                };
             payloads += u64::from(pack.is_on(lost.id()))
                 * (cells * pack.cell_bytes + code.d() * sums) as u64;
         }
@@ -186,7 +191,7 @@ impl Run {
     }
 
     /// On a copy of the machine: cuts the power, brings every disk back, and loses those in `gone`.
-    fn survive_without(&mut self, gone: &[usize]) -> Verdict {
+    pub(super) fn survive_without(&mut self, gone: &[usize]) -> Verdict {
         let mut world = self.host.world().clone();
         world.restart(true);
         self.involved.iter().for_each(|&port| world.plug_in(port));
@@ -194,7 +199,6 @@ impl Run {
         let opened = self.open_on(&SimHost::timeless(world), Access::ReadOnly).map_err(text);
         let seen =
             opened.and_then(|service| self.model.recovered(&Seen::read(&service.fs(), 1 << 20)));
-        seen.map(drop)
-            .map_err(|why| format!("upkeep lowered what survives: without {gone:?}, {why}"))
+        seen.map(drop).map_err(|why| format!("the loss of {gone:?} is not survived: {why}"))
     }
 }

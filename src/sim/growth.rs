@@ -110,7 +110,7 @@ fn pack_bytes(host: &CountingHost) -> usize {
 
 /// With d = k a shard is one cell, which allows the smallest packs.
 fn layout(host: &CountingHost, k: usize) -> Layout {
-    let code = Choice { n: None, k: Some(k), d: Some(k), mode: Some(Mode::Number(k)) };
+    let code = Choice { n: None, k: Some(k), d: Some(k), mode: Some(Mode::Number(k)), min_n: None };
     Layout { disks: host.paths(), code }
 }
 

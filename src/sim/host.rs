@@ -70,7 +70,8 @@ impl Host for SimHost {
             Some(_) => (0, "/".into()),
             None => (port as u64 + 1, format!("/mnt/{port}").into()),
         };
-        Ok(Location::simulated(device, mount_point, path, world.space(port)))
+        let location = Location::simulated(device, mount_point, path, world.space(port));
+        Ok(Location { is_network: world.ports[port].is_far, ..location })
     }
 
     fn random(&self) -> u64 {

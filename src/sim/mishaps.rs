@@ -13,7 +13,7 @@ use crate::text::escape;
 use crate::time::Clock;
 use crate::upkeep::ScrubRecord;
 
-const TROUBLES: [Trouble; 9] = [
+pub(super) const TROUBLES: [Trouble; 9] = [
     Trouble::Broken,
     Trouble::ReadFails,
     Trouble::WriteFails,
@@ -37,7 +37,7 @@ pub(super) fn stop_after(mut steps: u64) -> impl FnMut(Progress) -> bool {
 impl Run {
     /// One step of the story that is not a program's.
     pub(super) fn operate(&mut self, service: &Service) -> Verdict {
-        match self.rng.u8(..23) {
+        match self.rng.u8(..26) {
             0..7 => self.victim().into_iter().for_each(|port| self.harm(port)),
             7..11 => self.change_disks(),
             11 => self.begin_outage(),
@@ -56,6 +56,8 @@ impl Run {
                 self.say(format_args!("index only {packs} packs"));
                 let _ = service.fs().admin().change_for_upkeep(|txn| txn.index_only(packs));
             }
+            20 => self.lose_a_domain(),
+            21 | 22 => self.harm_cache(),
             _ => return self.look_at_status(service),
         }
         Ok(())
@@ -218,7 +220,7 @@ impl Run {
         if std::mem::take(&mut self.is_reshaping) || was_lost {
             self.rehearse_disaster()?;
         }
-        Ok(())
+        self.rehearse_loss_of_a_domain(status)
     }
 
     /// Repairs or replaces the hardware and runs the commands. That must make the pool healthy.

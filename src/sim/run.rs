@@ -9,15 +9,16 @@ use fastrand::Rng;
 use super::background::Rounds;
 use super::host::SimHost;
 use super::model::{Model, Seen};
+use super::surroundings::Surroundings;
 use super::timing::{Hardware, Mechanism};
 use super::world::{World, path_of};
 use super::{Verdict, audit, setting};
-use crate::code::{Choice, Mode, Params};
+use crate::code::{Choice, Params};
 use crate::crypto::{KeyCost, Secret, ledger};
 use crate::disk::BLOCK;
 use crate::error::Result;
 use crate::pool::{Env, Memory, Tuning};
-use crate::service::{Access, Layout, Opening, Policy, Service};
+use crate::service::{Access, Layout, Opening, Service};
 
 /// (n, k, d, mode). In some of them k disks are a majority, and in some they are not.
 const CODES: [[usize; 4]; 12] = [
@@ -78,6 +79,7 @@ pub(super) struct Run {
     /// The config: its ports, and its code.
     pub listed: Vec<usize>,
     pub code: Params,
+    pub surroundings: Surroundings,
     /// The ports that are, or may be, members. During a reshape, some are not listed.
     pub involved: BTreeSet<usize>,
     pub is_reshaping: bool,
@@ -120,6 +122,7 @@ impl Run {
         }
         run.say(format_args!("{:?}", world.hardware));
         drop(world);
+        run.choose_surroundings();
         run
     }
 
@@ -150,6 +153,7 @@ impl Run {
             keys: Vec::new(),
             listed: Vec::new(),
             code,
+            surroundings: Surroundings::default(),
             involved: BTreeSet::new(),
             is_reshaping: false,
             lost: BTreeSet::new(),
@@ -209,8 +213,8 @@ impl Run {
     }
 
     pub(super) fn layout(&self) -> Layout {
-        let (n, k, d) = (Some(self.code.n()), Some(self.code.k()), Some(self.code.d()));
-        let code = Choice { n, k, d, mode: Some(Mode::Number(self.code.mode())) };
+        let min_n = self.code.n() - self.surroundings.narrowing.min(self.code.k() - 1);
+        let code = Choice { min_n: Some(min_n), ..self.code.into() };
         Layout { disks: self.listed.iter().copied().map(path_of).collect(), code }
     }
 
@@ -221,7 +225,7 @@ impl Run {
         let open = |layout| {
             self.with_each_key(|key| {
                 let opening = Opening { access, create: true, expect: self.pool.clone(), key };
-                Service::open_on(env.clone(), &layout, Policy::default(), opening)
+                Service::open_on(env.clone(), &layout, self.policy_on(host), opening)
             })
         };
         // A config that was edited may list too few of the members. The operator puts them back.
@@ -313,6 +317,7 @@ impl Run {
         if self.one_in(3) {
             self.choose_memory();
         }
+        self.toggle_cache();
         let access = match self.rng.u8(..12) {
             0 => Access::ReadOnly,
             1..4 => Access::Degraded,

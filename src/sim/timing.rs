@@ -21,6 +21,8 @@ pub(super) struct Hardware {
     link_per_kib: Duration,
     /// A drive spins down after this long with nothing to do, if it does.
     sleeps_after: Option<Duration>,
+    /// How long it then takes to wake, if that is always the same.
+    spin_up: Option<Duration>,
     /// One call in this many stalls, if any does.
     stalls: Option<u32>,
     link_free_at: Instant,
@@ -37,6 +39,10 @@ pub(super) struct Mechanism {
 }
 
 impl Mechanism {
+    pub(super) fn is_used_after(&self, time: Instant) -> bool {
+        self.free_at > time
+    }
+
     pub(super) fn any(rng: &mut Rng) -> Mechanism {
         Mechanism { lag: [0, 0, 0, 0, 0, 1, 3, 20][rng.usize(..8)], ..Mechanism::default() }
     }
@@ -51,6 +57,7 @@ impl Hardware {
             per_kib: micros(&[1, 7, 1000, 15_000]),
             link_per_kib: micros(&[0, 0, 100, 60_000]),
             sleeps_after: rng.bool().then(|| Duration::from_secs(rng.u64(5..60))),
+            spin_up: None,
             stalls: rng.bool().then(|| rng.u32(100..2000)),
             link_free_at: Instant::default(),
         }
@@ -59,6 +66,10 @@ impl Hardware {
     pub(super) fn spinning() -> Hardware {
         let (seek, per_kib) = (Duration::from_millis(8), Duration::from_micros(7));
         Hardware { seek, per_kib, ..Hardware::default() }
+    }
+
+    pub(super) fn sleeping(after: Duration, spin_up: Duration) -> Hardware {
+        Hardware { sleeps_after: Some(after), spin_up: Some(spin_up), ..Hardware::spinning() }
     }
 
     /// Whether no small read takes anything like the time of a seek.
@@ -85,11 +96,11 @@ impl Hardware {
         let is_asleep = self.sleeps_after.is_some_and(|idle| now - drive.free_at > idle);
         let stalls = self.stalls.is_some_and(|calls| rng.u32(..calls) == 0);
         let pause = if is_asleep || stalls { rng.u64(1000..LONGEST_PAUSE_MS) } else { 0 };
+        let pause = self.spin_up.filter(|_| is_asleep).unwrap_or(Duration::from_millis(pause));
         let kib = bytes.div_ceil(1024) as u32;
         let work = self.seek + self.seek * rng.u32(..16) / 16 + self.per_kib * kib;
         // Whatever the reason, one call keeps a sound drive busy for less than a minute.
-        let busy = (Duration::from_millis(pause) + work * (1 + drive.lag))
-            .min(Duration::from_millis(LONGEST_PAUSE_MS));
+        let busy = (pause + work * (1 + drive.lag)).min(Duration::from_millis(LONGEST_PAUSE_MS));
         drive.free_at = drive.free_at.max(now) + busy;
         self.link_free_at = self.link_free_at.max(now) + self.link_per_kib * kib;
         drive.free_at.max(self.link_free_at)

@@ -99,6 +99,10 @@ pub(super) struct Port {
     /// The blocks that have been read from the slots of the mirror, and written to them.
     pub slots_read: usize,
     pub slots_written: usize,
+    /// Whether it is on another machine.
+    pub is_far: bool,
+    /// Whether it is for the cache, and so has no label.
+    pub is_cache: bool,
 }
 
 #[derive(Clone)]
@@ -210,7 +214,8 @@ impl World {
     pub(super) fn swap(&mut self, port: usize) {
         self.harmed.insert(port);
         let port = &mut self.ports[port];
-        *port = Port { room: port.room, generation: port.generation + 1, ..Port::default() };
+        let Port { room, generation, is_far, is_cache, .. } = *port;
+        *port = Port { room, generation: generation + 1, is_far, is_cache, ..Port::default() };
     }
 
     /// Begins a new process, after a power cut or with the caches as they were.
@@ -319,12 +324,12 @@ impl World {
     }
 
     fn broken_rule(&mut self, port: usize, io: Io, name: &str) -> Option<&'static str> {
-        let Port { drive, away, was_emptied_in_use, .. } = &self.ports[port];
+        let Port { drive, away, was_emptied_in_use, is_cache, .. } = &self.ports[port];
         if !self.may_write {
             return Some("a write where none is allowed");
         }
         let leaves_no_trace = drive.find(name).is_err() && (io != Io::Create || name.contains('/'));
-        if *was_emptied_in_use && leaves_no_trace {
+        if *is_cache || (*was_emptied_in_use && leaves_no_trace) {
             return None;
         }
         let is_labelled = label::FILES.iter().any(|label| drive.find(label).is_ok());

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{OnDamage, Store, Total};
 use crate::disk::{Buffer, DiskId};
 use crate::error::Result;
-use crate::meta::{Commit, Meta};
+use crate::meta::{CacheDisk, Commit, Meta};
 use crate::pack::{PackKey, Packs};
 use crate::pool::{DiskPool, Room};
 
@@ -23,11 +24,15 @@ impl Deref for StoreAdmin {
     }
 }
 
-#[cfg(any(test, fuzzing))]
 impl Store {
-    /// Lets a test look behind a client.
-    pub(crate) fn admin(&self) -> StoreAdmin {
+    pub(super) fn as_admin(&self) -> StoreAdmin {
         StoreAdmin(self.me.upgrade().expect("a store lives in an `Arc`"))
+    }
+
+    /// Lets a test look behind a client.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn admin(&self) -> StoreAdmin {
+        self.as_admin()
     }
 }
 
@@ -70,6 +75,20 @@ impl StoreAdmin {
 
     pub(crate) fn rooms(&self) -> Vec<Room> {
         self.pool.rooms(&self.held())
+    }
+
+    /// Keeps a copy of the metadata in the directory at `path`, and reads from that.
+    pub(crate) fn set_cache(&self, path: Option<&Path>) {
+        self.meta.set_cache(path);
+    }
+
+    pub(crate) fn cache(&self) -> Option<Arc<CacheDisk>> {
+        self.meta.cache()
+    }
+
+    /// Copies a part of the metadata to the cache. False if it lacks none, or can take none now.
+    pub(crate) fn fill_cache(&self) -> bool {
+        self.meta.fill_cache()
     }
 
     /// Gives back memory that is kept for speed and has fallen out of use.

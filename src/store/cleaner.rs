@@ -12,8 +12,10 @@
 
 use super::liveness::WHOLE;
 use super::{Fill, MaintenanceLock, Store, StoreAdmin};
+use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::pack::{LARGEST_PACK, PackKey};
+use crate::pack::{LARGEST_PACK, Pack, PackKey};
+use crate::pool::with_same_shards;
 use crate::time::Instant;
 
 /// The most packs that one look in the index picks.
@@ -53,14 +55,20 @@ fn pick(store: &Store, most_live: u8, many_small: usize) -> Result<Vec<PackKey>>
     }
     let (view, mut picked, mut small) = (store.view(), Vec::new(), Vec::new());
     // What counts as small does not depend on the memory, or more of that would set off a rewrite.
-    let (small_room, code) = (store.pool.least_pack_capacity() as u64 / 4, store.pool.code());
+    let (small_room, widths) = (store.pool.least_pack_capacity() / 4, store.pool.widths());
+    let is_small = |pack: &Pack| {
+        widths.permits(pack.code)
+            && pack.padded_len()
+                <= with_same_shards(small_room, widths.code, pack.code)
+                    .max(pack.code.data_cells() * BLOCK)
+    };
     for share in 1..=WHOLE {
         let is_worth_it = share <= most_live;
         let (list, room) =
-            if is_worth_it { (&mut picked, u64::MAX) } else { (&mut small, small_room) };
+            if is_worth_it { (&mut picked, u64::MAX) } else { (&mut small, small_room as u64) };
         for key in view.packs_by_share(share, room, MOST_PICKED - list.len())? {
             let Some(pack) = view.pack(key)? else { continue };
-            if (is_worth_it || pack.code == code)
+            if (is_worth_it || is_small(&pack))
                 && store.packs.sources(&pack).iter().flatten().count() >= pack.code.k()
                 && !view.has_unadopted(key)?
             {
@@ -125,6 +133,11 @@ impl Store {
         if self.drop_empty_packs(lock)? {
             return Ok(true);
         }
+        match self.as_admin().relieve(lock) {
+            Ok(Some(_)) => return Ok(true),
+            Ok(None) => {}
+            Err(error) => log::warn!("cannot make room for the metadata: {error}"),
+        }
         let mut picked = pick(self, MOST_LIVE_WHEN_FULL, MANY_SMALL)?;
         while !picked.is_empty() && self.can_move_data() {
             let before = self.occupied()?;
@@ -153,8 +166,11 @@ impl Cleaner {
         if !store.may_tidy()? {
             return Ok(None);
         }
-        if self.picked.is_empty() {
-            self.look(store)?;
+        if self.picked.is_empty()
+            && self.look(store)?
+            && let Some(read) = store.relieve(lock)?
+        {
+            return Ok(Some(read));
         }
         if self.picked.is_empty() {
             return Ok(None);
@@ -171,12 +187,12 @@ impl Cleaner {
         Ok(Some(cleaned?.read))
     }
 
-    /// Picks packs, unless it has just done so or nothing has changed since.
-    fn look(&mut self, store: &StoreAdmin) -> Result<()> {
+    /// Picks packs, unless it has just done so or nothing has changed since. Says whether it looked.
+    fn look(&mut self, store: &StoreAdmin) -> Result<bool> {
         let (changes, (activity, was_busy)) = (store.meta.changes(), self.activity);
         let (every, now) = (store.pool.env.tuning.clean_every, store.now());
         if self.looked.is_some_and(|(old, at)| (old == changes && !was_busy) || now - at < every) {
-            return Ok(());
+            return Ok(false);
         }
         self.looked = Some((changes, now));
         let is_busy = !every.is_zero() && store.activity() != activity;
@@ -187,6 +203,6 @@ impl Cleaner {
         let most_live = if is_tight { MOST_LIVE_WHEN_TIGHT } else { MOST_LIVE };
         let many_small = if is_busy { MANY_SMALL_WHEN_BUSY } else { MANY_SMALL };
         self.picked = pick(store, most_live, many_small)?;
-        Ok(())
+        Ok(true)
     }
 }

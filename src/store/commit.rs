@@ -81,7 +81,7 @@ impl Store {
             None => {
                 let (pack, writing) =
                     self.packs.seal(closed.key, &data.data, &self.held(), Client::Program)?;
-                self.packs.note_sealing(pack.len, writing);
+                self.packs.note_sealing(&pack, writing);
                 sealed.insert(Pack { framing: data.framing, ..pack }).clone()
             }
         };

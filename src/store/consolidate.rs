@@ -49,7 +49,7 @@ impl Store {
         {
             let live = view.stored_bytes(key)?;
             let is_fit = live > 0 && is_undersized(live, capacity) && !view.has_unadopted(key)?;
-            match view.pack(key)?.filter(|pack| is_fit && pack.code == self.pool.code()) {
+            match view.pack(key)?.filter(|pack| is_fit && self.pool.widths().permits(pack.code)) {
                 Some(pack) => {
                     total += live;
                     group.push((pack, live));

@@ -14,11 +14,11 @@ use super::address_map::Run;
 use super::contents::{Contents, Finished};
 use super::frame_codec::FrameStyle;
 use super::hosting::RunCursor;
-use super::{MaintenanceLock, Store, StoreAdmin};
+use super::{MaintenanceLock, Store};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::Txn;
-use crate::pack::{LARGEST_PACK, Pack, Rewrite, ShardIndex, Transfer};
+use crate::pack::{LARGEST_PACK, Pack, Rewrite, Transfer};
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
@@ -75,7 +75,7 @@ impl Store {
     /// Whether a pack written now would have all its shards, on disks whose mirrors would name it.
     pub(crate) fn can_move_data(&self) -> bool {
         let (code, in_sync) = (self.pool.code(), self.meta.in_sync());
-        let takers = self.pool.takers(code, &self.held());
+        let takers = self.pool.takers(&self.held());
         takers.len() >= code.n()
             && takers.iter().all(|room| room.member.is_some() && in_sync.contains(&room.id))
     }
@@ -272,55 +272,5 @@ impl Store {
         };
         self.change_for_upkeep(record).inspect_err(|_| self.note_strays())?;
         Ok(pack)
-    }
-}
-
-impl StoreAdmin {
-    /// Puts a new sealing of a pack's data, all of whose shards are durable, in the place of `old`.
-    /// It is in the pool's code, and keeps its key, so the address map does not change. A shard that
-    /// is `wrong` is not read; in an encrypted pack, the tags decide that.
-    pub(crate) fn reseal(
-        &self,
-        lock: &MaintenanceLock<'_>,
-        old: &Pack,
-        wrong: Option<ShardIndex>,
-    ) -> Result<()> {
-        self.check_can_reseal(old)?;
-        let wrong = self.forged_shards(old).unwrap_or(Ok(Vec::from_iter(wrong)))?;
-        let new = self.packs.seal_again(old, &wrong)?;
-        self.replace_packs(lock, vec![(old.clone(), new)])
-    }
-
-    /// Seals a pack again in the pool's code, for `replace_packs`. A frame that no set of shards has right
-    /// is carried over as it is, and does not hold up a reshape.
-    pub(crate) fn recode(&self, old: &Pack) -> Result<Pack> {
-        self.packs
-            .seal_again(old, &self.forged_shards(old).and_then(Result::ok).unwrap_or_default())
-    }
-
-    pub(crate) fn check_can_reseal(&self, old: &Pack) -> Result<()> {
-        let why = || format!("{} cannot be rewritten while a disk is away or behind", old.key);
-        if self.can_move_data() { Ok(()) } else { Err(Error::Unavailable(why())) }
-    }
-
-    /// Puts new sealings in the place of old packs, with one commit. If a disk has failed since the
-    /// new shards were written, they go and the old ones stay. The lock must have been held since
-    /// before that, or a listing would have taken them for strays.
-    pub(crate) fn replace_packs(
-        &self,
-        lock: &MaintenanceLock<'_>,
-        pairs: Vec<(Pack, Pack)>,
-    ) -> Result<()> {
-        let (old, new): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
-        let files = |packs: &[Pack]| packs.iter().flat_map(|it| self.packs.files_of(it)).collect();
-        let in_sync = self.in_sync();
-        let is_weak = |pack: &&Pack| pack.shards.iter().any(|shard| !in_sync.contains(&shard.disk));
-        if let Some(weak) = new.iter().find(is_weak) {
-            self.packs.delete(files(&new));
-            let why = format!("a disk failed while {} was being rewritten", weak.key);
-            return Err(Error::Unavailable(why));
-        }
-        self.update_packs(lock, &new).inspect_err(|_| self.note_strays())?;
-        self.retire(lock, files(&old))
     }
 }

@@ -36,6 +36,7 @@ mod losses;
 mod merge;
 mod read;
 mod readahead;
+mod reseal;
 mod retire;
 mod shapes;
 mod space;

@@ -70,6 +70,10 @@ impl Shape {
         sound.count() as isize - self.k() as isize
     }
 
+    pub(crate) fn digest(&self) -> u64 {
+        XxHash3_64::oneshot(&self.0)
+    }
+
     fn count_key(&self) -> Key {
         Key::of(Table::Shape).bytes(&self.0)
     }
@@ -77,7 +81,7 @@ impl Shape {
     /// The start of the keys that list its packs. Two shapes could share it, so a caller judges
     /// each pack that it finds there by the pack's own record.
     fn list_key(&self) -> Key {
-        Key::of(Table::Shaped).number(XxHash3_64::oneshot(&self.0))
+        Key::of(Table::Shaped).number(self.digest())
     }
 
     pub(super) fn entry_key(&self, pack: PackKey) -> Key {

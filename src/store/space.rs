@@ -62,13 +62,13 @@ impl Store {
 
     /// The most live data that the cleaner may move before it has freed any, using the reserve.
     pub(super) fn room_to_clean(&self) -> u64 {
-        let (code, unit) = (self.pool.code(), self.pack_unit());
-        let takers = self.pool.takers(code, &self.held());
-        let room = data_capacity(takers.iter().map(Room::spare).collect(), code);
+        let (widths, unit) = (self.pool.widths(), self.pack_unit());
+        let spare = Vec::from_iter(self.pool.takers(&self.held()).iter().map(Room::spare));
+        let room = widths.codes().map(|code| data_capacity(spare.clone(), code)).max().unwrap_or(0);
         (room - room % unit as u64).saturating_sub(self.buffer.read().padded_bytes(0, unit))
     }
 
-    /// Fails unless the write buffer and `more` bytes will fit at full width. Called inside a
+    /// Fails unless the write buffer and `more` bytes will fit with full redundancy. Called inside a
     /// transaction.
     pub(crate) fn check_room(&self, more: usize) -> Result<()> {
         let room = self.pool.data_room(&self.held());

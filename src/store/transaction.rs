@@ -30,6 +30,7 @@ impl Drop for Changing<'_> {
 
 impl Store {
     fn begin_change(&self) -> Changing<'_> {
+        self.pool.wake_all();
         self.changes[0].fetch_add(1, SeqCst);
         Changing(&self.changes[1])
     }
@@ -75,6 +76,7 @@ impl Store {
     /// Fetches the pages that `change` will need, if they are likely to take seeks, by running it on
     /// a transaction that is thrown away. So whatever else it does must be harmless.
     pub(crate) fn rehearse<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) {
+        self.pool.wake_all();
         self.meta.rehearse(change);
     }
 

@@ -37,8 +37,13 @@ struct Signature {
     disks: Disks,
 }
 
-/// For each member, whether it can be written, and whether its mirror is in sync.
-type Disks = Vec<(DiskId, bool, bool)>;
+/// For each member, whether it can be written, whether its mirror is in sync, and whether it has been
+/// given up.
+type Disks = Vec<(DiskId, [bool; 3])>;
+
+/// A shape's margin, and then an order that has nothing to do with its disks, so that packs which are
+/// repaired together have different helpers.
+type Ranked = (isize, u64, Shape);
 
 /// Which packs a step may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,7 +105,7 @@ impl Cursor {
 
 impl RepairPass {
     /// The weakest shapes that have packs to try, in order, with their margins.
-    fn weakest(&mut self, view: &View, rooms: &[Room]) -> Result<BTreeMap<(isize, Shape), u64>> {
+    fn weakest(&mut self, view: &View, rooms: &[Room]) -> Result<BTreeMap<Ranked, u64>> {
         let (mut weakest, mut bytes) = (BTreeMap::new(), self.progress.done_bytes);
         let mut cursors = BTreeMap::new();
         view.each_shape(|shape, ShapeCount { packs, shard_bytes }| {
@@ -108,7 +113,7 @@ impl RepairPass {
             bytes = bytes.saturating_add(shard_bytes.saturating_mul(shards));
             let mut cursor = self.cursors.remove(&shape);
             if shards > 0 && cursor.as_mut().is_none_or(|cursor| cursor.has_work(packs)) {
-                weakest.insert((margin(&shape, rooms), shape.clone()), packs);
+                weakest.insert((margin(&shape, rooms), shape.digest(), shape.clone()), packs);
                 if weakest.len() > PER_STEP {
                     weakest.pop_last();
                 }
@@ -135,17 +140,19 @@ impl RepairPass {
             self.disks = disks;
         }
         let mut weakest = self.weakest(&view, &rooms)?;
-        weakest.retain(|(margin, _), _| urgency == Urgency::Any || *margin <= 0);
-        if weakest.is_empty() {
-            return Ok(None);
-        }
-        if let Some(&(margin, _)) = weakest.keys().next() {
-            *context.work = Work::Restoring { margin };
-        }
+        weakest.retain(|(margin, ..), _| urgency == Urgency::Any || *margin <= 0);
+        let Some(&(least, ..)) = weakest.keys().next() else { return Ok(None) };
+        *context.work = Work::Restoring { margin: least };
         let most =
             if context.foreground.is_heavy() || context.is_rate_limited { 1 } else { PER_STEP };
+        let share = most.div_ceil(weakest.keys().filter(|(margin, ..)| *margin == least).count());
         let (mut jobs, mut budget, mut bytes) = (Vec::new(), SCAN, 0);
-        for ((_, shape), packs) in weakest {
+        let mut has_weaker_left = false;
+        for ((margin, _, shape), packs) in weakest {
+            if margin > least && has_weaker_left {
+                break;
+            }
+            let quota = if margin == least { jobs.len() + share } else { most };
             let cursor = self.cursors.entry(shape.clone()).or_default();
             let keys = match view.packs_of_shape(&shape, PackKey(cursor.next), budget) {
                 // The other shapes, and the other jobs, must not wait for these packs.
@@ -161,7 +168,8 @@ impl RepairPass {
                 }
                 keys => keys?,
             };
-            for &key in &keys {
+            let mut keys = keys.into_iter();
+            while let Some(key) = keys.next().filter(|_| jobs.len() < quota) {
                 (cursor.next, budget) = (key.0 + 1, budget - 1);
                 let is_live = view.live_bytes(key)? > 0;
                 let job = view.pack(key)?.filter(|pack| is_live && Shape::of(pack) == shape);
@@ -184,7 +192,8 @@ impl RepairPass {
                     return Ok(Some(jobs));
                 }
             }
-            cursor.ended_with = Some(packs);
+            has_weaker_left |= jobs.len() == quota;
+            cursor.ended_with = (jobs.len() < quota).then_some(packs);
         }
         Ok(Some(jobs))
     }
@@ -295,7 +304,8 @@ fn count(context: &mut Context<'_>, pack: &Pack, regenerated: &Regenerated) -> u
 
 fn disks(store: &StoreAdmin, rooms: &[Room]) -> Disks {
     let in_sync = store.in_sync();
-    rooms.iter().map(|room| (room.id, room.member.is_some(), in_sync.contains(&room.id))).collect()
+    let state = |room: &Room| [room.member.is_some(), in_sync.contains(&room.id), room.is_given_up];
+    rooms.iter().map(|room| (room.id, state(room))).collect()
 }
 
 /// `None` if no shard needs repair.
@@ -307,7 +317,7 @@ fn signature(store: &StoreAdmin) -> Result<Option<Signature>> {
         let need = match room_of(&rooms, disk) {
             Some(room) if room.member.is_some() => lacking,
             // Each new pack adds to these while the disk is away, and must not start a pass.
-            Some(room) if !room.leaving => lacking.min(1),
+            Some(room) if !room.leaving && !room.is_given_up => lacking.min(1),
             _ => held,
         };
         needs.extend((need > 0).then_some((disk, need)));

@@ -5,19 +5,15 @@
 //! pipeline, and names all the new shards with one commit, after which the old ones go. On a pool
 //! that is nearly full, that is one pack at a time.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
 use super::job::{Context, RETRY};
 use super::pipeline::Pace;
-use super::placement::{Targets, new_home, room_of};
 use super::repair::install;
+use super::reshape_planner::{Obstacle, Planner, Work};
 use super::{Notice, Progress, Task};
-use crate::code::Params;
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::pack::{LARGEST_PACK, Pack, PackKey, Regenerated, ShardIndex, cell_bytes_for};
-use crate::pool::{Member, Room, Roster, data_capacity};
+use crate::pack::{Pack, PackKey, Regenerated};
+use crate::pool::Roster;
 use crate::store::{CommitKind, StoreAdmin, Total};
 use crate::time::Instant;
 
@@ -26,39 +22,9 @@ const SCAN: usize = 256;
 /// The most packs in one step, unless programs are at work.
 const PER_STEP: usize = 64;
 
-/// What a pack needs.
-#[derive(Clone)]
-enum Work {
-    /// Copies of some of its shards on other disks.
-    Move(Targets),
-    /// A new sealing in the pool's code, with so many shards of this size.
-    Recode { shards: usize, shard_bytes: usize },
-}
-
 enum Done {
     Moved(Regenerated),
     Recoded(Pack),
-}
-
-/// Why a pack cannot be brought into line now.
-enum Obstacle {
-    NoRoom(&'static str),
-    Other(Error),
-}
-
-/// Chooses the work of one step.
-struct Planner<'a> {
-    store: &'a StoreAdmin,
-    code: Params,
-    /// The disks as they are, and as they will be once the moves planned so far are committed.
-    before: Vec<Room>,
-    after: Vec<Room>,
-    /// The disks that a new sealing would go to.
-    takers: Vec<Room>,
-    /// The bytes that those moves write to each disk.
-    moved: BTreeMap<DiskId, u64>,
-    /// The most bytes that the new sealings planned so far write to any disk.
-    recoded: u64,
 }
 
 #[derive(Default)]
@@ -74,6 +40,9 @@ struct ReshapePass {
     end: PackKey,
     progress: Progress,
     has_moved: bool,
+    /// Whether some pack could not be sealed anew. It may be in a code that the pool permits, and still
+    /// be due to be widened.
+    is_held_up: bool,
 }
 
 impl Reshape {
@@ -100,7 +69,7 @@ impl Reshape {
         let mut packs = store.view().packs(pass.cursor, SCAN)?;
         packs.retain(|pack| pack.key < pass.end);
         if packs.is_empty() {
-            if !pass.has_moved && !end(context)? {
+            if !pass.has_moved && (pass.is_held_up || !end(context)?) {
                 self.stuck = Some((store.now(), writable));
             }
             return Ok(true);
@@ -115,6 +84,7 @@ impl Reshape {
                 }
                 Err(obstacle) if jobs.is_empty() => {
                     // Cleaning may drop this very pack, so the next pass comes back to it.
+                    pass.is_held_up = true;
                     pass.note(overcome(context, obstacle), context);
                     passed += 1;
                     break;
@@ -134,6 +104,10 @@ impl Reshape {
             let done = pass.progress.done_bytes.saturating_add(pack.padded_len() as u64);
             pass.progress.done_bytes = done.min(pass.progress.total_bytes);
         }
+        let is_failed_recode = |(job, outcome): (&(Pack, Work), &Result<Done>)| {
+            matches!(job.1, Work::Recode(_)) && outcome.is_err()
+        };
+        pass.is_held_up |= jobs.iter().zip(&outcomes).any(is_failed_recode);
         pass.record(context, jobs.into_iter().map(|(pack, _)| pack).zip(outcomes));
         self.pass = Some(pass);
         Ok(true)
@@ -165,10 +139,9 @@ impl ReshapePass {
             moved.iter().any(|(_, copied)| copied.written.iter().any(|(_, it)| it.is_writable()));
         self.note(install(context, moved).map(|()| has_moved), context);
         let has_recoded = !recoded.is_empty();
-        self.note(
-            context.store.replace_packs(context.lock, recoded).map(|()| has_recoded),
-            context,
-        );
+        let replaced = context.store.replace_packs(context.lock, recoded);
+        self.is_held_up |= replaced.is_err();
+        self.note(replaced.map(|()| has_recoded), context);
     }
 
     fn note(&mut self, has_moved: Result<bool>, context: &mut Context<'_>) {
@@ -184,7 +157,13 @@ fn begin_pass(store: &StoreAdmin) -> Result<ReshapePass> {
     store.commit(CommitKind::Quick)?;
     let total_bytes = store.view().total(Total::Packed)?;
     let progress = Progress { task: Task::Reshape, done_bytes: 0, total_bytes };
-    Ok(ReshapePass { cursor: PackKey(0), end: store.next_pack_key(), progress, has_moved: false })
+    Ok(ReshapePass {
+        cursor: PackKey(0),
+        end: store.next_pack_key(),
+        progress,
+        has_moved: false,
+        is_held_up: false,
+    })
 }
 
 /// Takes the emptied disks off the roster. False if something is still in the old shape.
@@ -196,7 +175,7 @@ fn end(context: &mut Context<'_>) -> Result<bool> {
         pool.roster().records.into_iter().filter(|record| record.leaving).collect(),
         view.holders()?,
     );
-    if view.codes()?.iter().any(|&code| code != pool.code())
+    if view.codes()?.iter().any(|&code| !pool.widths().permits(code))
         || leaving.iter().any(|record| holders.iter().any(|(id, _)| *id == record.id))
     {
         return Ok(false);
@@ -221,81 +200,6 @@ fn end(context: &mut Context<'_>) -> Result<bool> {
     Ok(true)
 }
 
-impl Planner<'_> {
-    fn new(store: &StoreAdmin) -> Planner<'_> {
-        let (code, before) = (store.pool().code(), store.rooms());
-        let (after, takers) = (before.clone(), store.pool().takers(code, &store.held()));
-        Planner { store, code, before, after, takers, moved: BTreeMap::new(), recoded: 0 }
-    }
-
-    fn plan(&self, pack: &Pack) -> Result<Option<Work>, Obstacle> {
-        if pack.code == self.code { self.plan_move(pack) } else { self.plan_recode(pack).map(Some) }
-    }
-
-    /// Shards go off the disks that are leaving, or else one to where it adds capacity.
-    fn plan_move(&self, pack: &Pack) -> Result<Option<Work>, Obstacle> {
-        let (mut rooms, mut targets) = (self.after.clone(), Targets::new());
-        for (index, shard) in pack.indexed() {
-            if room_of(&rooms, shard.disk).is_some_and(|room| room.leaving) {
-                let why = "no working disk has room for the shards of one that is leaving";
-                let member = new_home(pack, &mut rooms, &targets).ok_or(Obstacle::NoRoom(why))?;
-                targets.push((index, member));
-            }
-        }
-        if targets.is_empty() {
-            targets.extend(better_place(pack, &rooms, self.code));
-        }
-        Ok((!targets.is_empty()).then_some(Work::Move(targets)))
-    }
-
-    fn plan_recode(&self, old: &Pack) -> Result<Work, Obstacle> {
-        let (code, cell_bytes) = (self.code, cell_bytes_for(self.code, old.len));
-        if self.takers.iter().any(|room| room.member.is_none())
-            || cell_bytes * code.data_cells() > LARGEST_PACK
-        {
-            let why = format!("the new code needs {} working disks", code.n());
-            return Err(Obstacle::Other(Error::Unavailable(why)));
-        }
-        let shard_bytes = cell_bytes * code.alpha();
-        if self.takers.iter().take(code.n()).any(|room| room.spare() < shard_bytes as u64) {
-            // Moving a shard of the old code to a new disk may be what makes room.
-            let target = better_place(old, &self.after, code);
-            let why = "the disks have no room for a pack in the new code";
-            return target.map(|target| Work::Move(vec![target])).ok_or(Obstacle::NoRoom(why));
-        }
-        self.store.check_can_reseal(old).map_err(Obstacle::Other)?;
-        Ok(Work::Recode { shards: code.n(), shard_bytes })
-    }
-
-    /// Adds `work` to the step, and says whether the disks have room for all of that, given that no
-    /// old shard goes before the end of it.
-    fn fits(&mut self, pack: &Pack, work: &Work) -> bool {
-        let size = pack.shard_bytes() as u64;
-        match work {
-            Work::Recode { shard_bytes, .. } => self.recoded += *shard_bytes as u64,
-            Work::Move(targets) => {
-                for (index, member) in targets {
-                    *self.moved.entry(member.id()).or_default() += size;
-                    for room in &mut self.after {
-                        if room.id == member.id() {
-                            room.free = room.free.saturating_sub(size);
-                        } else if room.id == pack.shards[index.get()].disk {
-                            room.free = room.free.saturating_add(size);
-                        }
-                    }
-                }
-            }
-        }
-        // Programs keep half of the room that they have, and the reserve is for one pack alone.
-        let has_room = |room: &Room| {
-            let is_taker = self.takers.iter().take(self.code.n()).any(|taker| taker.id == room.id);
-            let moved = self.moved.get(&room.id).copied().unwrap_or(0);
-            moved + self.recoded * u64::from(is_taker) <= room.available() / 2
-        };
-        self.before.iter().all(has_room)
-    }
-}
-
 /// Tries to clear the way for the next pass, and says whether it did.
 fn overcome(Context { store, lock, .. }: &Context<'_>, obstacle: Obstacle) -> Result<bool> {
     match obstacle {
@@ -308,35 +212,13 @@ fn overcome(Context { store, lock, .. }: &Context<'_>, obstacle: Obstacle) -> Re
 fn bytes_held((pack, work): &(Pack, Work)) -> usize {
     match work {
         Work::Move(targets) => targets.len() * pack.shard_bytes(),
-        Work::Recode { shards, shard_bytes } => shards * shard_bytes,
+        Work::Recode(to) => to.rooms.len() * to.shard_bytes as usize,
     }
 }
 
 fn perform(store: &StoreAdmin, (pack, work): &(Pack, Work)) -> Result<Done> {
     match work {
         Work::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
-        Work::Recode { .. } => store.recode(pack).map(Done::Recoded),
+        Work::Recode(placement) => store.recode(pack, placement).map(Done::Recoded),
     }
-}
-
-/// A move of one of a pack's shards, from its fullest disk to the emptiest other, if that leaves
-/// more room for packs in `code`.
-fn better_place(pack: &Pack, rooms: &[Room], code: Params) -> Option<(ShardIndex, Arc<Member>)> {
-    let mut rooms: Vec<Room> = rooms.iter().filter(|room| !room.leaving).cloned().collect();
-    // Counting the reserve as room makes each move off a full disk count, even the first.
-    let capacity =
-        |rooms: &[Room]| data_capacity(rooms.iter().map(|room| room.free).collect(), code);
-    let before = capacity(&rooms);
-    let target = new_home(pack, &mut rooms, &Targets::new())?;
-    let donors = rooms.iter_mut().filter(|room| room.member.is_some() && pack.is_on(room.id));
-    let donor = donors.min_by_key(|room| room.free)?;
-    donor.free = donor.free.saturating_add(pack.shard_bytes() as u64);
-    let (index, _) = pack.indexed().find(|(_, shard)| shard.disk == donor.id)?;
-    // Disks on one device have the same room wherever the shard lies.
-    let is_apart = donor
-        .member
-        .as_ref()
-        .is_some_and(|member| member.location.device != target.location.device);
-    let least_gain = (pack.shard_bytes() / code.n()) as u64 / 4;
-    (is_apart && capacity(&rooms) > before.saturating_add(least_gain)).then_some((index, target))
 }

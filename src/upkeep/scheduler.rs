@@ -40,7 +40,7 @@ impl Scope {
 /// membership.
 pub(crate) struct Upkeep {
     store: StoreAdmin,
-    policy: Policy,
+    policy: Mutex<Policy>,
     scheduler: Mutex<Scheduler>,
     shared: Shared,
     pipeline: Pipeline,
@@ -88,7 +88,7 @@ pub(crate) struct Began {
 impl Upkeep {
     /// `created` is the date of the pool, which stands in for that of its last scrub until it has
     /// one.
-    pub(crate) fn new(store: StoreAdmin, policy: Policy, created: i64) -> Upkeep {
+    pub(crate) fn new(store: StoreAdmin, created: i64) -> Upkeep {
         let (healer, inventory, repair, reshape, cleaner, consolidator, turn) = Default::default();
         let scrub = Scrub::new(&store, created);
         let jobs = Jobs {
@@ -124,7 +124,21 @@ impl Upkeep {
             unsaved_repairs: false.into(),
         };
         let pipeline = Pipeline::new(store.clone());
-        Upkeep { store, policy, scheduler: Mutex::new(scheduler), shared, pipeline }
+        Upkeep {
+            store,
+            policy: Mutex::default(),
+            scheduler: Mutex::new(scheduler),
+            shared,
+            pipeline,
+        }
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.policy.lock().clone()
+    }
+
+    pub(crate) fn set_policy(&self, policy: Policy) {
+        *self.policy.lock() = policy;
     }
 
     pub(crate) fn begin_step(&self) -> Began {
@@ -150,7 +164,7 @@ impl Upkeep {
         scheduler.foreground = Foreground { is_active, load };
         let yielded = scheduler.foreground.rest_after(scheduler.work, now - began.at + spent);
         let owed = self
-            .policy
+            .policy()
             .max_rate
             .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(read / rate.max(1) as f64));
         let paid_until = scheduler.rest_until.map_or(began.at, |until| until.max(began.at)) + owed;
@@ -182,7 +196,7 @@ impl Upkeep {
         }
         store.check_quorum()?;
         let (lock, shared, pipeline) = (&store.lock_maintenance(), &self.shared, &self.pipeline);
-        let (foreground, is_rate_limited) = (*foreground, self.policy.max_rate.is_some());
+        let (foreground, is_rate_limited) = (*foreground, self.policy().max_rate.is_some());
         let context = &mut Context {
             store,
             lock,
@@ -208,7 +222,8 @@ impl Upkeep {
             return Ok(true);
         }
         *context.work = Work::CanWait;
-        let worked = jobs.inventory.step(context)? || jobs.long_step(context, scope)?;
+        let filled = scope == Scope::Everything && store.fill_cache();
+        let worked = jobs.inventory.step(context)? || jobs.long_step(context, scope)? || filled;
         Ok(worked || (tidied && (scope == Scope::Everything || !foreground.is_active)))
     }
 
@@ -292,7 +307,7 @@ impl Upkeep {
 
     /// Begins a scrub if one is due.
     pub(crate) fn schedule_scrub(&self) -> Result<()> {
-        let Some(every) = self.policy.scrub_every else { return Ok(()) };
+        let Some(every) = self.policy().scrub_every else { return Ok(()) };
         self.scheduler.lock().jobs.scrub.begin_if_due(&self.store, &self.shared, every)
     }
 

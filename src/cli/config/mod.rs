@@ -182,7 +182,7 @@ impl Config {
         let k = choice.k.unwrap_or(if let Mode::Number(mode) = mode { mode } else { 1 });
         let d = choice.d.unwrap_or(k);
         let n = choice.n.unwrap_or(d.saturating_add(1));
-        let smallest = Choice { n: Some(n), k: Some(k), d: Some(d), mode: Some(mode) };
+        let smallest = Choice { n: Some(n), k: Some(k), d: Some(d), mode: Some(mode), min_n: None };
         k <= self.layout.disks.len() && smallest.resolve(MAX_DISKS, None).is_ok()
     }
 
@@ -200,6 +200,12 @@ impl Config {
                 };
                 let message = format!("{problem}; give each disk a directory of its own");
                 return Err(self.mistake(Some(self.lines.disks[later]), message));
+            }
+            if self.policy.cache.as_ref().is_some_and(|cache| cache.starts_with(disk)) {
+                let disk = escape(&self.layout.disks[later]);
+                let message =
+                    format!("cache is inside the disk {disk}; give it a directory of its own");
+                return Err(self.mistake(self.line_of("cache"), message));
             }
         }
         Ok(())
@@ -220,14 +226,19 @@ impl Config {
             let message = format!("{problem}; mount the pool somewhere else");
             return Err(self.mistake(Some(self.lines.disks[index]), message));
         }
-        if self.log_file.as_deref().is_some_and(|log| paths::real(log).starts_with(dir)) {
-            let message = format!("log_file is inside the mount point {at}; put it somewhere else");
-            return Err(self.mistake(self.line_of("log_file"), message));
-        }
-        if matches!(&self.encryption, Some(KeyOrigin::File(key)) if paths::real(key).starts_with(dir))
-        {
-            let message = format!("key_file is inside the mount point {at}; put it somewhere else");
-            return Err(self.mistake(self.line_of("key_file"), message));
+        let key_file = match &self.encryption {
+            Some(KeyOrigin::File(key)) => Some(key),
+            _ => None,
+        };
+        let (log_file, cache) = (self.log_file.as_ref(), self.policy.cache.as_ref());
+        for (key, path) in [("log_file", log_file), ("key_file", key_file), ("cache", cache)] {
+            // The cache's disk may hang, and must not keep the pool from being mounted.
+            let real = paths::all_real(&Vec::from_iter(path.cloned()));
+            if real.iter().any(|path| path.starts_with(dir)) {
+                let message =
+                    format!("{key} is inside the mount point {at}; put it somewhere else");
+                return Err(self.mistake(self.line_of(key), message));
+            }
         }
         Ok(())
     }

@@ -9,30 +9,36 @@ use toml::de::{DeTable, DeValue};
 use super::{Config, Lines, MAX_DISKS, Mistake, units};
 use crate::cli::key_source::KeyOrigin;
 use crate::code::{Choice, Mode};
-use crate::service::{DEFAULT_COMPRESSION, HIGHEST_LEVEL, Layout, Memory, Policy};
+use crate::service::{
+    DEFAULT_COMPRESSION, Domain, HIGHEST_LEVEL, Layout, Memory, Policy, SpareAfter,
+};
 use crate::text::escape;
 
 type Result<T> = std::result::Result<T, Mistake>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
 /// Every key, after its section. The top level has the empty name.
-const KEYS: [(&str, &str); 23] = [
+const KEYS: [(&str, &str); 27] = [
     ("", "disks"),
     ("", "memory"),
+    ("", "cache"),
     ("", "compression"),
     ("", "on_event"),
     ("", "log_file"),
     ("", "code"),
     ("", "repair"),
     ("", "scrub"),
+    ("", "domains"),
     ("", "snapshots"),
     ("", "encryption"),
     ("code", "n"),
     ("code", "k"),
     ("code", "d"),
     ("code", "mode"),
+    ("code", "min_n"),
     ("repair", "auto"),
     ("repair", "max_rate"),
+    ("repair", "spare_after"),
     ("scrub", "every"),
     ("snapshots", "hourly"),
     ("snapshots", "daily"),
@@ -46,9 +52,12 @@ const MOST_KEPT: usize = 10_000;
 
 const DISKS_FORM: &str = r#"disks = ["/mnt/disk1/pool", "/mnt/disk2/pool", "/mnt/disk3/pool"]"#;
 
+const DOMAIN_FORM: &str = r#"attic = ["/mnt/attic1/pool", "/mnt/attic2/pool"]"#;
+
 pub(super) fn parse(text: &str, path: &Path) -> Result<Config> {
     let mut reader = Reader {
         text,
+        in_domains: Vec::new(),
         config: Config {
             path: path.to_owned(),
             layout: Layout { disks: Vec::new(), code: Choice::default() },
@@ -69,12 +78,20 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<Config> {
         let message = format!("no disks are listed; list a directory on each, as in {DISKS_FORM}");
         return Err(Mistake { line, message });
     }
+    let is_unlisted = |(disk, _): &&(PathBuf, _)| !reader.config.layout.disks.contains(disk);
+    if let Some((disk, span)) = reader.in_domains.iter().find(is_unlisted) {
+        let fix = "spell it the same way in both, or take it out of the domain";
+        let message = format!("{} is in a domain but not under `disks`; {fix}", escape(disk));
+        return Err(reader.at(span.clone(), message));
+    }
     Ok(reader.config)
 }
 
 struct Reader<'a> {
     text: &'a str,
     config: Config,
+    /// The disks that are in a domain, and where that is said.
+    in_domains: Vec<(PathBuf, Range<usize>)>,
 }
 
 impl Reader<'_> {
@@ -98,6 +115,14 @@ impl Reader<'_> {
             "memory" => {
                 self.config.memory =
                     units::memory(&word(value)).map_err(|fix| self.wrong(key, value, fix))?;
+            }
+            "cache" => self.config.policy.cache = Some(self.path(key, value)?),
+            "domains" => self.domains(value)?,
+            "min_n" => self.config.layout.code.min_n = Some(self.number(key, value)?),
+            "spare_after" => {
+                let time =
+                    units::interval(&word(value)).map_err(|fix| self.wrong(key, value, fix))?;
+                self.config.policy.spare_after = time.map_or(SpareAfter::Never, SpareAfter::Time);
             }
             "compression" => self.config.compression = self.compression(value)?,
             "on_event" => {
@@ -158,6 +183,43 @@ impl Reader<'_> {
             }
             self.config.layout.disks.push(path);
             self.config.lines.disks.push(self.line(disk.span().start));
+        }
+        Ok(())
+    }
+
+    fn domains(&mut self, value: &Value<'_>) -> Result<()> {
+        let fix =
+            format!("it is a section; write [domains], and under it lines such as {DOMAIN_FORM}");
+        let table = value.get_ref().as_table().ok_or_else(|| self.wrong("domains", value, &fix))?;
+        let mut entries: Vec<_> = table.iter().collect();
+        entries.sort_by_key(|(name, _)| name.span().start);
+        for (name, disks) in entries {
+            let (name, mut paths) = (escape(name.get_ref().as_ref()), Vec::new());
+            let list = disks.get_ref().as_array().filter(|list| !list.is_empty());
+            let Some(list) = list else {
+                let message = match KEYS.iter().any(|(_, key)| *key == name) {
+                    true => unknown_key("domains", &name),
+                    false => format!(
+                        "the domain {} must list its disks, as in {DOMAIN_FORM}",
+                        excerpt(&name)
+                    ),
+                };
+                return Err(self.at(disks.span(), message));
+            };
+            for disk in list.iter() {
+                let path = self.path("the disk", disk)?;
+                let is_taken = self.in_domains.iter().any(|(other, _)| *other == path);
+                if is_taken || self.in_domains.len() == MAX_DISKS {
+                    return Err(self.wrong(
+                        "the disk",
+                        disk,
+                        "a disk is listed once, in one domain",
+                    ));
+                }
+                self.in_domains.push((path.clone(), disk.span()));
+                paths.push(path);
+            }
+            self.config.policy.domains.push(Domain { name, disks: paths });
         }
         Ok(())
     }

@@ -63,7 +63,7 @@ fn bytes_in(unit: &str) -> Option<f64> {
     }
 }
 
-/// Reads the time between two scrubs.
+/// Reads a length of time, or `None` for never.
 pub(super) fn interval(text: &str) -> Result<Option<Duration>, &'static str> {
     const FORM: &str =
         "write a time such as \"30 days\", \"2 weeks\" or \"12 hours\", or \"never\"";

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::name;
-use crate::service::{DiskState, DiskStatus, Health, OutageKind, Status};
+use crate::service::{DiskState, DiskStatus, DomainStatus, Health, OutageKind, Status};
 use crate::text::escape;
 
 /// The metrics of the pool of `config`: its status and whether it is mounted, if it was reached.
@@ -32,6 +32,28 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
         "has_quorum",
         "Whether enough disks are present to write.",
         status.has_quorum.into(),
+    );
+    if let Some(margin) = status.quorum_margin {
+        page.single("quorum_margin", "How many more disks writing can do without.", margin as u64);
+    }
+    let mut each_domain = |metric, help, value: fn(&DomainStatus) -> bool| {
+        let samples = status.domains.iter().map(|it| (label("domain", &it.name), value(it).into()));
+        (!status.domains.is_empty()).then(|| page.family(metric, help, samples));
+    };
+    each_domain("domain_data_survives", "Whether all is readable without it.", |it| {
+        it.data_survives
+    });
+    each_domain("domain_quorum_survives", "Whether writing goes on without it.", |it| {
+        it.quorum_survives
+    });
+    if let Some(cache) = &status.cache {
+        let state = label("state", &name(&cache.state));
+        page.family("cache_state", "1, with the cache's state as a label.", [(state, 1)]);
+    }
+    page.single(
+        "stranded_bytes",
+        "Room on the disks that no pack can use.",
+        status.space.stranded_bytes,
     );
     page.single("size_bytes", "Room for file data.", status.space.total_bytes);
     page.single("used_bytes", "Room that file data takes.", status.space.used_bytes);

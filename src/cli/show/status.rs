@@ -10,7 +10,9 @@ use super::meter::share;
 use super::{count, field, name, shell_word, size, table};
 use crate::cli::config::Config;
 use crate::code::Params;
-use crate::service::{Advice, DiskState, DiskStatus, Health, OutageKind, Status, Task};
+use crate::service::{
+    Advice, CacheStatus, DiskState, DiskStatus, DomainStatus, Health, OutageKind, Status, Task,
+};
 use crate::text::escape;
 
 /// Where a pool is described, and where it is mounted.
@@ -31,6 +33,9 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
         text += &field("stopped", style(&outage.message).red().to_string());
     }
     text += &field("code", code(status.code));
+    for narrow in &status.narrow_codes {
+        text += &field("narrow", code(*narrow));
+    }
     for older in &status.older_codes {
         text += &field("older", code(*older));
     }
@@ -48,6 +53,17 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
             (size(space.snapshot_bytes), count(status.snapshot_count, "snapshot"));
         text += &field("kept", format!("{held} of that only by {snapshots}"));
     }
+    if let Some(margin) = status.quorum_margin.filter(|_| status.has_quorum) {
+        text += &field(
+            "quorum",
+            match margin {
+                0 => "writing stops if another disk is lost".to_owned(),
+                _ => format!("writing goes on without {}", count(margin as u64, "more disk")),
+            },
+        );
+    }
+    text.extend(status.domains.iter().map(|it| field("domain", domain(it))));
+    text.extend(status.cache.iter().map(|it| field("cache", cache(it))));
     text += &field("scrubbed", status.last_scrub.map_or("never".to_owned(), ago));
     if let Some(work) = status.work {
         let done = share(work.done_bytes, work.total_bytes);
@@ -71,6 +87,22 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
 
 pub(super) fn code(code: Params) -> String {
     format!("n = {}, k = {}, d = {}, mode = {}", code.n(), code.k(), code.d(), code.mode())
+}
+
+fn domain(domain: &DomainStatus) -> String {
+    let fate = match (domain.data_survives, domain.quorum_survives) {
+        (true, true) => style("its loss is survived").green(),
+        (true, false) => {
+            style("without it everything is readable, but there is no quorum").yellow()
+        }
+        (false, _) => style("its loss is NOT survived").red(),
+    };
+    format!("{} ({}): {fate}", domain.name, count(domain.disks.len() as u64, "disk"))
+}
+
+fn cache(cache: &CacheStatus) -> String {
+    let detail = cache.detail.as_ref().map_or(String::new(), |why| format!(": {why}"));
+    format!("{}, {}{detail}", cache.path, name(&cache.state))
 }
 
 fn health(status: &Status) -> String {
