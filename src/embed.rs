@@ -4,6 +4,7 @@ use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 use std::{ffi::OsString, fmt};
 
 use rustix::io::Errno;
@@ -12,7 +13,7 @@ use rustix::process::{getegid, geteuid};
 use crate::code::{Choice, Params};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, Settings};
-use crate::service::{Access, Health, Layout, Opening, Policy, Service};
+use crate::service::{Access, Health, KeySource, Layout, Opening, Policy, Secret, Service};
 
 /// An open pool: the same one that `cascadefs mount` serves, with the same upkeep in the
 /// background.
@@ -39,6 +40,34 @@ pub struct Pool {
     layout: Layout,
 }
 
+/// A snapshot of a [`Pool`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name under `.snapshots`.
+    pub name: String,
+    /// When it was taken, to the second.
+    pub created: SystemTime,
+}
+
+/// How a [`Pool`] stands.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether it has its full redundancy, and can save changes.
+    pub is_healthy: bool,
+    /// Whether some data cannot be read.
+    pub is_damaged: bool,
+    /// How many more disks it can lose.
+    pub losses_survived: usize,
+    /// The bytes of file data.
+    pub used_bytes: u64,
+    /// How many more fit.
+    pub free_bytes: u64,
+    /// What stops it from saving, and what is amiss with each disk, in words.
+    pub problems: Vec<String>,
+}
+
 impl Pool {
     /// Creates a pool on `disks`, each of which must be empty or absent. Without a `code`, it gets
     /// the default for that many disks.
@@ -47,26 +76,47 @@ impl Pool {
     /// that called this at every start would get a new, empty pool on a day when no disk was
     /// mounted.
     pub fn create(disks: &[impl AsRef<Path>], code: Option<Params>) -> io::Result<Pool> {
+        Pool::create_with(disks, code, None)
+    }
+
+    /// As [`create`](Pool::create), for a pool that is encrypted. The `key` is what a `key_file` would
+    /// hold: at least 8 bytes, not counting a line end after them. Nothing can be read without it.
+    pub fn create_encrypted(
+        disks: &[impl AsRef<Path>],
+        code: Option<Params>,
+        key: &[u8],
+    ) -> io::Result<Pool> {
+        Pool::create_with(disks, code, Some(secret(key)))
+    }
+
+    fn create_with(
+        disks: &[impl AsRef<Path>],
+        code: Option<Params>,
+        key: Option<Secret>,
+    ) -> io::Result<Pool> {
         let layout = layout(disks, code.map(Choice::from).unwrap_or_default())?;
-        let look = Opening::existing(Access::ReadOnly);
+        let look = Opening { key: key.clone().map(source), ..Opening::existing(Access::ReadOnly) };
         if Service::open(&layout, Policy::default(), look).is_ok() {
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, "the disks hold a pool"));
         }
-        Pool::start(layout, true)
+        Pool::start(layout, Opening { key: key.map(source), ..Opening::or_creating() })
     }
 
     /// Opens a pool from all but any n − k of its disks. With fewer than a majority, it can only be
     /// read.
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Pool> {
-        Pool::start(layout(disks, Choice::default())?, false)
+        Pool::start(layout(disks, Choice::default())?, Opening::existing(Access::Write))
     }
 
-    fn start(layout: Layout, create: bool) -> io::Result<Pool> {
-        let service = Service::open(
-            &layout,
-            Policy::default(),
-            Opening { create, ..Opening::or_creating() },
-        )?;
+    /// As [`open`](Pool::open), for a pool that is encrypted. A wrong key changes nothing.
+    pub fn open_encrypted(disks: &[impl AsRef<Path>], key: &[u8]) -> io::Result<Pool> {
+        let opening =
+            Opening { key: Some(source(secret(key))), ..Opening::existing(Access::Write) };
+        Pool::start(layout(disks, Choice::default())?, opening)
+    }
+
+    fn start(layout: Layout, opening: Opening) -> io::Result<Pool> {
+        let service = Service::open(&layout, Policy::default(), opening)?;
         service.start(Box::new(drop));
         Ok(Pool { fs: service.fs(), service, layout })
     }
@@ -155,6 +205,46 @@ impl Pool {
         Ok(self.fs.sync()?)
     }
 
+    /// Takes a snapshot, which is durable on return. Its files are read as `.snapshots/NAME/PATH`.
+    pub fn create_snapshot(&self, name: &str) -> io::Result<()> {
+        Ok(self.service.create_snapshot(Some(name)).map(drop)?)
+    }
+
+    /// The snapshots, the oldest first.
+    pub fn snapshots(&self) -> io::Result<Vec<Snapshot>> {
+        let at = |seconds: i64| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.max(0) as u64);
+        let all = self.fs.snapshots()?.into_iter();
+        Ok(all.map(|it| Snapshot { created: at(it.created.0), name: it.name }).collect())
+    }
+
+    /// Deletes a snapshot, and frees what only it held.
+    pub fn delete_snapshot(&self, name: &str) -> io::Result<()> {
+        Ok(self.service.delete_snapshots(&[name.to_owned()], &mut || true)?)
+    }
+
+    /// Replaces the key of an encrypted pool. If this fails, either key may be the valid one.
+    pub fn change_key(&self, new: &[u8]) -> io::Result<()> {
+        Ok(self.service.change_key(&secret(new)).map(drop)?)
+    }
+
+    /// The main figures of `cascadefs status`.
+    pub fn status(&self) -> io::Result<Status> {
+        let status = self.service.status(None)?;
+        Ok(Status {
+            is_healthy: status.health == Health::Healthy && status.outages.is_empty(),
+            is_damaged: status.health == Health::Damaged,
+            losses_survived: status.losses_survived,
+            used_bytes: status.space.used_bytes,
+            free_bytes: status.space.free_bytes,
+            problems: status
+                .outages
+                .into_iter()
+                .map(|it| it.message)
+                .chain(self.service.disk_problems())
+                .collect(),
+        })
+    }
+
     /// Does what `cascadefs rebuild` does. It fails unless the pool then has its full redundancy.
     pub fn rebuild(&self) -> io::Result<()> {
         let rebuilt = self.service.rebuild(&self.layout, false, &mut |_| true)?;
@@ -205,6 +295,14 @@ impl Pool {
             found => found,
         }
     }
+}
+
+fn secret(key: &[u8]) -> Secret {
+    Secret::new(key.to_vec().into())
+}
+
+fn source(key: Secret) -> Arc<dyn KeySource> {
+    Arc::new(key)
 }
 
 fn layout(disks: &[impl AsRef<Path>], code: Choice) -> io::Result<Layout> {

@@ -27,7 +27,7 @@ mod time;
 mod upkeep;
 mod worker_pool;
 
-pub use embed::Pool;
+pub use embed::{Pool, Snapshot, Status};
 
 /// Runs the `cascadefs` command. It is here for the binary, and is no part of the API.
 #[doc(hidden)]

@@ -91,3 +91,27 @@ fn a_file_that_is_replaced_while_it_is_read_comes_whole() {
         }
     });
 }
+
+#[test]
+fn an_encrypted_pool_keeps_snapshots_and_tells_how_it_stands() {
+    let (_folder, disks) = disks(3);
+    assert!(Pool::create_encrypted(&disks, None, b"short").is_err());
+    let pool = Pool::create_encrypted(&disks, None, b"the first key").unwrap();
+    pool.write("notes", b"old").unwrap();
+    pool.create_snapshot("monday").unwrap();
+    pool.write("notes", b"new").unwrap();
+    assert!(pool.status().unwrap().is_healthy);
+    pool.change_key(b"the second key").unwrap();
+    pool.close().unwrap();
+
+    fs::remove_dir_all(&disks[1]).unwrap();
+    assert!(Pool::open(&disks).is_err() && Pool::open_encrypted(&disks, b"the first key").is_err());
+    let pool = Pool::open_encrypted(&disks, b"the second key").unwrap();
+    assert_eq!(pool.snapshots().unwrap()[0].name, "monday");
+    assert_eq!(pool.read(".snapshots/monday/notes").unwrap(), b"old");
+    let status = pool.status().unwrap();
+    assert_eq!((status.is_healthy, status.is_damaged, status.losses_survived), (false, false, 0));
+    assert!(status.problems[0].contains(disks[1].to_str().unwrap()), "{status:?}");
+    pool.delete_snapshot("monday").unwrap();
+    assert_eq!(pool.snapshots().unwrap(), []);
+}

@@ -6,10 +6,11 @@
 //! `scale`, `copy`, `snapshots`, `history`, `compression`, `encryption` and `baseline`; the default is the
 //! first two. The disks lie under `TMPDIR`.
 //!
-//! `age`, `tree`, `fsync`, `catchup`, `upkeep` and `overwrite` measure aged and full pools on
+//! `age`, `tree`, `fsync`, `catchup`, `upkeep`, `overwrite`, `spare` and `cache` measure aged and full pools on
 //! emulated drives. `docs/testing.md` describes them and their settings.
 
 mod aged;
+mod cache;
 mod catchup;
 mod copy;
 mod drive;
@@ -26,6 +27,7 @@ mod rig;
 mod scale;
 mod slow_disk;
 mod snapshots;
+mod spare;
 mod swap;
 mod targets;
 mod tree;
@@ -38,13 +40,15 @@ const MIB: usize = 1 << 20;
 /// Each figure is the median of this many runs.
 const RUNS: usize = 3;
 
-const PARTS: [(&str, fn()); 21] = [
+const PARTS: [(&str, fn()); 23] = [
     ("workloads", workloads::compare),
     ("rebuild", rebuild::compare),
     ("floor", floor::measure),
     ("spinning", workloads::compare_on_slow_disks),
     ("files", files::compare),
     ("swap", swap::compare),
+    ("spare", spare::measure),
+    ("cache", cache::compare),
     ("parallel", parallel::measure),
     ("memory", scale::memory),
     ("scale", scale::files),

@@ -64,8 +64,12 @@ pub struct Ext4(pub TempDir);
 
 impl Ext4 {
     pub fn make(device: &LoopDevice) -> Ext4 {
-        let root = tempfile::tempdir().unwrap();
         make_ext4(&device.path);
+        Ext4::mount(device)
+    }
+
+    pub fn mount(device: &LoopDevice) -> Ext4 {
+        let root = tempfile::tempdir().unwrap();
         run(Command::new("mount").args(["-o", "noatime"]).arg(&device.path).arg(root.path()));
         Ext4(root)
     }

@@ -9,11 +9,13 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{major, minor};
+use serde::{Deserialize, Serialize};
 
 use crate::mountinfo::Mount;
 
 /// More layers than any real stack of block devices has.
 const MOST_LAYERS: usize = 16;
+const LONGEST_NAME: usize = 64;
 
 /// The names of the drives under `mount`. Where they cannot be told, as over a network, the
 /// filesystem stands for one drive.
@@ -34,6 +36,41 @@ pub(super) fn under(mount: &Mount) -> BTreeSet<String> {
         drives.insert(format!("filesystem {}:{}", major(mount.device), minor(mount.device)));
     }
     drives
+}
+
+/// What an operator needs to find a drive in the case. A disk on several has those of each, with commas.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DriveIdentity {
+    /// Its node under `/dev`, or the source of a network mount.
+    pub device: Option<String>,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+}
+
+/// Goes by what the kernel learnt when each drive was attached.
+pub(super) fn identify(sys: &Path, drives: &BTreeSet<String>) -> DriveIdentity {
+    let folders = drives.iter().map(|name| (name, sys.join("block").join(name)));
+    let folders = Vec::from_iter(folders.filter(|(_, folder)| folder.exists()));
+    let text = |path: PathBuf, header: usize| {
+        let bytes = std::fs::read(path).ok()?;
+        let printable =
+            bytes.iter().skip(header).take(LONGEST_NAME).filter(|it| (b' '..=b'~').contains(it));
+        Some(String::from_iter(printable.map(|&it| char::from(it))).trim().to_owned())
+            .filter(|it| !it.is_empty())
+    };
+    let each = |of: &dyn Fn(&str, &Path) -> Option<String>| {
+        let all = Vec::from_iter(folders.iter().filter_map(|(name, folder)| of(name, folder)));
+        (!all.is_empty()).then(|| all.join(", "))
+    };
+    // NVMe, then SCSI and SATA with their page of vital product data, then virtio.
+    let serials = [("device/serial", 0), ("device/vpd_pg80", 4), ("serial", 0)];
+    DriveIdentity {
+        device: each(&|name, _| Some(format!("/dev/{name}"))),
+        model: each(&|_, folder| text(folder.join("device/model"), 0)),
+        serial: each(&|_, folder| {
+            serials.iter().find_map(|(it, header)| text(folder.join(it), *header))
+        }),
+    }
 }
 
 fn of_device(sys: &Path, device: u64) -> BTreeSet<String> {
@@ -76,6 +113,28 @@ mod tests {
     use rustix::fs::makedev;
 
     use super::*;
+
+    #[test]
+    fn drives_of_each_kind_are_named_by_model_and_serial() {
+        let sys = tempfile::tempdir().unwrap();
+        for (path, bytes) in [
+            ("sda/device/model", &b"Acme 18TB   \n"[..]),
+            ("sda/device/vpd_pg80", b"\0\x80\0\x2a     ZR5A\x1b1"),
+            ("nvme0n1/device/serial", b"S4EW  \n"),
+        ] {
+            let path = sys.path().join("block").join(path);
+            fs::create_dir_all(path.parent().unwrap())
+                .and_then(|()| fs::write(path, bytes))
+                .unwrap();
+        }
+        let of = |names: &[&str]| {
+            let it = identify(sys.path(), &names.iter().map(|name| name.to_string()).collect());
+            [it.device, it.model, it.serial].map(Option::unwrap_or_default)
+        };
+        assert_eq!(of(&["sda"]), ["/dev/sda", "Acme 18TB", "ZR5A1"]);
+        assert_eq!(of(&["sda", "nvme0n1"]), ["/dev/nvme0n1, /dev/sda", "Acme 18TB", "S4EW, ZR5A1"]);
+        assert_eq!(of(&["ZFS pool tank"]), ["", "", ""]);
+    }
 
     #[test]
     fn stacked_devices_are_followed_to_their_drives() {

@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::io::Errno;
 
 use super::dir::space_of;
-use super::{DiskSpace, drives};
+use super::{DiskSpace, DriveIdentity, drives};
 use crate::mountinfo::Mount;
 
 const NETWORK: [&str; 8] =
@@ -28,6 +28,7 @@ pub(crate) struct Location {
     pub mount: Arc<Mount>,
     /// The names of the drives that hold it.
     pub drives: Arc<BTreeSet<String>>,
+    pub identity: Arc<DriveIdentity>,
     pub space: DiskSpace,
     /// Whether it is on another machine.
     pub is_network: bool,
@@ -50,12 +51,17 @@ impl Location {
             .filter(|mount| mount_id.map_or(real.starts_with(&mount.point), |id| id == mount.id))
             .max_by_key(|mount| mount.point.as_os_str().len())
             .unwrap_or(Mount { device: volume, point: mount_point.clone(), ..Mount::default() });
+        let (drives, is_network) = (drives::under(&mount), NETWORK.contains(&mount.kind.as_str()));
+        let mut identity = drives::identify(Path::new("/sys"), &drives);
+        identity.device =
+            identity.device.or(is_network.then(|| crate::text::escape(&mount.source)));
         Ok(Location {
             // Each btrfs subvolume has its own device number, but they all share their free space.
             device: if mount.kind == "btrfs" { mount.device } else { volume },
             mount_point,
-            drives: drives::under(&mount).into(),
-            is_network: NETWORK.contains(&mount.kind.as_str()),
+            drives: drives.into(),
+            identity: identity.into(),
+            is_network,
             mount: mount.into(),
             space: space_of(&rustix::fs::statvfs(&real)?),
             real_path: real.join(path.strip_prefix(existing).unwrap_or(path)),

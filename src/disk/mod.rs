@@ -23,6 +23,7 @@ use bytes::Bytes;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use dir::Machine;
+pub(crate) use drives::DriveIdentity;
 pub(crate) use label::{DiskId, Label, PoolId};
 pub(crate) use location::Location;
 pub(crate) use network::NetworkDisk;

@@ -1,5 +1,7 @@
 //! Verified pages, kept by their references. A reference has the checksum, so none is ever stale.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -9,12 +11,22 @@ use crate::disk::BLOCK;
 
 pub(super) struct PageCache {
     pages: Mutex<LruCache<PageRef, Bytes>>,
-    pub capacity: usize,
+    capacity: AtomicUsize,
 }
 
 impl PageCache {
     pub(super) fn new(capacity: usize) -> PageCache {
-        PageCache { pages: Mutex::new(LruCache::unbounded()), capacity }
+        PageCache { pages: Mutex::new(LruCache::unbounded()), capacity: capacity.into() }
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity.load(Relaxed)
+    }
+
+    pub(super) fn resize(&self, capacity: usize) {
+        self.capacity.store(capacity, Relaxed);
+        let mut pages = self.pages.lock();
+        while pages.len() > capacity && pages.pop_lru().is_some() {}
     }
 
     pub(super) fn get(&self, page: PageRef) -> Option<Bytes> {
@@ -28,7 +40,7 @@ impl PageCache {
     pub(super) fn insert(&self, page: PageRef, bytes: Bytes) {
         let mut pages = self.pages.lock();
         pages.put(page, bytes);
-        if pages.len() > self.capacity {
+        if pages.len() > self.capacity() {
             pages.pop_lru();
         }
     }

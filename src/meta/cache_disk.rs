@@ -25,7 +25,7 @@ use super::pages::{Found, read_pages_in};
 use super::{Epoch, Meta};
 use crate::disk::frame::{self, BadFrame, Framed};
 use crate::disk::{BLOCK, Buffer, Disk, File, Open};
-use crate::pool::{AuxiliaryDisk, Batch, Deadline, DiskPool, reserve_of};
+use crate::pool::{AuxiliaryDisk, Batch, Deadline, DiskPool, IoStats, reserve_of};
 use crate::text::escape;
 use crate::time::{Clock, Instant};
 
@@ -120,6 +120,10 @@ impl CacheDisk {
 
     pub(crate) fn path(&self) -> &Path {
         &self.disk.path
+    }
+
+    pub(crate) fn io_stats(&self) -> IoStats {
+        self.disk.io_stats()
     }
 
     pub(crate) fn condition(&self) -> CacheCondition {

@@ -186,7 +186,7 @@ impl Storage {
 
     /// More would push the first out of the cache before they are used.
     fn most_fetched(&self, wanted: usize) -> usize {
-        wanted.min(self.pages.page_cache.capacity / 4 * 3)
+        wanted.min(self.pages.page_cache.capacity() / 4 * 3)
     }
 
     /// Those of `pages` that are not to be had from the mirrors, and the map for the others.

@@ -44,7 +44,7 @@ pub(super) enum Room {
 impl Limits {
     pub(super) fn of(pool: &DiskPool) -> Limits {
         let tuning = &pool.env.tuning;
-        let memory = tuning.memory.metadata().min(tuning.most_metadata_memory);
+        let memory = pool.memory().metadata().min(tuning.most_metadata_memory);
         let (merge, database_cache) = ((memory / 8).min(16 * MIB), (memory / 8).min(64 * MIB));
         let pending_memory = (memory / 16 * 5).min(64 * MIB);
         let cached = (memory - pending_memory - merge * 2 - database_cache) / BLOCK;

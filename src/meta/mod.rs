@@ -235,6 +235,13 @@ impl Meta {
         }
     }
 
+    /// Follows a change of the pool's memory. The database keeps the size of its own cache, which is small.
+    pub(crate) fn resize_caches(&self) {
+        let limits = self.refresh_limits();
+        self.pages.leaf_cache.resize(limits.cached_leaves);
+        self.pages.page_cache.resize(limits.cached_pages);
+    }
+
     fn now(&self) -> Instant {
         self.pages.pool.env.clock.now()
     }

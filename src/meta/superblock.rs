@@ -21,9 +21,10 @@ const MOST_KEPT: usize = 256;
 
 /// The features that the first writable open turns on.
 /// `docs/format.md` says what each one means.
-const FEATURES: [&str; 8] = [
+const FEATURES: [&str; 9] = [
     "address_map",
     "compression",
+    "history",
     "inode_flags",
     JOURNAL,
     "large_packs",

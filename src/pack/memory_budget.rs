@@ -45,8 +45,6 @@ pub(crate) enum Purpose {
 type Shrink = Box<dyn Fn(usize) + Send + Sync>;
 
 pub(crate) struct MemoryBudget {
-    /// All the memory for file data, the open pack's included.
-    bytes: usize,
     clock: Arc<dyn Clock>,
     shrink: OnceLock<Shrink>,
     state: Mutex<State>,
@@ -54,6 +52,8 @@ pub(crate) struct MemoryBudget {
 
 #[derive(Default)]
 struct State {
+    /// All the memory for file data, the open pack's included.
+    bytes: usize,
     /// What there is to lend.
     total: usize,
     /// For each purpose, what is lent.
@@ -133,8 +133,15 @@ impl State {
 impl MemoryBudget {
     /// Of `bytes`, `open_pack` are never lent.
     pub(super) fn new(bytes: usize, open_pack: usize, clock: Arc<dyn Clock>) -> Arc<MemoryBudget> {
-        let state = State { total: bytes.saturating_sub(open_pack), ..State::default() };
-        Arc::new(MemoryBudget { bytes, clock, shrink: OnceLock::new(), state: Mutex::new(state) })
+        let state = State { bytes, total: bytes.saturating_sub(open_pack), ..State::default() };
+        Arc::new(MemoryBudget { clock, shrink: OnceLock::new(), state: Mutex::new(state) })
+    }
+
+    pub(super) fn resize(&self, bytes: usize, open_pack: usize) {
+        let mut state = self.state.lock();
+        (state.bytes, state.total) = (bytes, bytes.saturating_sub(open_pack));
+        self.make_room(&mut state, Purpose::Upkeep, 0);
+        self.wake(&state);
     }
 
     /// Names the way to get memory back from read-ahead.
@@ -170,7 +177,7 @@ impl MemoryBudget {
     pub(super) fn try_seal(self: &Arc<Self>, bytes: usize) -> Option<Permit> {
         let (mut state, purpose) = (self.state.lock(), Purpose::Sealing);
         // The size of a pack follows the code and the disks, which may have changed.
-        state.total = self.bytes.saturating_sub(bytes);
+        state.total = state.bytes.saturating_sub(bytes);
         let wanted = state.used(purpose) + state.recent_decoding(self.clock.now()) + bytes;
         let may_have = state.queue.is_empty() && wanted <= state.share(purpose);
         (may_have && self.make_room(&mut state, purpose, bytes))

@@ -63,10 +63,17 @@ impl Packs {
     pub(crate) fn new(pool: Arc<DiskPool>) -> Packs {
         let next_id = Mutex::new(PackId { epoch: 0, serial: 0 });
         let (suspects, doubted, pace) = Default::default();
-        let (bytes, open_pack) = (pool.env.tuning.memory.buffers(), pool.pack_capacity());
+        let (bytes, open_pack) = (pool.memory().buffers(), pool.pack_capacity());
         Buffer::keep_spares_within(bytes);
         let budget = MemoryBudget::new(bytes, coded_len(&pool, open_pack), pool.env.clock.clone());
         Packs { pool, next_id, suspects, doubted, budget, pace }
+    }
+
+    /// Follows a change of the pool's memory. Permits that are held stay valid.
+    pub(crate) fn resize_budget(&self) {
+        let bytes = self.pool.memory().buffers();
+        Buffer::keep_spares_within(bytes);
+        self.budget.resize(bytes, coded_len(&self.pool, self.pool.pack_capacity()));
     }
 
     pub(crate) fn budget(&self) -> &Arc<MemoryBudget> {

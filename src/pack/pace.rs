@@ -41,7 +41,7 @@ impl Packs {
 
     /// The data that a pack holds which programs begin now. A commit also waits for it to be compressed.
     pub(crate) fn capacity_for_programs(&self) -> usize {
-        let (least, level) = (self.pool.least_pack_capacity(), self.pool.env.tuning.compression);
+        let (least, level) = (self.pool.least_pack_capacity(), self.pool.compression());
         let compressible = COMPRESSED_IN_TIME / usize::from(level.max(1)).next_power_of_two();
         let paced = self.paced_capacity().map_or(least, |it| it.min(compressible.max(least)));
         self.pool.fit_to_width(paced)

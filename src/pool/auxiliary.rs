@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::batch::{Batch, Client, Deadline, Detour, DiskWorkers, SLOW};
 use super::monitored::MonitoredDisk;
-use super::{Env, not_responding};
+use super::{Env, IoStats, not_responding};
 use crate::disk::{Disk, Host};
 
 #[derive(Clone)]
@@ -41,6 +41,10 @@ impl AuxiliaryDisk {
             }
             self.host.create(&self.path).and_then(|()| self.open())
         })
+    }
+
+    pub(crate) fn io_stats(&self) -> IoStats {
+        self.workers.stats()
     }
 
     pub(crate) fn is_stalled(&self) -> bool {

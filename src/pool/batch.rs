@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::monitor::{HOPELESS, HUNG, Monitor};
-use super::{Env, Member, not_responding};
+use super::{Env, IoStats, Member, not_responding};
 use crate::time::Instant;
 use crate::worker_pool::WorkerPool;
 
@@ -83,6 +83,10 @@ impl DiskWorkers {
     pub(crate) fn new(env: &Env) -> DiskWorkers {
         let (reads, writes) = (Queues::new(env, "disk-read"), Queues::new(env, "disk-write"));
         DiskWorkers { reads, writes, monitor: Arc::new(Monitor::new(env)) }
+    }
+
+    pub(super) fn stats(&self) -> IoStats {
+        IoStats { queue: (self.reads.jobs() + self.writes.jobs()) as u64, ..self.monitor.stats() }
     }
 
     pub(crate) fn stalled_for(&self) -> Duration {

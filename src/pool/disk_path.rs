@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::batch::{Batch, Deadline, DiskWorkers};
 use super::member::{MIRROR, PACKS};
 use super::monitored::MonitoredDisk;
-use super::{Env, Member};
+use super::{Env, IoStats, Member};
 use crate::disk::frame::{BadFrame, Unsupported};
 use crate::disk::{Disk, DiskId, Host, Label, Location, Lock, NetworkDisk, label};
 
@@ -118,6 +118,11 @@ impl DiskPath {
 
     pub(crate) fn last_held(&self, id: DiskId) -> bool {
         *self.last_held.lock() == Some(id)
+    }
+
+    /// What has been done at this path since the pool was opened, whichever disk was here.
+    pub(crate) fn io_stats(&self) -> IoStats {
+        self.disk_workers.stats()
     }
 
     pub(crate) fn is_stalled(&self) -> bool {

@@ -6,6 +6,7 @@ mod batch;
 mod cause;
 mod disk_path;
 mod full;
+mod io_stats;
 mod latency;
 mod load;
 mod member;
@@ -23,7 +24,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -32,6 +33,7 @@ pub(crate) use auxiliary::AuxiliaryDisk;
 pub(crate) use batch::{Batch, Client, Deadline, Detour, SLOW};
 pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use disk_path::{DiskPath, Probe};
+pub(crate) use io_stats::{Calls, IoKind, IoStats, LATENCY_BOUNDS};
 pub(crate) use load::LoadMeter;
 pub(crate) use member::{MIRROR, Member, PACKS};
 pub(crate) use memory::Memory;
@@ -161,6 +163,9 @@ pub(crate) struct DiskPool {
     load: Mutex<load::Load>,
     /// When sleeping disks were last looked for, to be woken.
     roused: Mutex<Instant>,
+    /// Those of `env.tuning`, until the config is read again.
+    memory: AtomicUsize,
+    compression: AtomicU8,
     state: RwLock<State>,
 }
 
@@ -254,7 +259,31 @@ impl DiskPool {
         let state =
             State { roster, newcomers, attached, devices, refusals, domains, domain_of, given_up };
         let (load, roused) = Default::default();
-        Arc::new(DiskPool { id, env, cipher, load, roused, state: RwLock::new(state) })
+        let (memory, compression) = (env.tuning.memory.0.into(), env.tuning.compression.into());
+        Arc::new(DiskPool {
+            id,
+            env,
+            cipher,
+            load,
+            roused,
+            memory,
+            compression,
+            state: RwLock::new(state),
+        })
+    }
+
+    pub(crate) fn memory(&self) -> Memory {
+        Memory(self.memory.load(Relaxed))
+    }
+
+    /// The level of zstd for new data, or 0 for none.
+    pub(crate) fn compression(&self) -> u8 {
+        self.compression.load(Relaxed)
+    }
+
+    pub(crate) fn retune(&self, memory: Memory, compression: u8) {
+        self.memory.store(memory.0, Relaxed);
+        self.compression.store(compression, Relaxed);
     }
 
     pub(crate) fn roster(&self) -> Roster {

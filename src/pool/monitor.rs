@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::seek_cost::SeekCost;
 use super::sleep::Activity;
-use super::{Env, SPIN_UP};
+use super::{Env, IoKind, IoStats, SPIN_UP};
 use crate::time::{Clock, Instant};
 
 /// A disk that the pool can do without has hung after this much silence. A large drive takes half
@@ -45,6 +45,7 @@ struct State {
     /// The last sign of life.
     heard: Instant,
     activity: Activity,
+    stats: IoStats,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,17 +61,33 @@ impl Monitor {
     pub(super) fn new(env: &Env) -> Monitor {
         let (clock, congestion) = (env.clock.clone(), env.congestion.clone());
         let activity = Activity::new(clock.now());
-        let state = Mutex::new(State { calls: Vec::new(), heard: Instant::default(), activity });
+        let state = Mutex::new(State {
+            calls: Vec::new(),
+            heard: Instant::default(),
+            activity,
+            stats: IoStats::default(),
+        });
         Monitor { clock, seek_cost: env.seek_cost.clone(), congestion, state }
     }
 
     /// Runs calls that move data, and returns how long they took.
-    pub(super) fn transfer<T>(&self, calls: impl FnOnce() -> T) -> (T, Duration) {
+    pub(super) fn transfer<T>(
+        &self,
+        kind: IoKind,
+        bytes: usize,
+        calls: impl FnOnce() -> T,
+    ) -> (T, Duration) {
         let began = self.clock.now();
         self.state.lock().activity.begin_transfer(began);
         let (outcome, now) = (calls(), self.clock.now());
-        self.state.lock().activity.end_transfer(now);
+        let mut state = self.state.lock();
+        state.activity.end_transfer(now);
+        state.stats.note(kind, bytes, now - began);
         (outcome, now - began)
+    }
+
+    pub(super) fn stats(&self) -> IoStats {
+        self.state.lock().stats
     }
 
     pub(super) fn last_used(&self) -> Instant {

@@ -13,8 +13,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::Cause;
 use super::monitor::Monitor;
+use super::{Cause, IoKind};
 use crate::disk::{Disk, DiskSpace, File, Lock, Open};
 
 /// The bytes of one call: at first, at least and at most.
@@ -94,9 +94,14 @@ impl Shared {
     }
 
     /// Runs one call that moves `len` bytes, and fits the stride to how long it took. Returns that.
-    fn transfer(&self, len: usize, call: impl FnMut() -> io::Result<()>) -> io::Result<Duration> {
+    fn transfer(
+        &self,
+        kind: IoKind,
+        len: usize,
+        call: impl FnMut() -> io::Result<()>,
+    ) -> io::Result<Duration> {
         let allowance = Duration::from_micros(len as u64 * MICROS_PER_BYTE);
-        let (outcome, took) = self.monitor.transfer(|| self.call(allowance, call));
+        let (outcome, took) = self.monitor.transfer(kind, len, || self.call(allowance, call));
         outcome?;
         let stride = self.stride.load(Relaxed);
         if took > STRIDE_TIME.end {
@@ -175,7 +180,8 @@ impl File for MonitoredFile {
         while !buffer.is_empty() {
             let len = buffer.len().min(self.shared.stride.load(Relaxed));
             let (part, rest) = buffer.split_at_mut(len);
-            let took = self.shared.transfer(len, || self.file().read(offset, part))?;
+            let took =
+                self.shared.transfer(IoKind::Read, len, || self.file().read(offset, part))?;
             self.shared.monitor.seek_cost.note(len, took, self.reads.fetch_add(1, Relaxed));
             (offset, buffer) = (offset + len as u64, rest);
         }
@@ -198,7 +204,8 @@ impl File for MonitoredFile {
                 some.push(part);
             }
             self.unsynced.fetch_add(MICROS_PER_SEEK + len as u64 * MICROS_PER_BYTE, Relaxed);
-            took += self.shared.transfer(len, || self.file().write(offset, &some))?;
+            took +=
+                self.shared.transfer(IoKind::Write, len, || self.file().write(offset, &some))?;
             (offset, calls) = (offset + len as u64, calls + 1);
         }
         Ok(())
@@ -208,7 +215,7 @@ impl File for MonitoredFile {
     fn sync(&self) -> io::Result<()> {
         let allowance = Duration::from_micros(self.unsynced.swap(0, Relaxed));
         let monitor = &self.shared.monitor;
-        monitor.transfer(|| monitor.time(allowance, || self.file().sync())).0
+        monitor.transfer(IoKind::Sync, 0, || monitor.time(allowance, || self.file().sync())).0
     }
 
     fn uncache(&self) {

@@ -142,7 +142,7 @@ impl DiskPool {
 
     /// The data that a full pack holds.
     pub(crate) fn pack_capacity(&self) -> usize {
-        self.pack_capacity_with(self.env.tuning.memory)
+        self.pack_capacity_with(self.memory())
     }
 
     /// The same with the least memory.

@@ -223,6 +223,10 @@ impl Service {
 
     fn send(&self, kind: EventKind, health: Health, message: String) {
         log::warn!("{message}");
+        self.record(
+            serde_json::to_value(kind).unwrap_or_default().as_str().unwrap_or_default(),
+            &message,
+        );
         if let Some(on_event) = self.threads.on_event.get() {
             on_event(Event { kind, health, message });
         }

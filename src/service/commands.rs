@@ -1,8 +1,9 @@
 //! The commands that the operator gives an open pool.
 
-use super::{Consent, Layout, Rebuilt, Scope, Scrubbed, Service, Status, Watcher};
+use super::{Consent, IoReport, Layout, Pause, Rebuilt, Scope, Scrubbed, Service, Status, Watcher};
 use crate::error::{Error, Result};
-use crate::store::Majority;
+use crate::store::{CommitKind, Majority};
+use crate::text::escape;
 
 impl Service {
     /// Takes on replacements and regenerates all that is missing.
@@ -13,6 +14,7 @@ impl Service {
         watcher: Watcher<'_>,
     ) -> Result<Rebuilt> {
         self.check_access()?;
+        self.check_not_paused(Scope::Rebuild)?;
         let before = self.upkeep.report().tally;
         self.set_layout(layout);
         self.watch_now();
@@ -39,6 +41,7 @@ impl Service {
 
     /// Verifies everything, going on from an unfinished scrub if there is one, and heals.
     pub(crate) fn scrub(&self, watcher: Watcher<'_>) -> Result<Scrubbed> {
+        self.check_not_paused(Scope::Scrub)?;
         self.prepare_command()?;
         let before = self.upkeep.report().tally;
         self.upkeep.restart();
@@ -55,6 +58,7 @@ impl Service {
 
     /// Makes the pool match `layout`.
     pub(crate) fn reshape(&self, layout: &Layout, watcher: Watcher<'_>) -> Result<Status> {
+        self.check_not_paused(Scope::Reshape)?;
         self.prepare_command()?;
         self.begin_reshape(layout)?;
         self.upkeep.restart();
@@ -72,6 +76,25 @@ impl Service {
             )));
         }
         self.status(Some(layout))
+    }
+
+    /// Pauses upkeep or lets it go on, for later mounts too. It returns once no paused step is under way.
+    pub(crate) fn pause(&self, pause: Pause) -> Result<()> {
+        self.prepare_command()?;
+        self.upkeep.set_pause(pause)?;
+        self.store.commit(CommitKind::Quick)?;
+        self.upkeep.between_steps(|| Ok(()))
+    }
+
+    /// What programs have asked of the pool, and the pool of each disk, since it was opened.
+    pub(crate) fn io_report(&self) -> IoReport {
+        let disks = self.disk_paths.all().into_iter().map(|it| (escape(&it.path), it.io_stats()));
+        let cache = self.store.cache().map(|it| (escape(it.path()), it.io_stats()));
+        IoReport {
+            age: self.now() - self.opened,
+            pool: self.store.io_stats(),
+            disks: disks.chain(cache).collect(),
+        }
     }
 
     fn check_access(&self) -> Result<()> {

@@ -9,10 +9,13 @@ mod commit_timer;
 mod create;
 mod damage;
 mod damaged_files;
+mod drives;
 mod extract;
 mod file_jobs;
+mod history;
 mod keys;
 mod locations;
+mod offline;
 mod open;
 mod outages;
 mod replace;
@@ -26,16 +29,19 @@ mod spare;
 mod status;
 mod steps;
 mod survey;
+mod tables;
 mod threads;
 mod topology;
 mod watch;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 pub(crate) use extract::Extracted;
+pub(crate) use history::HistoryEvent;
 pub(crate) use keys::generate_key;
 pub(crate) use replace::Consent;
 pub(crate) use report::*;
@@ -43,16 +49,18 @@ pub(crate) use snapshot_schedule::Retention;
 
 use crate::code::Choice;
 pub(crate) use crate::crypto::{KeySource, KeyUse, Secret};
+use crate::disk::DiskId;
+pub(crate) use crate::disk::DriveIdentity;
 use crate::error::Result;
 use crate::fs::Fs;
 pub(crate) use crate::fs::{Change, ChangeKind};
 pub(crate) use crate::pack::HIGHEST_LEVEL;
-pub(crate) use crate::pool::{DEFAULT_COMPRESSION, Domain, Memory};
+pub(crate) use crate::pool::{Calls, DEFAULT_COMPRESSION, Domain, IoStats, LATENCY_BOUNDS, Memory};
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{CommitKind, Majority, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::Upkeep;
-pub(crate) use crate::upkeep::{Policy, Progress, Scope, SpareAfter, Task};
+pub(crate) use crate::upkeep::{Pause, Policy, Progress, Scope, SpareAfter, Task};
 use damaged_files::DamagedFiles;
 use file_jobs::FileJobs;
 use threads::Threads;
@@ -129,7 +137,11 @@ pub(crate) struct Service {
     damaged_files: DamagedFiles,
     disk_paths: DiskPaths,
     threads: Threads,
+    history: history::History,
+    /// The members that the operator has taken offline.
+    offline: Mutex<BTreeSet<DiskId>>,
     retention: Mutex<Retention>,
+    opened: Instant,
     access: Access,
     read_only: Option<String>,
 }
@@ -157,6 +169,12 @@ impl Service {
         let mut env = Env::default();
         (env.tuning.memory, env.tuning.compression) = (memory, compression);
         Service::open_on(env, layout, policy, opening)
+    }
+
+    /// Takes on the settings of a config that has been edited.
+    pub(crate) fn reconfigure(&self, memory: Memory, compression: u8, policy: Policy) {
+        self.set_policy(policy);
+        self.store.retune(memory, compression);
     }
 
     fn set_policy(&self, policy: Policy) {
@@ -210,6 +228,10 @@ impl Service {
                 let _ = self.regain_quorum();
             }
             self.fs.prepare_to_close();
+            if self.threads.is_started() {
+                self.record("mount", "unmounted");
+            }
+            self.commit_history();
             let outcome = self.store.close();
             self.release();
             outcome

@@ -39,6 +39,9 @@ impl Service {
             damaged_files: Default::default(),
             disk_paths: DiskPaths::new(disk_paths, layout.clone()),
             threads: Default::default(),
+            history: Default::default(),
+            offline: Mutex::default(),
+            opened: env.clock.now(),
             access: opening.access,
             read_only: Some("the pool was opened read-only".into()),
             fs,
@@ -46,6 +49,16 @@ impl Service {
             pool,
         };
         service.set_policy(policy);
+        // A rescue makes use of all that it is given.
+        if opening.access != Access::Salvage {
+            service.restore_offline();
+        }
+        if is_new {
+            service.record(
+                "mount",
+                format!("created the pool, with the code {}", service.pool.code()),
+            );
+        }
         if !is_new {
             service.upkeep.list_shards_on(service.pool.members().iter().map(|member| member.id()));
         }

@@ -114,6 +114,9 @@ impl Service {
                 continue;
             }
             self.store.check_quorum()?;
+            let serial = self.drives().remove(&lost.id).and_then(|drive| drive.serial);
+            let drive =
+                serial.map_or(String::new(), |serial| format!(", whose serial was {serial}"));
             let replace = |roster: &mut Roster, record: MemberRecord| {
                 roster
                     .records
@@ -122,7 +125,14 @@ impl Service {
                     .for_each(|old| *old = record.clone());
             };
             match self.enrol(&disk_path, replace) {
-                Ok(()) => log::info!("{path}: replaces the lost disk {}", lost.name()),
+                Ok(()) => {
+                    log::info!("{path}: replaces the lost disk {}", lost.name());
+                    self.record(
+                        "rebuild",
+                        format!("{path} replaces the lost disk {}{drive}", lost.name()),
+                    );
+                    let _ = self.remember_drives();
+                }
                 Err(Error::Refused(problem)) => problems.push(problem),
                 Err(error) => return Err(error),
             }

@@ -1,7 +1,10 @@
 //! What the service tells the operator. Field names are JSON keys, which scripts rely on.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
+use super::{DriveIdentity, IoStats, Pause};
 use crate::code::Params;
 use crate::fs::SnapshotOrigin;
 use crate::upkeep::Progress;
@@ -32,6 +35,8 @@ pub(crate) enum DiskState {
     Full,
     /// A member that failed a write or hung. It is tried again by itself.
     Faulted,
+    /// A member that the operator has had the pool let go of.
+    Offline,
     /// A member that was not found.
     Missing,
     /// An empty directory that can replace a lost disk, or that `reshape` can add.
@@ -54,6 +59,8 @@ pub(crate) struct DiskStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+    #[serde(flatten)]
+    pub drive: DriveIdentity,
 }
 
 /// Room for file data, in bytes as the user counts them.
@@ -130,6 +137,10 @@ pub(crate) enum Advice {
     ReadLog,
     /// All is in place, but reads from some disk have failed or given bad bytes.
     CheckDisks,
+    /// Bring back the disks that are offline, or replace them.
+    Online,
+    /// Work that the pool needs is paused.
+    Resume,
 }
 
 /// Something that stops programs from using the pool, though no stored data need be lost.
@@ -203,6 +214,8 @@ pub(crate) struct Status {
     #[serde(default)]
     pub encrypted: bool,
     pub work: Option<Progress>,
+    #[serde(default)]
+    pub paused: Pause,
     /// When the last scrub ended, in seconds since 1970.
     pub last_scrub: Option<u64>,
     /// Paths from the root, escaped by `text::escape`.
@@ -216,6 +229,15 @@ pub(crate) struct Status {
     /// Warnings in words: a shared device, a config that differs from the pool.
     pub notes: Vec<String>,
     pub advice: Advice,
+}
+
+/// The counts behind `iostat`, since the pool was opened.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct IoReport {
+    pub age: Duration,
+    pub pool: IoStats,
+    /// By their paths, and the cache last.
+    pub disks: Vec<(String, IoStats)>,
 }
 
 /// The outcome of `rebuild`.
@@ -304,4 +326,5 @@ pub(crate) enum EventKind {
     SavingStopped,
     SavingResumed,
     DaemonDied,
+    Test,
 }

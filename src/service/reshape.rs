@@ -41,7 +41,14 @@ impl Service {
             });
         };
         membership.check_quorum_for(edit)?;
-        membership.record(edit)
+        membership.record(edit)?;
+        let (added, removed) = (difference.add.len(), difference.remove.len());
+        let code = difference.widths.code;
+        self.record(
+            "reshape",
+            format!("began, to the code {code}; disks added: {added}, removed: {removed}"),
+        );
+        Ok(())
     }
 
     /// Lets go of the paths that the config no longer lists, and that hold no member.

@@ -35,6 +35,10 @@ impl Service {
             service.store.cache().filter(|_| service.store.is_writing()).inspect(|it| it.tend());
             service.keep_status_cached(&mut warmed);
             service.raise_alerts(&mut alerts)?;
+            if service.store.check_quorum().is_ok() {
+                // These must not keep a lost disk from being replaced.
+                let _ = service.save_history();
+            }
             let is_busy = service.upkeep.progress().is_some();
             if std::mem::replace(&mut activity, service.store.activity()) == activity && !is_busy {
                 service.store.trim();

@@ -164,6 +164,7 @@ impl SnapshotSchedule {
             thin(service, retention)?;
             let taken = service.fs.take_snapshot(None, SnapshotOrigin::Schedule, Time(date, 0))?;
             log::info!("took snapshot {}", taken.name);
+            service.record("snapshot", format!("the schedule took {}", taken.name));
             self.last = Some(date);
             thin(service, retention)?;
         }
@@ -180,6 +181,7 @@ fn thin(service: &Service, retention: Retention) -> Result<()> {
     for (_, snapshot) in all.into_iter().enumerate().filter(goes) {
         service.fs.expire_snapshot(snapshot.id)?;
         log::info!("deleted snapshot {}", snapshot.name);
+        service.record("snapshot", format!("the schedule deleted {}", snapshot.name));
     }
     Ok(())
 }

@@ -22,7 +22,7 @@ pub(super) struct Absences {
 impl Absences {
     pub(super) fn round(&mut self, service: &Service) {
         let (now, mut lost) = (service.now(), service.pool.with_roster(|roster| roster.voters()));
-        lost.retain(|&id| service.is_lost(id));
+        lost.retain(|&id| service.is_lost(id) && !service.is_offline(id));
         self.since = lost.iter().map(|&id| (id, *self.since.get(&id).unwrap_or(&now))).collect();
         let patience = service.spare_after();
         lost.retain(|id| patience.is_some_and(|patience| now - self.since[id] >= patience));

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::reshape_plan::Difference;
 use super::{
-    Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Service, Space, Status, locations,
+    Advice, DiskState, DiskStatus, Health, Layout, OutageKind, Pause, Service, Space, Status,
+    locations,
 };
 use crate::disk::DiskId;
 use crate::error::Result;
@@ -77,6 +78,9 @@ impl Service {
             _ if newer_disk.is_some() || is_stalled => Advice::Remount,
             Some(replacement) if replacement.objection.is_some() => Advice::RebuildForce,
             Some(_) => Advice::Rebuild,
+            None if is_lost && !has(DiskState::Missing) && has(DiskState::Offline) => {
+                Advice::Online
+            }
             None if is_lost => Advice::ReplaceDisk,
             None if damage.health == Health::Damaged => Advice::RestoreFiles,
             None if self.store.is_quarantined()? => Advice::ReadLog,
@@ -88,6 +92,13 @@ impl Service {
             None if roster.reshaping || matches!(difference, Ok(Some(_))) => Advice::Reshape,
             None if !erring.is_empty() => Advice::CheckDisks,
             None => Advice::Nothing,
+        };
+        let paused = self.upkeep.pause();
+        let advice = match (advice, paused) {
+            (Advice::Rebuild, Pause::Repair) | (Advice::Reshape, Pause::Upkeep | Pause::Repair) => {
+                Advice::Resume
+            }
+            _ => advice,
         };
         let mut notes = locations::notes(&self.pool.members());
         notes.extend(in_words(difference));
@@ -173,6 +184,7 @@ impl Service {
             files: self.fs.inode_count()?.saturating_sub(1),
             snapshot_count: self.fs.snapshot_count()?,
             work: self.upkeep.progress(),
+            paused,
             last_scrub: Some(ScrubRecord::EndedAt.read(&self.store)?).filter(|&at| at > 0),
             damaged_files: damage.files,
             damaged_files_incomplete: !damage.is_complete,
@@ -189,6 +201,10 @@ impl Service {
         notes.extend(locations::notes(&members));
         notes.extend(in_words(self.config_note(&self.disk_paths.layout())));
         notes
+    }
+
+    pub(crate) fn disk_problems(&self) -> Vec<String> {
+        self.disk_notes(&self.weakness().map(|it| it.bad_shards).unwrap_or_default())
     }
 
     /// What is amiss with each disk. `missing` has those that lack shards.
@@ -237,6 +253,7 @@ impl Service {
     /// A row for each path that is watched, then for each member that has none.
     fn disk_rows(&self, missing: &BTreeMap<DiskId, u64>) -> Vec<DiskStatus> {
         let (rooms, held, in_sync) = (self.store.rooms(), self.store.held(), self.store.in_sync());
+        let drives = self.drives();
         let row = |path: String,
                    record: Option<MemberRecord>,
                    state,
@@ -248,7 +265,12 @@ impl Service {
             }
             DiskStatus {
                 path,
-                state,
+                state: if state == DiskState::Missing && self.is_offline(record.id) {
+                    DiskState::Offline
+                } else {
+                    state
+                },
+                drive: drives.get(&record.id).cloned().unwrap_or_default(),
                 detail,
                 shard_bytes: held(record.id),
                 free_bytes: room.filter(|_| !self.is_lost(record.id)).map_or(0, |room| room.free),

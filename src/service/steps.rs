@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::{EventKind, Progress, Scope, Service, Watcher};
+use super::{EventKind, Pause, Progress, Scope, Service, Watcher};
 use crate::error::{Error, Result};
 use crate::store::CommitKind;
 use crate::upkeep::Notice;
@@ -32,11 +32,21 @@ impl Service {
         MutexGuard::unlock_fair(file_jobs);
         for notice in notices {
             match notice {
-                Notice::DamageFound(bad) => self.announce(
-                    EventKind::DamageFound,
-                    format!("a scrub found damage (shards, pages and labels affected: {bad})"),
-                ),
-                Notice::ReshapeEnded => self.forget_removed_disks(),
+                Notice::ScrubBegan => self.record("scrub", "began"),
+                Notice::ScrubEnded(damage) => {
+                    self.record("scrub", format!("ended; errors found: {}", damage.unwrap_or(0)));
+                    if let Some(bad) = damage {
+                        let what = format!(
+                            "a scrub found damage (shards, pages and labels affected: {bad})"
+                        );
+                        self.announce(EventKind::DamageFound, what);
+                    }
+                }
+                Notice::Repaired(bytes) => self.record_repair(bytes),
+                Notice::ReshapeEnded => {
+                    self.record("reshape", "ended");
+                    self.forget_removed_disks();
+                }
                 Notice::NeedsAdoption(segment) => {
                     if let Err(error) = self.fs.migrate_segment(segment) {
                         log::error!("cannot bring a damaged pack into format 2: {error}");
@@ -45,6 +55,16 @@ impl Service {
             }
         }
         Ok(worked? | tidied? | is_audit_due | searched)
+    }
+
+    pub(super) fn check_not_paused(&self, scope: Scope) -> Result<()> {
+        let stops = if scope == Scope::Rebuild { Pause::Repair } else { Pause::Upkeep };
+        if self.upkeep.pause() < stops {
+            return Ok(());
+        }
+        Err(Error::Refused(
+            "this work is paused; run `cascadefs resume`, and then the command again".into(),
+        ))
     }
 
     /// Takes steps until none is left, and commits what they did.
@@ -59,6 +79,7 @@ impl Service {
                 self.store.commit(CommitKind::Quick)?;
                 committed = self.now();
             }
+            self.check_not_paused(scope)?;
             let rest = self.upkeep.rest();
             if !rest.is_zero() {
                 self.pool.env.clock.sleep(rest.min(Duration::from_millis(250)));
@@ -71,6 +92,8 @@ impl Service {
                 return Err(stopped());
             }
         }
+        // A pause makes the last step find nothing to do.
+        self.check_not_paused(scope)?;
         if let Some(progress) = last {
             watcher(Progress { done_bytes: progress.total_bytes, ..progress });
         }

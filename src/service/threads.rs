@@ -49,6 +49,8 @@ impl Service {
         if self.threads.on_event.set(on_event).is_err() {
             return;
         }
+        self.record("mount", "mounted");
+        self.commit_history();
         self.rounds().into_iter().for_each(|(name, round)| self.repeat(name, round));
     }
 

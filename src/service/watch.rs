@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::offline::OFFLINE;
 use super::{Layout, Service, survey};
 use crate::meta::{MirrorHeader, Standing};
 use crate::pool::{Batch, Cause, Deadline, DiskPath, Member, Probe, SLOW, not_responding};
@@ -147,6 +148,10 @@ impl Service {
         disk_paths.retain(|it| {
             eager || listed.contains(&it.path) || records.iter().any(|old| old.path.is(&it.path))
         });
+        let is_left_alone = |it: &DiskPath| {
+            records.iter().any(|record| record.path.is(&it.path) && self.is_offline(record.id))
+        };
+        disk_paths.retain(|disk_path| eager || !is_left_alone(disk_path));
         if eager {
             // Only a path with no I/O under way is probed. Jobs on a disk that has just recovered
             // or been closed end in a moment, so wait briefly for them.
@@ -198,6 +203,9 @@ impl Service {
         let (pool, failed) = (&self.pool, |error: io::Error| Probe::Failed(error.to_string()));
         if member.label.pool != pool.id {
             return Err(survey::of_another_pool(member));
+        }
+        if self.is_offline(member.id()) {
+            return Err(Probe::Failed(OFFLINE.into()));
         }
         // The same disk may have had another path, where a write to it could still be under way.
         let was_here =

@@ -37,7 +37,7 @@ pub(super) fn stop_after(mut steps: u64) -> impl FnMut(Progress) -> bool {
 impl Run {
     /// One step of the story that is not a program's.
     pub(super) fn operate(&mut self, service: &Service) -> Verdict {
-        match self.rng.u8(..26) {
+        match self.rng.u8(..28) {
             0..7 => self.victim().into_iter().for_each(|port| self.harm(port)),
             7..11 => self.change_disks(),
             11 => self.begin_outage(),
@@ -58,13 +58,14 @@ impl Run {
             }
             20 => self.lose_a_domain(),
             21 | 22 => self.harm_cache(),
+            23 | 24 => self.administer(service),
             _ => return self.look_at_status(service),
         }
         Ok(())
     }
 
     /// A disk that the pool can afford to lose. From now on it counts as lost.
-    fn victim(&mut self) -> Option<usize> {
+    pub(super) fn victim(&mut self) -> Option<usize> {
         let among = match self.lost.len().cmp(&self.budget) {
             _ if self.is_calm => return None,
             std::cmp::Ordering::Less => &self.involved,
@@ -276,6 +277,7 @@ impl Run {
 
     fn run_commands(&mut self, service: &Service) -> Result<Status> {
         let (layout, mut watcher) = (self.layout(), stop_after(100_000));
+        self.undo_administration(service)?;
         service.rebuild(&layout, false, &mut watcher)?;
         if self.has_snapshots {
             while service.fs().rollback_step()? {}

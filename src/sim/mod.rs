@@ -17,6 +17,7 @@ mod migration;
 mod mishaps;
 mod mixed_disks;
 mod model;
+mod operator;
 mod run;
 mod safeguards;
 mod snapshot_stories;

@@ -86,6 +86,8 @@ pub(super) struct Run {
     /// The ports that have had a fault since the pool was last healthy, and how many may.
     pub lost: BTreeSet<usize>,
     pub budget: usize,
+    /// The ports that the operator has ever tried to take offline.
+    pub offline: BTreeSet<usize>,
     /// Whether one of those faults takes a scrub to find.
     pub needs_scrub: bool,
     /// Whether more disks are away than the code can bear. They are unharmed, and will return.
@@ -158,6 +160,7 @@ impl Run {
             is_reshaping: false,
             lost: BTreeSet::new(),
             budget: code.n() - code.k(),
+            offline: BTreeSet::new(),
             needs_scrub: false,
             in_outage: false,
             pool: None,
@@ -173,7 +176,7 @@ impl Run {
         Memory(Memory::LEAST.0 - Memory::LEAST.buffers() + packs * self.tuning.pack_bytes)
     }
 
-    fn choose_memory(&mut self) {
+    pub(super) fn choose_memory(&mut self) {
         let packs = self.rng.choice([Some(0), Some(4), Some(12), Some(1000), None]).flatten();
         self.tuning.memory = packs.map_or(Memory(2 << 30), |packs| self.memory_for(packs));
         self.tuning.compression = self.rng.choice([0, 1, 1, 3]).unwrap_or(0);

@@ -11,7 +11,7 @@ use crate::disk::{Buffer, DiskId};
 use crate::error::Result;
 use crate::meta::{CacheDisk, Commit, Meta};
 use crate::pack::{PackKey, Packs};
-use crate::pool::{DiskPool, Room};
+use crate::pool::{DiskPool, IoStats, Memory, Room};
 
 #[derive(Clone)]
 pub(crate) struct StoreAdmin(Arc<Store>);
@@ -75,6 +75,18 @@ impl StoreAdmin {
 
     pub(crate) fn rooms(&self) -> Vec<Room> {
         self.pool.rooms(&self.held())
+    }
+
+    /// Takes on another budget of memory, and another level of zstd for new data.
+    pub(crate) fn retune(&self, memory: Memory, compression: u8) {
+        self.pool.retune(memory, compression);
+        self.packs.resize_budget();
+        self.meta.resize_caches();
+    }
+
+    /// What programs have asked of the pool since it was opened.
+    pub(crate) fn io_stats(&self) -> IoStats {
+        *self.io_stats.lock()
     }
 
     /// Keeps a copy of the metadata in the directory at `path`, and reads from that.

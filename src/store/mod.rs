@@ -80,7 +80,8 @@ pub(crate) use crate::meta::{
     number_in_table, numbers,
 };
 use crate::pack::Packs;
-use crate::pool::DiskPool;
+pub(crate) use crate::pool::IoKind;
+use crate::pool::{DiskPool, IoStats};
 use crate::worker_pool::WorkerPool;
 
 pub(crate) struct Store {
@@ -98,6 +99,7 @@ pub(crate) struct Store {
     /// Counts the changes of programs that have begun, and those that have ended.
     changes: [AtomicU64; 2],
     last_use: Mutex<idle::LastUse>,
+    io_stats: Mutex<IoStats>,
     closed: AtomicBool,
     /// Why the last commit failed, if it did.
     failure: Mutex<Option<String>>,
@@ -129,6 +131,7 @@ impl Store {
             activity: AtomicU64::new(0),
             changes: Default::default(),
             last_use: Mutex::default(),
+            io_stats: Mutex::default(),
             closed: AtomicBool::new(false),
             failure: Mutex::default(),
             has_strays: AtomicBool::new(false),
@@ -154,6 +157,21 @@ impl Store {
     /// Tells upkeep that a program is reading or writing.
     pub(crate) fn note_activity(&self) {
         self.activity.fetch_add(1, Relaxed);
+    }
+
+    /// Runs a program's request, and counts it with the `bytes` that it has moved.
+    pub(crate) fn timed<T>(
+        &self,
+        kind: IoKind,
+        request: impl FnOnce() -> Result<T>,
+        bytes: impl FnOnce(&T) -> usize,
+    ) -> Result<T> {
+        let began = self.now();
+        self.io_stats.lock().queue += 1;
+        let (outcome, mut stats) = (request(), self.io_stats.lock());
+        stats.queue -= 1;
+        stats.note(kind, outcome.as_ref().map_or(0, bytes), self.now() - began);
+        outcome
     }
 
     /// Fails if a commit would, for want of disks.

@@ -9,6 +9,7 @@ mod job;
 mod membership;
 mod mirrors;
 mod pacing;
+mod pause;
 mod pipeline;
 mod placement;
 mod repair;
@@ -27,6 +28,7 @@ use crate::pool::Domain;
 
 pub(crate) use job::RETRY;
 pub(crate) use membership::Membership;
+pub(crate) use pause::Pause;
 pub(crate) use report::{Notice, Progress, Report, Task};
 pub(crate) use reshape_planner::bytes_to_improve;
 pub(crate) use sample::{Coverage, Effort};

@@ -70,7 +70,7 @@ impl Pipeline {
         let Some(largest) = jobs.iter().map(bytes).max() else { return Vec::new() };
         let is_trial = pace == Pace::GiveWay && !self.is_quick.load(Relaxed);
         let jobs = if is_trial { &jobs[..1] } else { jobs };
-        let lanes = width(self.store.pool().env.tuning.memory, largest).min(jobs.len());
+        let lanes = width(self.store.pool().memory(), largest).min(jobs.len());
         let scale = (largest / USUAL_JOB).clamp(1, 4) as u32;
         let (began, activity) = (self.store.now(), self.store.activity());
         // A job is taken by adding its place, which says that it panicked until it has returned.

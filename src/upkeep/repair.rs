@@ -248,6 +248,7 @@ impl Repair {
             }
             if pass.progress.done_bytes > 0 {
                 log::info!("regenerated {} bytes of shards", pass.progress.done_bytes);
+                context.report.notices.push(Notice::Repaired(pass.progress.done_bytes));
             }
             self.stuck = (pass.progress.done_bytes == 0 && !pass.has_more_for_next)
                 .then(|| (pass.signature, store.now()));
@@ -330,7 +331,7 @@ fn signature(store: &StoreAdmin) -> Result<Option<Signature>> {
 }
 
 /// The pool counts as whole again only once that would survive a crash.
-fn save_repairs(context: &Context<'_>) -> Result<()> {
+pub(super) fn save_repairs(context: &Context<'_>) -> Result<()> {
     if context.shared.unsaved_repairs.load(SeqCst) {
         context.store.commit(CommitKind::Quick)?;
         context.shared.unsaved_repairs.store(false, SeqCst);

@@ -19,8 +19,12 @@ pub(crate) struct Report {
 /// Something that the caller of a step has to act on.
 #[derive(Clone, Copy)]
 pub(crate) enum Notice {
-    /// A scrub has ended, and found damage in so many places.
-    DamageFound(u64),
+    /// A scrub has begun, or gone on after a restart.
+    ScrubBegan,
+    /// A scrub has ended, and found damage in so many places, if it found any.
+    ScrubEnded(Option<u64>),
+    /// A pass of repair has ended, and regenerated so many bytes.
+    Repaired(u64),
     /// A reshape has ended, and the disks that it removed need no more watching.
     ReshapeEnded,
     /// Repair cannot save what is left of this segment until its references have been adopted.

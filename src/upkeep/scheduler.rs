@@ -10,11 +10,11 @@ use super::job::{Context, RETRY, Shared};
 use super::mirrors::{self, MirrorHealer};
 use super::pacing::{Foreground, Work};
 use super::pipeline::Pipeline;
-use super::repair::{Repair, Urgency};
+use super::repair::{Repair, Urgency, save_repairs};
 use super::reshape::Reshape;
 use super::sample::{self, Coverage, Effort};
 use super::scrub::Scrub;
-use super::{AuditOutcome, Membership, Notice, Policy, Progress, Report, ScrubRecord};
+use super::{AuditOutcome, Membership, Notice, Pause, Policy, Progress, Report, ScrubRecord};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pool::LoadMeter;
@@ -41,6 +41,7 @@ impl Scope {
 pub(crate) struct Upkeep {
     store: StoreAdmin,
     policy: Mutex<Policy>,
+    pause: Mutex<Pause>,
     scheduler: Mutex<Scheduler>,
     shared: Shared,
     pipeline: Pipeline,
@@ -125,6 +126,7 @@ impl Upkeep {
         };
         let pipeline = Pipeline::new(store.clone());
         Upkeep {
+            pause: Mutex::new(Pause::load(&store)),
             store,
             policy: Mutex::default(),
             scheduler: Mutex::new(scheduler),
@@ -139,6 +141,15 @@ impl Upkeep {
 
     pub(crate) fn set_policy(&self, policy: Policy) {
         *self.policy.lock() = policy;
+    }
+
+    pub(crate) fn pause(&self) -> Pause {
+        *self.pause.lock()
+    }
+
+    /// It holds from the next step on, and is durable with the next commit.
+    pub(crate) fn set_pause(&self, pause: Pause) -> Result<()> {
+        pause.save(&self.store).map(|()| *self.pause.lock() = pause)
     }
 
     pub(crate) fn begin_step(&self) -> Began {
@@ -214,16 +225,24 @@ impl Upkeep {
         if !had_turn && jobs.learn(context)? {
             return Ok(true);
         }
+        let pause = self.pause();
         if copied || jobs.healer.step(context)? {
-            jobs.is_repair_urgent = jobs.repair.step(context, Urgency::NoMargin)?;
+            jobs.is_repair_urgent =
+                pause < Pause::Repair && jobs.repair.step(context, Urgency::NoMargin)?;
             return Ok(true);
         }
-        if jobs.repair.step(context, Urgency::Any)? || (had_turn && jobs.learn(context)?) {
+        let repaired = match pause {
+            Pause::Repair => save_repairs(context).map(|()| false)?,
+            _ => jobs.repair.step(context, Urgency::Any)?,
+        };
+        if repaired || (had_turn && jobs.learn(context)?) {
             return Ok(true);
         }
         *context.work = Work::CanWait;
         let filled = scope == Scope::Everything && store.fill_cache();
-        let worked = jobs.inventory.step(context)? || jobs.long_step(context, scope)? || filled;
+        let worked = jobs.inventory.step(context)?
+            || (pause == Pause::Nothing && jobs.long_step(context, scope)?)
+            || filled;
         Ok(worked || (tidied && (scope == Scope::Everything || !foreground.is_active)))
     }
 

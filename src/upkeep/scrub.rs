@@ -29,7 +29,7 @@ pub(crate) enum ScrubRecord {
     Incomplete = 12,
 }
 
-struct Counters;
+pub(super) struct Counters;
 
 impl Table for Counters {
     fn tag(self) -> u8 {
@@ -179,7 +179,7 @@ impl Scrub {
         packs.retain(|pack| pack.key < pass.end);
         if !packs.is_empty() {
             // A pack takes little memory. Those of this size keep the disks busy two at a time.
-            let most = store.pool().env.tuning.memory.buffers() / 2;
+            let most = store.pool().memory().buffers() / 2;
             let bytes = |pack: &Pack| pack.coded_len().min(most);
             let outcomes = context
                 .pipeline
@@ -221,16 +221,16 @@ impl Scrub {
         let tally = context.report.tally;
         let bad = tally.bad_shards + tally.bad_others - pass.bad_before;
         log::info!("scrub done, with {bad} errors found");
-        if bad > 0 || pass.mirrors.met_lost_page {
-            context.report.notices.push(Notice::DamageFound(bad));
-        }
+        let damage = (bad > 0 || pass.mirrors.met_lost_page).then_some(bad);
+        context.report.notices.push(Notice::ScrubEnded(damage));
         Ok(())
     }
 }
 
 impl ScrubPass {
-    fn resume(store: &StoreAdmin, cursor: PackKey, report: &Report) -> Result<ScrubPass> {
+    fn resume(store: &StoreAdmin, cursor: PackKey, report: &mut Report) -> Result<ScrubPass> {
         log::info!("scrub under way");
+        report.notices.push(Notice::ScrubBegan);
         let (view, end) = (store.view(), store.next_pack_key());
         let total_bytes = view.holders()?.iter().fold(0, |sum, held| held.1.saturating_add(sum));
         // What was done before a restart is judged by the keys, as if all packs were of one size.

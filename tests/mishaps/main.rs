@@ -9,6 +9,7 @@ mod extract;
 mod failing;
 mod healing;
 mod hosts;
+mod kinds;
 mod ledger;
 mod power;
 mod rebuild;

@@ -12,7 +12,7 @@ use crate::ledger::{Ledger, Load};
 use crate::{MIB, number, setting};
 
 /// Writes files of 1 MiB until the pool is full, and says how many fitted.
-fn fill_up(pool: &Pool, folder: &str) -> usize {
+pub fn fill_up(pool: &Pool, folder: &str) -> usize {
     let (bytes, folder) = (noise(1, MIB), pool.mnt.join(folder));
     fs::create_dir(&folder).unwrap();
     let fits = |n: &usize| {
@@ -23,12 +23,12 @@ fn fill_up(pool: &Pool, folder: &str) -> usize {
     (0..).take_while(fits).count()
 }
 
-fn check_filled(root: &std::path::Path, folder: &str, count: usize) {
+pub fn check_filled(root: &std::path::Path, folder: &str, count: usize) {
     let bytes = noise(1, MIB);
     assert!((0..count).all(|n| fs::read(root.join(format!("{folder}/{n}"))).unwrap() == bytes));
 }
 
-fn free_mib(pool: &Pool) -> usize {
+pub fn free_mib(pool: &Pool) -> usize {
     let space = rustix::fs::statvfs(&pool.mnt).unwrap();
     (space.f_bavail * space.f_frsize) as usize / MIB
 }

@@ -11,7 +11,8 @@ use super::{count, field, name, shell_word, size, table};
 use crate::cli::config::Config;
 use crate::code::Params;
 use crate::service::{
-    Advice, CacheStatus, DiskState, DiskStatus, DomainStatus, Health, OutageKind, Status, Task,
+    Advice, CacheStatus, DiskState, DiskStatus, DomainStatus, DriveIdentity, Health, OutageKind,
+    Pause, Status, Task,
 };
 use crate::text::escape;
 
@@ -70,10 +71,19 @@ pub(in crate::cli) fn status(status: &Status, place: &Place<'_>) -> String {
         text += &field("work", format!("{}, {done}", name(&work.task)));
     }
 
+    match status.paused {
+        Pause::Nothing => {}
+        Pause::Upkeep => text += &field("paused", "scrub, reshape and cleaning"),
+        Pause::Repair => {
+            text += &field("paused", style("scrub, reshape, cleaning and repair").red().to_string())
+        }
+    }
+
     let header = ["DISK", "STATE", "SHARDS", "FREE", "READ", "WRITE", "CKSUM", ""];
     let mut rows = vec![header.map(String::from).to_vec()];
     rows.extend(status.disks.iter().map(disk));
     text += &format!("\n{}\n", table("<<>>>>><", &rows));
+    text += &drives(&status.disks);
 
     let is_told = |note: &str| status.outages.iter().any(|outage| outage.message.starts_with(note));
     for note in status.notes.iter().filter(|note| !is_told(note)) {
@@ -157,12 +167,26 @@ fn health(status: &Status) -> String {
     text
 }
 
+/// Which drive each disk is on, or was. Folders of one drive, as in a trial, need no such table.
+fn drives(disks: &[DiskStatus]) -> String {
+    if disks.iter().all(|disk| disk.drive == disks[0].drive) {
+        return String::new();
+    }
+    let row = |disk: &DiskStatus| {
+        let DriveIdentity { device, model, serial } = &disk.drive;
+        let known = [device, model, serial].map(|it| it.as_deref().map_or("-".into(), escape));
+        [disk.path.clone()].into_iter().chain(known).collect()
+    };
+    let header = ["DISK", "DEVICE", "MODEL", "SERIAL"].map(String::from).to_vec();
+    table("<<<<", &Vec::from_iter([header].into_iter().chain(disks.iter().map(row)))) + "\n"
+}
+
 fn disk(disk: &DiskStatus) -> Vec<String> {
     let state = style(name(&disk.state));
     let (state, answers) = match disk.state {
         DiskState::Online => (state.green(), true),
         DiskState::Behind | DiskState::Draining | DiskState::Full => (state.yellow(), true),
-        DiskState::Blank => (state.yellow(), false),
+        DiskState::Blank | DiskState::Offline => (state.yellow(), false),
         DiskState::Faulted | DiskState::Missing | DiskState::Foreign => (state.red(), false),
     };
     let space = |bytes| if answers { size(bytes) } else { "-".to_owned() };
@@ -211,6 +235,12 @@ fn advice(status: &Status, place: &Place<'_>) -> String {
                 .to_owned()
         }
         (Advice::Reshape, _) => format!("run {} to make the pool match its config", run("reshape")),
+        (Advice::Online, _) => format!(
+            "take each offline disk back with {}, or replace it and run {}",
+            run("online DISK"),
+            run("rebuild")
+        ),
+        (Advice::Resume, _) => format!("run {}, since work is waiting", run("resume")),
         (Advice::Remount, _) => "unmount the pool, and mount it again".to_owned(),
         (Advice::FreeRoom, _) if status.snapshot_count > 0 => format!(
             "free some room: delete snapshots, which {} shows, and then files, or add a disk with {}",

@@ -17,6 +17,7 @@ fn degraded() -> Status {
         read_errors: 0,
         write_errors: 0,
         checksum_errors: 12,
+        drive: Default::default(),
     };
     let missing = DiskStatus {
         path: r#"/mnt/"b"\x0a"#.into(),
@@ -53,6 +54,7 @@ fn degraded() -> Status {
         snapshot_count: 0,
         encrypted: false,
         work: Some(Progress { task: Task::Scrub, done_bytes: 1 << 20, total_bytes: 4 << 20 }),
+        paused: Default::default(),
         last_scrub: None,
         damaged_files: Vec::new(),
         damaged_files_incomplete: false,
