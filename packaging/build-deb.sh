@@ -24,7 +24,8 @@ install -D -s "$binary" "$root/usr/bin/cascadefs"
 install -D -m 644 -t "$root/usr/lib/systemd/system" "$source"/packaging/*.service
 install -D -t "$root/usr/lib/systemd/system-generators" "$source/packaging/cascadefs-generator"
 install -D -m 644 "$source/packaging/debian/needrestart.conf" "$root$needrestart"
-install -D -m 644 -t "$doc/examples" "$source/packaging/cascadefs.toml"
+install -D -m 644 -t "$doc/examples" "$source/packaging/cascadefs.toml" \
+    "$source/packaging/prometheus/cascadefs.rules.yml"
 install -m 644 -t "$doc" "$source"/docs/*.*
 
 "$binary" manual "$share/man/man1"

@@ -84,6 +84,7 @@ fn an_unfit_filesystem_is_warned_of_and_leaves_the_pool_healthy() {
     let warning = format!("{} is on tmpfs, which is kept in memory", pool.name(0));
     pool.mount().says(&warning);
     let status = pool.run(&["status", "--json"]).exits(0).says(&warning).json();
-    assert_eq!(status["notes"].as_array().unwrap().len(), 1, "{status}");
+    assert_eq!(status["notes"].as_array().unwrap().len(), 2, "{status}");
+    assert!(status["notes"][1].as_str().unwrap().contains("is stranded"), "{status}");
     assert_eq!(status["drive_losses_survived"], 1);
 }

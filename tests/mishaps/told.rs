@@ -53,7 +53,7 @@ fn a_dead_daemon_is_told_of_until_the_pool_is_mounted_again() {
 
 #[test]
 fn a_full_pool_is_told_of_once_with_the_disk_that_fills_it() {
-    let pool = Pool::with(6, HOOK);
+    let pool = Pool::with(6, &format!("{HOOK}\ncode.min_n = 6"));
     (0..6).for_each(|disk| tmpfs(&pool.disks[disk], if disk == 2 { 16 } else { 64 }));
     pool.mount();
     let (mut file, chunk) = (File::create(pool.mnt.join("big")).unwrap(), noise(1, MIB));
