@@ -11,6 +11,7 @@ mod defragment;
 mod dir;
 mod extents;
 mod flags;
+mod import;
 mod inode;
 mod keys;
 mod migrate;

@@ -35,6 +35,7 @@ mod liveness;
 mod losses;
 mod merge;
 mod read;
+mod read_back;
 mod readahead;
 mod retire;
 mod shapes;
