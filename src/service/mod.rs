@@ -11,6 +11,7 @@ mod damage;
 mod damaged_files;
 mod extract;
 mod file_jobs;
+pub(crate) mod import;
 mod keys;
 mod locations;
 mod open;
