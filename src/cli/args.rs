@@ -138,6 +138,9 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Merge trees of files into the pool, and create it if every disk is blank
+    #[command(after_help = "Example:\n  cascadefs import /mnt/disk1 /mnt/disk2 /mnt/disk3 --move")]
+    Import(ImportArgs),
     /// Compare the codes for a number of disks: usable space, losses survived, rebuild reads
     #[command(after_help = "Example:\n  cascadefs plan --disks 8")]
     Plan {
@@ -192,6 +195,25 @@ pub(super) enum Command {
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
     },
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct ImportArgs {
+    /// The directories whose contents to import; where two have the same name, the first wins
+    #[arg(required = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub dirs: Vec<PathBuf>,
+    /// Where to put them, from the pool's root; created if need be [default: the root]
+    #[arg(long, value_name = "PATH")]
+    pub into: Option<PathBuf>,
+    /// Delete each file once its copy has full redundancy and has been read back from the disks
+    #[arg(long = "move")]
+    pub is_move: bool,
+    /// Say whether it will fit, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Debug, Subcommand)]

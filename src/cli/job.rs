@@ -82,6 +82,8 @@ fn dispatch(
             };
             Outcome::Received { new: names(true), present: names(false) }
         }
+        Request::CreatePool => Outcome::Done,
+        Request::Import(import) => Outcome::Imported(service.import(import, &mut bytes)?),
         Request::ChangeKey(new) => Outcome::KeyChanged { behind: service.change_key(new)? },
         Request::AwaitRelease => return fail("only a mounted pool can be waited for"),
     })

@@ -9,6 +9,7 @@ mod dead_mounts;
 mod events;
 mod extract;
 mod helper;
+mod import;
 mod job;
 mod key_source;
 mod keys;
@@ -129,6 +130,7 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Snapshot { action } => snapshots::run(&config()?, action),
         Command::Send { name, since } => snapshots::send(&config()?, name, since),
         Command::Receive { json } => snapshots::receive(&config()?, json),
+        Command::Import(import) => import::run(&config()?, import),
         Command::Key { action: KeyAction::Generate { file } } => keys::generate(&file),
         Command::Key { action: KeyAction::Change { new_key_file, new_key_command } } => {
             keys::change(&config()?, new_key_file, new_key_command)

@@ -16,7 +16,7 @@ use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server, Step};
 use super::key_source::KeyReader;
 use super::pipe::{BUFFER, Metered, Pipe};
 use super::show::{self, Meter};
-use super::{Context, Result, fail, job, paths};
+use super::{Context, Result, fail, import, job, paths};
 use crate::error::Error;
 use crate::fuse::session;
 use crate::service::{Access, KeySource, Layout, Memory, Opening, Policy, Service};
@@ -164,11 +164,10 @@ impl<'a> Target<'a> {
     /// Has `request` carried out by the daemon, or here. `name` is the command's.
     pub fn perform(&self, name: &'static str, request: &Request) -> Result<Answer> {
         let mut meter = Meter::new(name);
-        // A stream may go into a pool that has never been mounted.
-        let creates = self
-            .note
-            .as_ref()
-            .filter(|note| note.pool.is_none() && matches!(request, Request::Receive));
+        // A stream or an import may go into a pool that has never been mounted.
+        let creates = self.note.as_ref().filter(|note| {
+            note.pool.is_none() && matches!(request, Request::Receive | Request::CreatePool)
+        });
         loop {
             let peer = match self.reach(access_for(request), creates.is_some())? {
                 Reached::HeldBy(peer) => peer,
@@ -190,6 +189,13 @@ impl<'a> Target<'a> {
                 && Path::new(to).starts_with(dir)
             {
                 return fail(format!("{} is inside the pool; extract elsewhere", escape(to)));
+            }
+            match (&mount_point, request) {
+                (_, Request::CreatePool) => {
+                    return Ok(Answer { outcome: Outcome::Done, mount_point });
+                }
+                (Some(dir), Request::Import(wanted)) => import::check_beside_mount(wanted, dir)?,
+                _ => {}
             }
             if let (Some(dir), Request::CreateSnapshot(_) | Request::Receive) =
                 (&mount_point, request)
@@ -216,7 +222,7 @@ impl<'a> Target<'a> {
         request: &Request,
         meter: &mut Meter,
     ) -> Result<Outcome> {
-        if request.is_question() {
+        if request.is_question() || matches!(request, Request::CreatePool) {
             let outcome = job::run_unpiped(&service, request, &mut |_| true);
             service.close()?;
             return outcome;
@@ -272,12 +278,15 @@ fn access_for(request: &Request) -> Access {
         | Request::Send { .. }
         | Request::AwaitRelease => Access::ReadOnly,
         Request::Extract { .. } | Request::ExtractSnapshot { .. } => Access::Salvage,
+        Request::Import(import) if import.is_dry_run => Access::ReadOnly,
         Request::Scrub
         | Request::Reshape(_)
         | Request::CreateSnapshot(_)
         | Request::DeleteSnapshots(_)
         | Request::Rollback(_)
         | Request::ChangeKey(_)
+        | Request::CreatePool
+        | Request::Import(_)
         | Request::Receive => Access::Write,
         Request::Rebuild { .. } => Access::Rebuild,
     }

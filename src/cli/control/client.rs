@@ -121,6 +121,12 @@ impl Peer {
                 self.who
             ));
         }
+        if matches!(request, Request::Import(_)) && !self.hello.has_import {
+            return fail(format!(
+                "{} holds the pool, and is an older release that cannot import; unmount the pool first",
+                self.who
+            ));
+        }
         let mut started = false;
         let mut reply = send(self.stream.get_ref(), request).and_then(|()| self.reply());
         let mut stdout = request.uses_pipe().then(|| Metered::stdout(name)).transpose()?;
@@ -150,6 +156,12 @@ impl Peer {
                  so run the command again",
                 self.who
             )),
+            Err(error) if has_gone(&error) && matches!(request, Request::Import(_)) => {
+                fail(format!(
+                    "{} has let go of the pool; no file is lost, and the same command goes on from here",
+                    self.who
+                ))
+            }
             reply => self.outcome(reply).map(Some),
         }
     }
@@ -226,6 +238,7 @@ mod tests {
             role,
             closing: false,
             has_snapshots: true,
+            has_import: true,
         };
         let who = Credentials::of(&ours).unwrap();
         let peer = Peer { hello, who, process: None, stream: BufReader::new(ours) };

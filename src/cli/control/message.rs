@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Choice;
+use crate::service::import::{Import, Imported};
 use crate::service::{
     Layout, Rebuilt, ReshapePlan, Scrubbed, Secret, SnapshotInfo, SnapshotList, Status,
 };
@@ -54,6 +55,9 @@ pub(crate) enum Request {
         since: Option<String>,
     },
     Receive,
+    /// Nothing but to open the pool, and to create it if every disk is blank.
+    CreatePool,
+    Import(Import),
     ChangeKey(Secret),
     /// Report how the closing of the pool ends, whenever that is.
     AwaitRelease,
@@ -135,6 +139,9 @@ pub(crate) struct Hello {
     /// Whether it knows the requests for snapshots. An older release would hang up on them.
     #[serde(default)]
     pub has_snapshots: bool,
+    /// The same for an import.
+    #[serde(default)]
+    pub has_import: bool,
 }
 
 /// Why a process holds the pool.
@@ -182,6 +189,7 @@ pub(crate) enum Outcome {
         new: Vec<String>,
         present: Vec<String>,
     },
+    Imported(Imported),
     KeyChanged {
         behind: Vec<String>,
     },

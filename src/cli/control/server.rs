@@ -21,6 +21,8 @@ use crate::service::{Layout, Service};
 
 /// How long a client may take to send its request, or to take a reply.
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// How long an import waits for another, whose command may have just been stopped.
+const IMPORT_TIMEOUT: Duration = Duration::from_secs(10);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 /// An open pool that other commands can find and reach.
@@ -32,6 +34,8 @@ pub(in crate::cli) struct Server {
     endpoint: Endpoint,
     signposts: Mutex<Vec<(PathBuf, Signpost)>>,
     mount_signpost: Mutex<Option<Signpost>>,
+    /// Held during an import, since two would each count on the same room.
+    importing: Mutex<()>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -67,11 +71,13 @@ impl Server {
                     role,
                     closing: false,
                     has_snapshots: true,
+                    has_import: true,
                 },
                 service,
                 endpoint,
                 signposts: Mutex::default(),
                 mount_signpost: Mutex::new(mount_signpost),
+                importing: Mutex::default(),
                 state: Mutex::default(),
                 changed: Condvar::new(),
             });
@@ -160,6 +166,11 @@ impl Server {
     fn answer(&self, request: &Request, stream: &UnixStream) -> Reply {
         if self.is_closing() {
             return Reply::Closing;
+        }
+        let imports = matches!(request, Request::Import(import) if !import.is_dry_run);
+        let turn = imports.then(|| self.importing.try_lock_for(IMPORT_TIMEOUT));
+        if matches!(turn, Some(None)) {
+            return Reply::Failed("another import is under way; wait for it, or stop it".into());
         }
         let mut next_report = Instant::now();
         // A report that cannot be sent means that the caller has gone, so nobody waits any more.

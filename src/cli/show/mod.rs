@@ -1,5 +1,6 @@
 //! Everything that is printed. Results go to stdout; progress, warnings and errors to stderr.
 
+mod import;
 mod meter;
 mod metrics;
 mod reports;
@@ -14,6 +15,7 @@ use std::path::Path;
 use console::{Alignment, Style, measure_text_width, pad_str};
 use serde::Serialize;
 
+pub(super) use self::import::imported;
 pub(super) use self::meter::Meter;
 pub(super) use self::metrics::metrics;
 pub(super) use self::reports::{config, extracted, rebuilt, reshape_plan, scrubbed};
