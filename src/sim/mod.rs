@@ -10,6 +10,7 @@ mod drive;
 mod encryption;
 mod growth;
 mod host;
+mod import;
 mod large_pools;
 mod layout;
 mod metadata;
