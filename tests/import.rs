@@ -227,7 +227,7 @@ fn the_pools_own_files_and_other_mounts_are_never_taken() {
 fn an_import_that_cannot_finish_is_refused_and_either_advice_makes_it_fit() {
     let (mut pool, tops) = on_small_disks(32);
     let sources = Vec::from_iter(tops.iter().map(|top| top.to_str().unwrap()));
-    for (disk, file) in (0..6).flat_map(|disk| (0..14).map(move |file| (disk, file))) {
+    for (disk, file) in (0..6).flat_map(|disk| (0..15).map(move |file| (disk, file))) {
         let bytes = noise(disk as u64 * 100 + file, MIB as usize);
         fs::write(tops[disk].join(format!("{disk}-{file}")), bytes).unwrap();
     }
@@ -247,7 +247,7 @@ fn an_import_that_cannot_finish_is_refused_and_either_advice_makes_it_fit() {
         let size = 32 * MIB + more["bytes"].as_u64().unwrap();
         shell(top, &format!("mount -o remount,size={size} $PWD"));
     }
-    import(&pool, &["--move"]).exits(0).says("deleted 84");
+    import(&pool, &["--move"]).exits(0).says("deleted 90");
 
     fs::write(pool.root.join("disk0/more"), "more").unwrap();
     let before = disks::fingerprint(&tops);
@@ -259,13 +259,15 @@ fn an_import_that_cannot_finish_is_refused_and_either_advice_makes_it_fit() {
 fn the_fullest_disk_goes_first_and_a_large_file_waits_for_its_room() {
     let (pool, tops) = on_small_disks(64);
     // The last disk has no room for its part of the large file, nor of all the first disk's files.
-    fs::write(tops[5].join("a-large"), noise(1, 36 << 20)).unwrap();
+    fs::write(tops[5].join("a-large"), noise(1, 38 << 20)).unwrap();
     for file in 0..26 {
         fs::write(tops[5].join(format!("full-{file}")), noise(file, MIB as usize / 2)).unwrap();
         fs::write(tops[0].join(format!("roomy-{file}")), noise(!file, 3 * MIB as usize / 2))
             .unwrap();
     }
-    let expected = Manifest::of(&tops, &[]);
+    // Making these changes the time of each disk's top, which the pool's root takes.
+    pool.disks.iter().for_each(|disk| fs::create_dir(disk).unwrap());
+    let expected = Manifest::of(&tops, &["pool"]);
     run(pool.command(&["import", "--move"]).args(&tops)).exits(0).says("deleted 53");
     pool.mount();
     expected.assert_at(&pool.mnt);
@@ -352,7 +354,8 @@ fn unevenly_filled_disks_become_a_pool_in_place_through_power_cuts() {
     }
     shell(&tops[1], ODDITIES);
     print!("{}", run(Command::new("df").args(&tops)).stdout);
-    let expected = Manifest::of(&tops, &["lost+found", "filler"]);
+    pool.disks.iter().for_each(|disk| fs::create_dir(disk).unwrap());
+    let expected = Manifest::of(&tops, &["lost+found", "filler", "pool"]);
     drives.iter().for_each(Ext4::settle);
 
     let remaining = || files.iter().filter(|path| path.exists()).count() as u64;

@@ -66,6 +66,8 @@ pub(super) struct Survey {
     /// For each file with several links, how many have yet to be seen.
     linked: BTreeMap<Identity, u32>,
     has_too_many_links: bool,
+    /// Whether the pool has some of the names already, as it does when an import is resumed.
+    is_begun: bool,
 }
 
 impl Survey {
@@ -90,6 +92,7 @@ impl Survey {
                             walk.pass_over();
                             tally.listing.leave(folder.path(None), problem.reason()?);
                         }
+                        survey.is_begun |= folder.target.get().is_some();
                     }
                     Found::Entry { entry, is_duplicate } => {
                         match holding(fs.zip(links.as_ref()), &entry) {
@@ -128,7 +131,7 @@ impl Survey {
             freed = 0;
         }
         if has == Has::Name {
-            self.present_files += 1;
+            (self.present_files, self.is_begun) = (self.present_files + 1, true);
             self.present_bytes = self.present_bytes.saturating_add(cost.data);
             return tally.add(Cost::default(), freed);
         }
@@ -145,7 +148,8 @@ impl Survey {
     }
 
     pub(super) fn report(&self, rooms: &Rooms, layout: &Layout) -> Imported {
-        let rooms = rooms.with_margin();
+        // An import that is under way may have used the margin, and must still be let go on.
+        let rooms = if self.is_begun { rooms.clone() } else { rooms.with_margin() };
         let shortfall = (!self.fits(rooms.clone())).then(|| Shortfall {
             more_room: self.more_room(&rooms),
             code: self.other_code(&rooms, layout),

@@ -104,7 +104,9 @@ impl Rooms {
         let disks = layout.disks.iter().zip(&locations).map(|(path, location)| {
             let sharers = locations.iter().filter(|it| it.device == location.device).count() as u64;
             let reserve = reserve_of(location.space.total / sharers);
-            let taken = reserve + EMPTY_MIRROR + MOST_BALLAST.min(reserve / 2);
+            let has_ballast = matches!(&*location.mount.kind, "btrfs" | "bcachefs");
+            let ballast = if has_ballast { MOST_BALLAST.min(reserve / 2) } else { 0 };
+            let taken = reserve + EMPTY_MIRROR + ballast;
             DiskRoom {
                 name: escape(path),
                 device: Some(location.device),
