@@ -138,6 +138,17 @@ fn an_import_that_is_stopped_at_any_step_goes_on_with_its_links_joined() {
 }
 
 #[test]
+fn the_last_link_of_a_file_joins_those_that_were_moved_before_a_cut() {
+    let (mut run, sources) = (Run::begin(3, 2), Sources::new());
+    let (last, aside) = (sources.path("two", "b/triplet"), sources.path("", "aside"));
+    // A larger import would come to it only in a later batch.
+    fs::rename(&last, &aside).unwrap();
+    sources.move_to(&run.mounted(), &mut || sources.remaining() > 0).unwrap_err();
+    fs::rename(&aside, &last).unwrap();
+    sources.check_after_a_cut(&mut run);
+}
+
+#[test]
 fn nothing_is_deleted_while_the_pool_is_degraded() {
     let (mut run, sources) = (Run::begin(3, 2), Sources::new());
     run.restart_with(&[0, 1]);
