@@ -13,6 +13,7 @@ mod drives;
 mod extract;
 mod file_jobs;
 mod history;
+pub(crate) mod import;
 mod keys;
 mod locations;
 mod offline;

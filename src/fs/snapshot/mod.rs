@@ -93,7 +93,7 @@ impl State {
         self.receiving.load(SeqCst) != 0
     }
 
-    fn tell(&self, stale: Stale<'_>) {
+    pub(super) fn tell(&self, stale: Stale<'_>) {
         self.on_stale.get().inspect(|listener| listener(stale));
     }
 }
