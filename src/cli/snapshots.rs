@@ -15,13 +15,31 @@ fn report(is_json: bool, value: &impl serde::Serialize, text: &str) -> Result<Ex
     if is_json { show::json(value) } else { show::print(text) }.map(|()| Exit::Done)
 }
 
+/// For a request before which the mount's mappings are flushed. That takes entering the mount, and the
+/// kernel keeps even root out of a user's.
+fn ask_after_flush(config: &Config, command: &'static str, request: &Request) -> Result<Outcome> {
+    let answer = ask(config, command, request)?;
+    if let Some(dir) = &answer.mount_point
+        && let Err(error) = std::fs::File::open(dir)
+    {
+        show::warning(&format!(
+            "cannot enter {}: {error}; what programs had stored in mappings and not synced was left \
+             out; to include it, run this as the user who mounted the pool",
+            escape(dir)
+        ));
+    }
+    Ok(answer.outcome)
+}
+
 pub(super) fn run(config: &Config, action: SnapshotAction) -> Result<Exit> {
     let ask = |request| ask(config, "snapshot", &request).map(|answer| answer.outcome);
     match action {
-        SnapshotAction::Create { name, json } => match ask(Request::CreateSnapshot(name))? {
-            Outcome::Snapshot(taken) => report(json, &taken, &format!("{}\n", taken.name)),
-            _ => out_of_turn(),
-        },
+        SnapshotAction::Create { name, json } => {
+            match ask_after_flush(config, "snapshot", &Request::CreateSnapshot(name))? {
+                Outcome::Snapshot(taken) => report(json, &taken, &format!("{}\n", taken.name)),
+                _ => out_of_turn(),
+            }
+        }
         SnapshotAction::List { json, full } => match ask(Request::ListSnapshots { full })? {
             Outcome::Snapshots(list) => report(json, &list, &show::snapshots(&list)),
             _ => out_of_turn(),
@@ -92,7 +110,7 @@ pub(super) fn receive(config: &Config, json: bool) -> Result<Exit> {
     if io::stdin().is_terminal() {
         return fail("a stream has to come from `cascadefs send` or a file, not from the terminal");
     }
-    let Outcome::Received { new, present } = ask(config, "receive", &Request::Receive)?.outcome
+    let Outcome::Received { new, present } = ask_after_flush(config, "receive", &Request::Receive)?
     else {
         return out_of_turn();
     };

@@ -52,7 +52,7 @@ impl Fs {
         }
         txn.file(to.0)?.check_write_at(to.1)?;
         self.store.check_room(0)?;
-        let Shared { len, removed, added } = txn.share(from, to, len)?;
+        let Shared { len, removed, added } = txn.share(self, from, to, len)?;
         // The live file may still have what is copied out of a snapshot of it.
         if added > 0
             && let Some(mut source) = txn.find_inode(from.0.live())?
@@ -75,8 +75,14 @@ impl Fs {
 
 impl Txn {
     /// Gives one file the extents of another, for as much of `len` as one transaction can change.
-    pub(super) fn share(&mut self, from: Position, to: Position, len: u64) -> Result<Shared> {
-        let new = self.portion(from.0, from.1..from.1 + len, End::Front)?;
+    pub(super) fn share(
+        &mut self,
+        fs: &Fs,
+        from: Position,
+        to: Position,
+        len: u64,
+    ) -> Result<Shared> {
+        let new = fs.front_portion(self, from.0, from.1..from.1 + len)?;
         let old = self.portion(to.0, to.1..to.1 + (new.range.end - from.1), End::Front)?;
         let len = old.range.end - to.1;
         // The new references come first, since the old ones may be the only others to the same

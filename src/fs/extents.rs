@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::keys::{Part, number_in_part};
-use super::{Ino, LARGEST_FILE};
+use super::{Fs, Ino, LARGEST_FILE};
 use crate::error::{Error, Result};
 use crate::store::{End, Key, Span, Txn, View, decode, encode};
 
@@ -106,13 +106,24 @@ impl View {
         } else if end == End::Back {
             extents.reverse();
         }
-        let mut budget = BATCH;
-        for (at, extent) in extents.iter().enumerate() {
-            let Some(extent) = extent.clip(range.clone()) else { continue };
+        self.portion_of(extents.into_iter().map(Ok), range, end)
+    }
+
+    /// Takes from `found`, which begin at that `end`, only as many extents as the portion has.
+    fn portion_of(
+        &self,
+        found: impl Iterator<Item = Result<Extent>>,
+        range: Range<u64>,
+        end: End,
+    ) -> Result<Portion> {
+        let (mut extents, mut budget) = (Vec::new(), BATCH);
+        for whole in found {
+            let whole = whole?;
+            extents.push(whole);
+            let Some(extent) = whole.clip(range.clone()) else { continue };
             let (bytes, rows) = self.reach(extent.span, end, budget)?;
             budget -= rows;
             if budget == 0 {
-                extents.truncate(at + 1);
                 let range = match end {
                     End::Front => range.start..extent.start + bytes as u64,
                     End::Back => extent.end() - bytes as u64..range.end,
@@ -121,6 +132,27 @@ impl View {
             }
         }
         Ok(Portion { range, extents })
+    }
+}
+
+impl Fs {
+    /// The portion at the front of `range`, in a file of any tree. Finding a snapshot's extent passes
+    /// all that were written over it since, so none is sought before it is needed, or twice.
+    pub(super) fn front_portion(
+        &self,
+        view: &View,
+        ino: Ino,
+        range: Range<u64>,
+    ) -> Result<Portion> {
+        if ino.is_live() {
+            return view.portion(ino, range, End::Front);
+        }
+        let mut rest = range.clone();
+        let next = || {
+            let found = self.extents(view, ino, rest.clone(), 1).map(|mut found| found.pop());
+            Some(found.transpose()?.inspect(|extent| rest.start = extent.end()))
+        };
+        view.portion_of(std::iter::from_fn(next), range, End::Front)
     }
 }
 

@@ -119,10 +119,13 @@ impl Session {
 /// Has the kernel send what programs have stored in mappings of the mount at `dir`. The daemon must not
 /// call this itself: a thread that waits for its own mount cannot be killed.
 pub(crate) fn start_writeback(dir: &Path) {
-    if let Ok(root) = File::open(dir) {
-        let _ = rustix::fs::syncfs(&root);
+    let flush = |root: File| {
+        rustix::fs::syncfs(&root)?;
         // That does not wait for the writes, but this request is taken only after them.
-        let _ = rustix::fs::fstatvfs(&root);
+        Ok(rustix::fs::fstatvfs(&root)?)
+    };
+    if let Err(error) = File::open(dir).and_then(flush) {
+        log::warn!("cannot flush the mappings in {}: {error}", escape(dir));
     }
 }
 

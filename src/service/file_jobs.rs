@@ -23,6 +23,8 @@ pub(super) struct FileJobs {
     snapshots_stuck: Option<Instant>,
     /// That of the audit under way.
     ledger: Option<Ledger>,
+    /// What `Fs::receipts` gave when that audit began.
+    receipts: Option<u64>,
     restarts: u32,
     defragmenter: Defragmenter,
     /// The count of programs' reads and writes at the last step.
@@ -119,13 +121,12 @@ impl FileJobs {
                 let why = "some extents could not be brought into format 2; the log says why";
                 return Ok(Some(AuditOutcome::Impossible(why.into())));
             }
+            self.receipts = fs.receipts()?;
             store.begin_scan();
         }
         let ledger = self.ledger.get_or_insert_default();
         let Some(step) = store.continue_scan()? else {
-            (self.ledger, self.restarts) = (None, self.restarts + 1);
-            let why = "programs kept changing it too fast";
-            return Ok((self.restarts > MOST_RESTARTS).then(|| AuditOutcome::Postponed(why.into())));
+            return Ok(self.restart_audit("programs kept changing it too fast"));
         };
         ledger.enter_step(&step, audit_row)?;
         // The rows of a tree in flux need not agree with one another.
@@ -135,6 +136,16 @@ impl FileJobs {
             )));
         }
         drop(step.view);
+        // The ledger keeps the highest inode that it has seen, even one of a receive that was undone.
+        if step.is_last && (self.receipts.is_none() || self.receipts != fs.receipts()?) {
+            return Ok(self.restart_audit("streams kept being received"));
+        }
         step.is_last.then(|| store.settle_audit(ledger).map(AuditOutcome::Done)).transpose()
+    }
+
+    /// Has the next step begin the audit again, unless that has happened too often.
+    fn restart_audit(&mut self, why: &str) -> Option<AuditOutcome> {
+        (self.ledger, self.restarts) = (None, self.restarts + 1);
+        (self.restarts > MOST_RESTARTS).then(|| AuditOutcome::Postponed(why.into()))
     }
 }

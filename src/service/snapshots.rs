@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::time::Duration;
 
-use super::{Service, SnapshotInfo, SnapshotList};
+use super::{Scope, Service, SnapshotInfo, SnapshotList};
 use crate::error::{Error, Result};
 use crate::fs::{Change, Held, Received, Sent, Snapshot, SnapshotOrigin};
 use crate::store::Total;
@@ -58,12 +58,14 @@ impl Service {
     fn list_within(&self, effort: Effort, limit: Duration) -> Result<SnapshotList> {
         let (deadline, held) = (self.now() + limit, self.store.view().total(Total::OnlyHeld)?);
         let goes_on = || effort == Effort::Full || self.now() < deadline;
-        let is_in_flux = self.fs.is_in_flux()?;
+        // What a rollback has yet to take from the live rows would seem to be free to delete, and
+        // what a snapshot has yet to inherit from a deleted one would not be counted.
+        let is_settled =
+            !self.fs.is_in_flux()? && matches!(self.fs.has_snapshots_to_reap(), Ok(false));
         let measure = |snapshot: Snapshot| {
             // The names must not be lost with a page that only the sizes need.
-            let held = self.fs.held_alone(&snapshot, goes_on).ok().flatten();
-            // What a rollback has yet to take from the live rows would seem to be free to delete.
-            info(snapshot, held.filter(|_| !is_in_flux))
+            let held = is_settled.then(|| self.fs.held_alone(&snapshot, goes_on).ok().flatten());
+            info(snapshot, held.flatten())
         };
         Ok(SnapshotList {
             snapshots: self.fs.snapshots()?.into_iter().map(measure).collect(),
@@ -86,6 +88,10 @@ impl Service {
             Ok(()) | Err(Error::Full) => {}
             Err(error) => return Err(error),
         }
+        self.free_deleted_snapshots(goes_on)
+    }
+
+    fn free_deleted_snapshots(&self, goes_on: &mut dyn FnMut() -> bool) -> Result<()> {
         while goes_on() && self.fs.reap_snapshots()? {}
         self.fs.sync()?;
         // So that `df` shows the room. If this fails, upkeep tries again.
@@ -111,7 +117,8 @@ impl Service {
             )));
         }
         self.prepare_command()?;
-        let was_in_flux = self.fs.is_in_flux()?;
+        // A receive that was cut off is undone first, so only a rollback leaves no tree to return to.
+        let was_rolling_back = self.fs.stand_in()?.is_some_and(|it| !it.name.is_empty());
         let present = explained("roll back", self.fs.begin_rollback(name))?;
         let finish = |goes_on: &mut dyn FnMut() -> bool| {
             self.fs.sync()?;
@@ -120,7 +127,7 @@ impl Service {
         };
         match finish(goes_on) {
             Err(error @ (Error::Full | Error::Corrupt(_) | Error::Unreadable(_)))
-                if !was_in_flux =>
+                if !was_rolling_back =>
             {
                 self.fs.begin_rollback(&present.name).and_then(|_| finish(&mut || true))?;
                 self.delete_snapshots(&[present.name], goes_on)?;
@@ -157,6 +164,22 @@ impl Service {
     /// Receives every stream in `input`.
     pub(crate) fn receive(&self, input: &mut dyn Read) -> Result<Vec<Received>> {
         self.prepare_command()?;
+        if self.threads.is_started() {
+            return self.receive_streams(input);
+        }
+        // A pool that only takes backups may never be mounted, so this is all the upkeep it gets. It
+        // deletes the shards of a receive that was cut off, and catches up a disk that was away.
+        if let Err(error) = self.run_steps(Scope::Rebuild, &mut |_| true) {
+            log::warn!("cannot finish the pool's upkeep before the receive: {error}");
+        }
+        let outcome = self.receive_streams(input);
+        if let Err(error) = self.free_deleted_snapshots(&mut || true) {
+            log::warn!("the room of what the receive replaced will be freed later: {error}");
+        }
+        outcome
+    }
+
+    fn receive_streams(&self, input: &mut dyn Read) -> Result<Vec<Received>> {
         let mut all = Vec::<Received>::new();
         loop {
             match (explained("receive the stream", self.fs.receive(input)), all.last()) {

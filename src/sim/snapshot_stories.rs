@@ -6,13 +6,26 @@ use super::run::{RESERVE, Run};
 use super::stories::at_each_cut;
 use super::workload::find;
 use crate::error::Error;
-use crate::fs::{Ino, Kind, NewInode, RenameMode, SnapshotOrigin};
+use crate::fs::{Fs, Ino, Kind, NewInode, RenameMode, SnapshotOrigin};
 use crate::service::{Access, Health, Retention};
 use crate::store::{CommitKind, Total};
 use crate::time::Clock;
 
 const HOUR: Duration = Duration::from_secs(3600);
 const MOMENT: Duration = Duration::from_secs(30);
+
+/// Commits after each read, and cuts the stream off by a panic, so that nothing is undone.
+struct Dying<'a>(&'a [u8], &'a Fs);
+
+impl std::io::Read for Dying<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        self.1.sync()?;
+        match self.0.read(buffer)? {
+            0 => std::panic::resume_unwind(Box::new(())),
+            len => Ok(len),
+        }
+    }
+}
 
 impl Run {
     fn snapshot(&mut self) -> String {
@@ -56,17 +69,6 @@ fn a_cut_at_any_io_of_a_rollback_a_deletion_or_a_receive_loses_nothing() {
 
 #[test]
 fn a_crash_in_the_midst_of_a_receive_shows_the_tree_as_it_was() {
-    /// Commits after each read, and cuts the stream off by a panic, so that nothing is undone.
-    struct Dying<'a>(&'a [u8], &'a crate::fs::Fs);
-    impl std::io::Read for Dying<'_> {
-        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-            self.1.sync()?;
-            match self.0.read(buffer)? {
-                0 => std::panic::resume_unwind(Box::new(())),
-                len => Ok(len),
-            }
-        }
-    }
     for eighths in 2..8 {
         let (mut run, mut stream) = (Run::with_history(), Vec::new());
         let fs = run.mounted().fs();
@@ -183,6 +185,25 @@ fn a_file_that_a_snapshot_has_is_not_laid_out_again() {
 
 #[test]
 fn a_rollback_that_runs_out_of_room_changes_nothing() {
+    roll_back_without_room(|_| {});
+}
+
+#[test]
+fn nor_does_one_that_follows_a_crashed_receive() {
+    roll_back_without_room(|fs| {
+        let (mut stream, take) =
+            (Vec::new(), |name| fs.take_snapshot(Some(name), SnapshotOrigin::Manual, fs.now()));
+        take("base").and_then(|_| take("next")).unwrap();
+        fs.send("next", Some("base"), &mut stream).unwrap();
+        fs.delete_snapshots(&["next".into()]).unwrap();
+        let receive = || fs.receive(&mut Dying(&stream[..stream.len() - 1], fs)).is_ok();
+        assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(receive)).is_err());
+        fs.delete_snapshots(&["base".into()]).unwrap();
+        assert!(fs.is_in_flux().unwrap());
+    });
+}
+
+fn roll_back_without_room(before_crash: impl Fn(&Fs)) {
     let mut run = Run::begin(3, 2);
     let fs = run.mounted().fs();
     let names = Vec::from_iter((0..1500).map(|number| format!("{number:0200}")));
@@ -191,7 +212,9 @@ fn a_rollback_that_runs_out_of_room_changes_nothing() {
     }
     fs.take_snapshot(Some("good"), SnapshotOrigin::Manual, fs.now()).unwrap();
     names.iter().for_each(|name| fs.unlink(Ino::ROOT, name.as_bytes()).unwrap());
-    run.write(&fs, "/today", 0, 9000).and_then(|()| run.sync(&fs, CommitKind::MergeAll)).unwrap();
+    run.write(&fs, "/today", 0, 9000).unwrap();
+    before_crash(&fs);
+    run.sync(&fs, CommitKind::MergeAll).unwrap();
     run.crash(true);
     run.host
         .world()
@@ -204,4 +227,48 @@ fn a_rollback_that_runs_out_of_room_changes_nothing() {
     let fs = service.fs();
     assert_eq!((fs.list(Ino::ROOT, 2, 9).unwrap().len(), fs.snapshot_count().unwrap()), (2, 1));
     assert_eq!((fs.is_in_flux().unwrap(), fs.audit().unwrap()), (false, Default::default()));
+}
+
+#[test]
+fn an_unmounted_receive_deletes_stray_shards_and_catches_up_a_disk() {
+    let (mut source, mut stream) = (Run::begin(3, 2), Vec::new());
+    source.write(&source.mounted().fs(), "/f0", 0, 60_000).unwrap();
+    let name = source.snapshot();
+    source.mounted().fs().send(&name, None, &mut stream).unwrap();
+    for was_away in [false, true] {
+        let mut run = Run::begin(3, 2);
+        run.mounted().fs().unlink(Ino::ROOT, b"f0").unwrap();
+        run.mounted().close().unwrap();
+        run.restart_with(if was_away { &[0, 1] } else { &[0, 1, 2] });
+        let receive = |run: &Run| {
+            let service = run.open_on(&run.host, Access::Write).unwrap();
+            service.receive(&mut &stream[..]).map(|_| service)
+        };
+        // The cut comes when some packs are on the disks, and no commit names them.
+        let stop_at = run.host.world().changes + 80;
+        run.host.world().stop_at = (!was_away).then_some(stop_at);
+        assert_eq!(receive(&run).is_ok(), was_away);
+        run.restart_with(&[0, 1, 2]);
+        let service = receive(&run).unwrap();
+        let packs = service.fs().admin().view().pack_count().unwrap();
+        for port in &run.host.world().ports {
+            let shards = port.drive.named_files().filter(|(name, _)| name.starts_with("packs/"));
+            assert_eq!(shards.count() as u64, packs);
+        }
+        assert!(service.upkeep().is_whole().unwrap());
+    }
+}
+
+#[test]
+fn status_names_a_damaged_file_that_an_unfinished_rollback_has_set_aside() {
+    let mut run = Run::begin(3, 2);
+    let (fs, name) = (run.mounted().fs(), run.snapshot());
+    run.write(&fs, "/newer", 0, 30_000).unwrap();
+    let present = fs.begin_rollback(&name).unwrap().name;
+    run.sync(&fs, CommitKind::SealAll).unwrap();
+    run.restart_with(&[0]);
+    let service = run.open_on(&run.host, Access::Salvage).unwrap();
+    let named = service.full_status(None).unwrap().damaged_files;
+    assert!(service.fs().is_in_flux().unwrap());
+    assert!(named.contains(&format!("/.snapshots/{present}/newer")), "{named:?}");
 }

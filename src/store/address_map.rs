@@ -35,6 +35,8 @@ pub(crate) struct Run {
 
 impl Run {
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Run> {
+        #[cfg(test)]
+        View::count_row();
         let [segment, offset] = numbers(key, 1)?;
         let ((len, references, pack, at), holds): ((usize, u64, PackKey, usize), u64) =
             match value.first() {
@@ -287,4 +289,23 @@ fn first_run(span: Span) -> Run {
 fn widened(span: Span) -> Span {
     let offset = span.offset.saturating_sub(1);
     Span { offset, len: span.end() + 1 - offset, ..span }
+}
+
+#[cfg(test)]
+thread_local! {
+    static ROWS_READ: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
+#[cfg(test)]
+impl View {
+    pub(crate) fn count_row() {
+        ROWS_READ.set(ROWS_READ.get() + 1);
+    }
+
+    /// How many runs, and versions of rows, `work` reads on this thread.
+    pub(crate) fn rows_read_by(work: impl FnOnce()) -> usize {
+        ROWS_READ.set(0);
+        work();
+        ROWS_READ.get()
+    }
 }

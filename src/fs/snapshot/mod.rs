@@ -115,6 +115,12 @@ impl Fs {
         Ok(self.store.view().stand_in()?.is_some())
     }
 
+    /// A number that moves with each receive. `None` while the tree is in flux.
+    pub(crate) fn receipts(&self) -> Result<Option<u64>> {
+        let receipts = self.snapshots.receipts.load(SeqCst);
+        Ok((!self.is_in_flux()?).then_some(receipts))
+    }
+
     pub(crate) fn is_receiving(&self) -> bool {
         self.snapshots.is_receiving()
     }

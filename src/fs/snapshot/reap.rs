@@ -109,6 +109,11 @@ impl Fs {
         Ok(true)
     }
 
+    /// Whether a deleted snapshot still has versions, which others may yet inherit.
+    pub(crate) fn has_snapshots_to_reap(&self) -> Result<bool> {
+        Ok(self.store.view().oldest_deleted()?.is_some())
+    }
+
     /// A receive needs the index of its stand-in until it has told the kernel what changed.
     fn next_to_reap(&self, view: &View) -> Result<Option<SnapshotId>> {
         let receiving = self.snapshots.receiving.load(SeqCst);

@@ -66,15 +66,23 @@ impl SnapshotWalk {
 
     fn begin_next(&mut self, fs: &Fs) -> Result<bool> {
         let end = if self.later == SnapshotId::LIVE { SnapshotId::LAST.next() } else { self.later };
-        let Some(snapshot) = fs.store.view().snapshot_before(end)? else { return Ok(false) };
+        let view = fs.store.view();
+        let Some(snapshot) = view.snapshot_before(end)? else { return Ok(false) };
         if snapshot.name.is_empty() {
             self.later = snapshot.id;
             return Ok(true);
         }
+        // During a rollback, what was searched as the live tree is an older snapshot, and the live rows
+        // are partly the one and partly the other.
+        let stand_in = view.stand_in()?.filter(|_| self.later == SnapshotId::LIVE);
+        let changes = match stand_in.map(|id| view.snapshot(id)).transpose()?.flatten() {
+            Some(searched) => Changes::new(Interval::new(Some(&searched), snapshot.id)),
+            None => Changes::of_old_inodes(Interval::new(Some(&snapshot), self.later)),
+        };
         self.current = Some(Current {
             top: ["/", &fs.snapshot_folder()?, &snapshot.name].iter().collect(),
             known: self.wanted.iter().copied().collect(),
-            changes: Changes::of_old_inodes(Interval::new(Some(&snapshot), self.later)),
+            changes,
             paths: Paths::new(),
             walk: None,
             snapshot,

@@ -170,9 +170,11 @@ impl Sender<'_> {
     }
 
     fn data(&mut self, (ino, inode): (Ino, &Inode), mut rest: Option<Extent>) -> Result<()> {
+        let Some(whole) = rest else { return Ok(()) };
+        // This reads every run of the extent, so it is asked once and not for each piece.
+        let is_shared =
+            inode.flags.has_shared() && !self.fs.store.view().has_one_owner(whole.span)?;
         while let Some(extent) = rest {
-            let is_shared =
-                inode.flags.has_shared() && !self.fs.store.view().has_one_owner(extent.span)?;
             let (len, source) =
                 if is_shared { self.sources()?.find(extent.span) } else { (extent.span.len, None) };
             let (offset, len) = (extent.start, len as u64);

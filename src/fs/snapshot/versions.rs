@@ -23,6 +23,8 @@ pub(super) struct Version {
 
 impl Version {
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Version> {
+        #[cfg(test)]
+        View::count_row();
         let (Some(([_, row @ .., 0], number)), [] | [1, ..]) = (key.split_last_chunk(), value)
         else {
             return Err(Error::malformed("row of a snapshot"));

@@ -11,7 +11,8 @@ use crate::fs::{
     Fs, Ino, Kind, NewInode, Protection, RenameMode, Snapshot, SnapshotOrigin, join_records,
     split_records,
 };
-use crate::store::{Audited, Key};
+use crate::service::Scope;
+use crate::store::{Audited, Key, View};
 
 const FOLDER: &[u8] = b".snapshots";
 
@@ -224,4 +225,87 @@ fn nothing_that_is_read_during_a_receive_may_be_cached() {
     let mut input = Looking(&stream, &target.fs, Vec::new());
     target.fs.receive(&mut input).unwrap();
     assert!(input.2.iter().all(|holds| !holds()) && target.fs.lease()());
+}
+
+#[test]
+fn a_stream_of_a_newer_version_is_refused() {
+    let (source, target) = (Rig::new(false), Rig::new(false));
+    source.snapshot("s");
+    let mut stream = source.stream("s", None);
+    stream[8] += 1;
+    let error = target.receive(&stream).unwrap_err();
+    assert!(error.contains("has version 2") && error.contains("upgrade"), "{error}");
+    assert_eq!(target.fs.snapshot_count().unwrap(), 0);
+}
+
+#[test]
+fn sending_a_copy_of_a_much_overwritten_file_reads_each_row_a_few_times() {
+    const OVERWRITES: usize = 500;
+    let (source, target) = (Rig::new(false), Rig::new(false));
+    let data = noise(&mut Rng::with_seed(0), 10 * OVERWRITES);
+    let image = source.file("image", &data);
+    let copy = source.copy(image, "copy");
+    (0..OVERWRITES as u64).for_each(|at| source.fs.write(image, at * 10, b"\0").unwrap());
+    source.snapshot("s");
+    let mut stream = Vec::new();
+    let rows = View::rows_read_by(|| stream = source.stream("s", None));
+    assert!(rows < 30 * OVERWRITES, "{rows}");
+    target.receive(&stream).unwrap();
+    assert_eq!((target.contents(copy), target.live_bytes()), (data, source.live_bytes()));
+}
+
+#[test]
+fn copying_a_much_overwritten_file_out_of_a_snapshot_reads_each_row_a_few_times() {
+    let rows_for_each = |overwrites: usize| {
+        let (rig, data) = (Rig::new(false), noise(&mut Rng::with_seed(0), 10 * overwrites));
+        let (image, mut copy) = (rig.file("image", &data), Ino(0));
+        let old = image.within(rig.snapshot("s").id);
+        (0..overwrites as u64).for_each(|at| rig.fs.write(image, at * 10, b"\0").unwrap());
+        let rows = View::rows_read_by(|| copy = rig.copy(old, "copy"));
+        assert!(rig.contents(copy) == data);
+        rows / overwrites
+    };
+    let (few, many) = (rows_for_each(BATCH), rows_for_each(4 * BATCH));
+    assert!(many < few * 3 / 2, "{few} and {many}");
+}
+
+#[test]
+fn a_listing_after_a_receive_tells_what_each_snapshot_holds_or_that_it_is_unknown() {
+    let (source, target) = (Rig::new(false), Rig::new(false));
+    let file = source.file("file", b"one");
+    source.snapshot("monday");
+    source.fs.write(file, 0, b"two").unwrap();
+    source.snapshot("tuesday");
+    let streams = [source.stream("monday", None), source.stream("tuesday", Some("monday"))];
+    target.receive(&streams.concat()).unwrap();
+    let target = target.reopen();
+    let first = || target.service.list_snapshots(true).unwrap().snapshots[0].unique_bytes;
+    assert_eq!(first(), Some(3));
+    target.fs.delete_snapshots(&["tuesday".into()]).unwrap();
+    assert_eq!(first(), None);
+}
+
+#[test]
+fn an_audit_that_spans_a_failed_receive_finds_nothing_wrong() {
+    /// Takes a step of the scrub when the stream runs out.
+    struct Scrubbing<'a>(&'a [u8], &'a Rig);
+    impl std::io::Read for Scrubbing<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            self.0.is_empty().then(|| self.1.service.step(Scope::Scrub).unwrap());
+            self.0.read(buffer)
+        }
+    }
+    let (source, target) = (Rig::new(false), Rig::new(false));
+    let dir = make_dir(&source.fs, Ino::ROOT, b"dir").unwrap();
+    (0..BATCH).for_each(|at| _ = make_dir(&source.fs, dir, at.to_string().as_bytes()).unwrap());
+    source.snapshot("s");
+    let (stream, upkeep) = (source.stream("s", None), target.service.upkeep());
+    upkeep.begin_scrub().unwrap();
+    while !upkeep.awaits_audit() {
+        assert!(target.service.step(Scope::Scrub).unwrap());
+    }
+    assert!(target.fs.receive(&mut Scrubbing(&stream[..stream.len() - 1], &target)).is_err());
+    assert!(upkeep.awaits_audit());
+    target.settle();
+    assert_eq!((upkeep.awaits_audit(), upkeep.report().tally.bad_others), (false, 0));
 }

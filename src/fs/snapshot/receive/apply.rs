@@ -258,7 +258,7 @@ impl<'a, 'input> Receiver<'a, 'input> {
         while done < len {
             done += self
                 .change(0, |txn| {
-                    txn.share((source, from + done), (ino, offset + done), len - done)
+                    txn.share(self.fs, (source, from + done), (ino, offset + done), len - done)
                 })?
                 .len;
         }
