@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use zeroize::Zeroizing;
 
-use super::daemon;
+use super::{daemon, paths};
 use crate::error::{Error, Result};
 use crate::service::{KeySource, KeyUse, Secret};
 use crate::text::escape;
@@ -80,6 +81,9 @@ impl KeyReader {
         // A key that cannot be had again would lock the pool for good.
         if key_use == KeyUse::Set && read("The same again:")? != secret {
             return Err(io::Error::other("a new key is asked for twice, and the two differ"));
+        }
+        if let (KeyUse::Set, KeyOrigin::File(path)) = (key_use, &self.origin) {
+            make_durable(path)?;
         }
         if secret.is_empty() { Err(io::Error::other("it is empty")) } else { Ok(secret) }
     }
@@ -162,6 +166,32 @@ impl Arriving {
     }
 }
 
+/// Syncs a new key's file and the directories that lead to it. Otherwise a power cut could take the file
+/// back after the pool has come to depend on it.
+fn make_durable(path: &Path) -> io::Result<()> {
+    // A pipe keeps nothing, and opening it again would disturb its writer.
+    if !path.metadata()?.is_file() {
+        return Ok(());
+    }
+    let given = std::path::absolute(path)?;
+    let real = paths::real(&given);
+    let others = real.ancestors().filter(|it| !given.starts_with(it));
+    given.ancestors().chain(others).try_for_each(sync)
+}
+
+fn sync(path: &Path) -> io::Result<()> {
+    let Err(error) = File::open(path).and_then(|file| file.sync_all()) else {
+        #[cfg(test)]
+        tests::SYNCED.with_borrow_mut(|synced| synced.push(path.into()));
+        return Ok(());
+    };
+    match Errno::from_io_error(&error) {
+        // Some filesystems have nothing to sync, and some directories may only be passed through.
+        Some(Errno::INVAL | Errno::ROFS | Errno::ACCESS) => Ok(()),
+        _ => Err(io::Error::other(format!("cannot sync {}: {error}", escape(path)))),
+    }
+}
+
 /// It may be a pipe.
 fn read_file(path: &Path) -> io::Result<KeyBytes> {
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
@@ -211,6 +241,27 @@ mod tests {
     use rustix::process::dumpable_behavior;
 
     use super::*;
+
+    thread_local! {
+        pub(super) static SYNCED: std::cell::RefCell<Vec<PathBuf>> = Default::default();
+    }
+
+    #[test]
+    fn a_new_key_file_is_synced_with_its_directories_before_it_is_used() {
+        let folder = tempfile::tempdir().unwrap();
+        let top = folder.path().canonicalize().unwrap();
+        let [link, keys, file] = ["link", "keys", "keys/new"].map(|name| top.join(name));
+        std::fs::create_dir(&keys).and_then(|()| std::fs::write(&file, "open sesame")).unwrap();
+        std::os::unix::fs::symlink(&file, &link).unwrap();
+        let synced_for = |key_use| {
+            KeyReader::new(KeyOrigin::File(link.clone())).key(key_use).unwrap();
+            SYNCED.take()
+        };
+        assert!(synced_for(KeyUse::Unlock).is_empty());
+        let synced = synced_for(KeyUse::Set);
+        assert!([file, keys, top].iter().all(|path| synced.contains(path)), "{synced:?}");
+        make_durable(Path::new("/proc/version")).expect("it has nothing to sync");
+    }
 
     #[test]
     fn a_process_that_has_read_a_key_dumps_no_core() {

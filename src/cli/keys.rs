@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::commands::out_of_turn;
@@ -11,6 +11,7 @@ use super::control::{Outcome, Request};
 use super::key_source::{KeyOrigin, KeyReader, forbid_core_dumps};
 use super::reach::Target;
 use super::{Context, Exit, Result, fail, paths, show};
+use crate::mountinfo::Mount;
 use crate::service::{KeySource, KeyUse, generate_key};
 use crate::text::escape;
 
@@ -32,6 +33,26 @@ pub(super) fn generate(path: &Path) -> Result<Exit> {
         escape(path)
     ))?;
     Ok(Exit::Done)
+}
+
+/// Whether `file` is in the pool that is mounted at `dir`. A bind mount gives it another path, but
+/// the same device.
+fn is_in_mount(file: &Path, dir: &Path) -> bool {
+    let is_pool = |mount: &Mount| mount.point == dir && mount.kind.starts_with("fuse");
+    let pool = Mount::all().into_iter().rfind(is_pool);
+    paths::real(file).starts_with(dir)
+        || pool.is_some_and(|pool| file.metadata().is_ok_and(|file| file.dev() == pool.device))
+}
+
+/// The path that `file` has under one of `disks`, if it is reached through a bind mount of that.
+fn path_on_disk(file: &Path, disks: &[PathBuf]) -> Option<PathBuf> {
+    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let known = paths::probe(disks, identity);
+    file.ancestors().find_map(|folder| {
+        let own = identity(folder)?;
+        let at = known.iter().position(|disk| disk.flatten() == Some(own))?;
+        Some(disks[at].join(file.strip_prefix(folder).ok()?))
+    })
 }
 
 pub(super) fn change(
@@ -59,7 +80,7 @@ pub(super) fn change(
         return fail("this pool is not encrypted, so it has no key");
     }
     if let (KeyOrigin::File(path), Some(dir)) = (&origin, &answer.mount_point)
-        && paths::real(path).starts_with(dir)
+        && is_in_mount(path, dir)
     {
         return fail(format!(
             "{} is inside the pool that it would lock; move it out",
@@ -68,6 +89,9 @@ pub(super) fn change(
     }
     if let KeyOrigin::File(path) = &origin {
         config.check_key_is_apart(&paths::real(path))?;
+        if let Some(alias) = path_on_disk(&paths::real(path), &config.layout.disks) {
+            config.check_key_is_apart(&alias)?;
+        }
         config.key_warning_for(path).iter().for_each(|warning| show::warning(warning));
     }
     let new = KeyReader::new(origin.clone()).key(KeyUse::Set)?;

@@ -35,3 +35,16 @@ pub(crate) fn count() -> Option<usize> {
         None => Some(0),
     })
 }
+
+#[test]
+fn a_key_and_nonce_that_encrypt_two_contents_are_noticed() {
+    let cipher = super::Cipher::generate(&(std::sync::Arc::new(crate::disk::Machine) as _));
+    let [one, other] = [(); 2].map(|()| cipher.new_key(super::Purpose::Pack));
+    begin();
+    for (key, nonce, content) in [(&one, 0, 1), (&one, 0, 1), (&one, 1, 2), (&other, 0, 3)] {
+        key.encrypt(nonce, &[], &mut [content]);
+    }
+    assert_eq!(count(), Some(3));
+    one.encrypt(0, &[], &mut [4]);
+    assert_eq!(count(), None);
+}
