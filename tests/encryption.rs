@@ -259,3 +259,26 @@ fn programs_see_no_compression_and_status_shows_what_it_saves() {
         "{sizes:?}"
     );
 }
+
+#[test]
+fn a_new_key_file_is_refused_in_a_bind_mount_of_the_pool_or_a_disk() {
+    assert!(rustix::process::geteuid().is_root(), "this test needs root");
+    let pool = Pool::encrypted();
+    pool.mount();
+    fs::create_dir(pool.root.join("alias")).unwrap();
+    for (dir, complaint) in [(&pool.mnt, "inside the pool"), (&pool.disks[0], "inside the disk")] {
+        fs::write(dir.join("new.key"), "open sesame").unwrap();
+        let change = format!("{BINARY} key change --new-key-file alias/new.key");
+        let script = format!("mount --bind {} alias && {change}", dir.display());
+        let mut private = Command::new("unshare");
+        private.args(["-m", "sh", "-c", &script]).current_dir(&pool.root);
+        run(&mut private).exits(1).says(complaint);
+    }
+}
+
+#[test]
+fn a_read_only_unmount_warns_of_nothing() {
+    let pool = Pool::encrypted();
+    pool.assert_holds(&pool.fill(), &["-o", "ro"]);
+    assert!(!pool.log().is_empty() && !pool.log().contains("left as it is"), "{}", pool.log());
+}

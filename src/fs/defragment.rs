@@ -8,6 +8,9 @@
 //! The copy is a pack of its own, with all its shards, before any extent names it. An extent that
 //! has changed meanwhile keeps its new data. No time of a file changes.
 
+mod on_request;
+
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::time::Duration;
@@ -47,6 +50,8 @@ struct Batch {
     len: usize,
     /// The regions that need no further look once it is done.
     settled: Vec<Region>,
+    /// The files with fragments that stay, because a copy or a snapshot has them too.
+    shared: BTreeSet<Ino>,
 }
 
 impl Default for Defragmenter {
@@ -115,6 +120,10 @@ impl Batch {
         for whole in &found {
             let Some(part) = whole.clip(range.start..end) else { continue };
             if !view.owns_alone(ino, whole, part.span)? {
+                let spans = found.iter().filter_map(|it| Some(it.clip(range.start..end)?.span));
+                if !self.shared.contains(&ino) && fs.store.are_scattered(&view, spans)? {
+                    self.shared.insert(ino);
+                }
                 return Ok(end);
             }
             extents.push(part);
@@ -124,6 +133,24 @@ impl Batch {
             self.extents.extend(extents.into_iter().map(|extent| (ino, extent)));
         }
         Ok(end)
+    }
+
+    fn is_full(&self, capacity: usize) -> bool {
+        capacity - self.len <= capacity / 16 || self.extents.len() == MOST_EXTENTS
+    }
+
+    /// Points the extents at `copy`, which has their bytes end to end.
+    fn swap(&self, fs: &Fs, mut copy: Span) -> Result<()> {
+        for some in self.extents.chunks(AT_ONCE) {
+            fs.store.change_for_upkeep(|txn| {
+                some.iter().try_for_each(|&(ino, old)| {
+                    let own = copy.part(0, old.span.len);
+                    copy = copy.part(own.len, copy.len - own.len);
+                    txn.swap_extent(ino, old, own)
+                })
+            })?;
+        }
+        Ok(())
     }
 }
 
@@ -144,11 +171,21 @@ impl Defragmenter {
         let Some(from) = self.cursor.take() else { return Ok(None) };
         let (batch, next) = self.choose(fs, from, capacity)?;
         let spans = batch.extents.iter().map(|(_, extent)| extent.span);
-        match (batch.len > 0).then(|| fs.store.gather(&lock, spans)) {
-            Some(Ok(Some(copy))) => self.swap(fs, &batch.extents, copy)?,
-            Some(Ok(None)) => return Ok(None),
+        let goes_on = || fs.store.stays_idle(period);
+        match (batch.len > 0).then(|| fs.store.gather(&lock, spans, &goes_on)) {
+            Some(Ok(Some(copy))) => {
+                for (ino, extent) in &batch.extents {
+                    self.laid_out.put((*ino, extent.start / REGION), fs.store.now());
+                }
+                batch.swap(fs, copy)?;
+            }
+            Some(Ok(None)) => {
+                // After a disk has been repaired, the pass goes on from here.
+                self.cursor = (!goes_on()).then_some(from);
+                return Ok(None);
+            }
             // It stays where it is, and the other files get their turn.
-            Some(Err(Error::Unreadable(_))) | None => {}
+            Some(Err(Error::Unreadable(_) | Error::Full)) | None => {}
             Some(Err(error)) => return Err(error),
         }
         if !batch.settled.is_empty() {
@@ -182,7 +219,7 @@ impl Defragmenter {
                 continue;
             }
             while let Some(first) = view.extents(ino, at..end, 1)?.pop() {
-                if capacity - batch.len <= capacity / 16 || batch.extents.len() == MOST_EXTENTS {
+                if batch.is_full(capacity) {
                     return Ok((batch, Some((ino, at))));
                 }
                 at = batch.add(fs, ino, at.max(first.start)..end, capacity)?;
@@ -191,19 +228,5 @@ impl Defragmenter {
             next = Some((ino, end));
         }
         Ok((batch, next))
-    }
-
-    fn swap(&mut self, fs: &Fs, extents: &[(Ino, Extent)], mut copy: Span) -> Result<()> {
-        for some in extents.chunks(AT_ONCE) {
-            fs.store.change_for_upkeep(|txn| {
-                some.iter().try_for_each(|&(ino, old)| {
-                    let own = copy.part(0, old.span.len);
-                    copy = copy.part(own.len, copy.len - own.len);
-                    self.laid_out.put((ino, old.start / REGION), fs.store.now());
-                    txn.swap_extent(ino, old, own)
-                })
-            })?;
-        }
-        Ok(())
     }
 }

@@ -6,6 +6,7 @@
 mod alerts;
 mod commands;
 mod commit_timer;
+pub(crate) mod compact;
 mod create;
 mod damage;
 mod damaged_files;

@@ -12,22 +12,22 @@ use super::timing::Hardware;
 use super::workload::find;
 use crate::code::Params;
 use crate::disk::BLOCK;
-use crate::fs::Allocation;
+use crate::fs::{Allocation, Defragmenter};
 use crate::pack::{Pack, PackKey};
 use crate::pool::Memory;
 use crate::service::{Access, Health, Scope};
-use crate::store::{CommitKind, Total};
+use crate::store::{CommitKind, Consolidator, Total};
 use crate::time::Clock;
 
-const KIB: usize = 1024;
+pub(super) const KIB: usize = 1024;
 /// With the least memory, and with the most.
-const SMALL_PACK: usize = 64 * KIB;
-const LARGE_PACK: usize = 8 * SMALL_PACK;
-const AMPLE: Memory = Memory(2 << 30);
-const MINUTE: Duration = Duration::from_secs(60);
+pub(super) const SMALL_PACK: usize = 64 * KIB;
+pub(super) const LARGE_PACK: usize = 8 * SMALL_PACK;
+pub(super) const AMPLE: Memory = Memory(2 << 30);
+pub(super) const MINUTE: Duration = Duration::from_secs(60);
 
 impl Run {
-    fn with_memory(memory: Memory) -> Run {
+    pub(super) fn with_memory(memory: Memory) -> Run {
         let mut run = Run::with(Rng::with_seed(3), 3, Params::new(3, 2, 2, 2).unwrap());
         (run.tuning.pack_bytes, run.tuning.tail_bytes) = (SMALL_PACK, 0);
         run.tuning.most_metadata_memory = 1 << 20;
@@ -36,26 +36,26 @@ impl Run {
         run
     }
 
-    fn remount_with(&mut self, memory: Memory) {
+    pub(super) fn remount_with(&mut self, memory: Memory) {
         self.crash(true);
         self.tuning.memory = memory;
         self.mount(Access::Write).unwrap();
     }
 
-    fn put(&mut self, path: &str, offset: usize, len: usize) {
+    pub(super) fn put(&mut self, path: &str, offset: usize, len: usize) {
         self.write(&self.mounted().fs(), path, offset, len).unwrap();
     }
 
-    fn commit(&mut self) {
+    pub(super) fn commit(&mut self) {
         self.sync(&self.mounted().fs(), CommitKind::Quick).unwrap();
     }
 
-    fn all_packs(&self) -> Vec<Pack> {
+    pub(super) fn all_packs(&self) -> Vec<Pack> {
         self.mounted().fs().admin().view().packs(PackKey(0), usize::MAX).unwrap()
     }
 
     /// A file's extents, and the stretches of packs that it lies in.
-    fn fragments(&self, path: &str) -> (usize, usize) {
+    pub(super) fn fragments(&self, path: &str) -> (usize, usize) {
         let (fs, mut count) = (self.mounted().fs(), (0, 0));
         let add = |span| {
             count = (count.0 + 1, count.1 + fs.admin().view().locate(span, usize::MAX)?.len());
@@ -65,13 +65,13 @@ impl Run {
         count
     }
 
-    fn check(&mut self) {
+    pub(super) fn check(&mut self) {
         self.read_back(&self.mounted().fs()).unwrap();
         self.rehearse_disaster().unwrap();
     }
 
     /// A file of 60 KiB, in which 20 pieces have been overwritten.
-    fn scatter(&mut self, path: &str) {
+    pub(super) fn scatter(&mut self, path: &str) {
         self.put(path, 0, 60 * KIB);
         (0..20).for_each(|number| self.put(path, number * 7 % 20 * 3 * KIB, 100));
         self.commit();
@@ -287,4 +287,43 @@ fn cells_too_small_to_seek_past_are_rebuilt_from_k_shards() {
     };
     let (prompt, spinning) = (shards_read(Hardware::default()), shards_read(Hardware::spinning()));
     assert!(prompt < 2.6 && spinning > 3.5, "{prompt} and {spinning}");
+}
+
+#[test]
+fn idle_work_ends_within_its_step_when_a_program_returns_or_a_disk_fails() {
+    for (is_scattered, disk_fails) in [(true, false), (true, true), (false, false), (false, true)] {
+        let mut run = Run::with_memory(AMPLE);
+        run.put("/f1", 0, SMALL_PACK);
+        for number in 0..if is_scattered { 20 } else { 5 } {
+            let (path, at) =
+                if is_scattered { ("/f1", number * 7 % 20 * 3) } else { ("/f2", number * 20) };
+            run.put(path, at * KIB, if is_scattered { 100 } else { 20 * KIB });
+            run.sync(&run.mounted().fs(), CommitKind::SealAll).unwrap();
+        }
+        run.host.world().hardware = Hardware::spinning();
+        let (fs, clock) = (run.mounted().fs(), run.host.clock.clone());
+        let store = fs.admin();
+        store.idle_since();
+        clock.sleep(MINUTE);
+        let (before, host, other) = (run.all_packs().len(), run.host.clone(), store.clone());
+        let read = host.world().shard_bytes_read;
+        let disturb = move || {
+            while host.world().shard_bytes_read == read {
+                host.clock.sleep(Duration::from_millis(1));
+            }
+            match disk_fails {
+                true => {
+                    other.pool().members()[0].set_fault(&std::io::Error::other("it has failed"))
+                }
+                false => other.note_activity(),
+            }
+        };
+        clock.spawn("disturb", Box::new(disturb)).unwrap();
+        let step = match is_scattered {
+            true => Defragmenter::default().step(&fs),
+            false => Consolidator::default().step(&store, &store.lock_maintenance()),
+        };
+        assert_eq!((step.unwrap().unwrap_or(0), run.all_packs().len()), (0, before));
+        assert!(run.host.world().shard_bytes_read > read);
+    }
 }

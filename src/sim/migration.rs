@@ -5,18 +5,21 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
 
 use super::drive::{Drive, Node, Survival};
+use super::layout::{AMPLE, SMALL_PACK};
 use super::mishaps::stop_after;
 use super::run::{RESERVE, Run};
 use super::stories::at_each_cut;
 use crate::code::Params;
 use crate::disk::BLOCK;
 use crate::fs::{Fs, Ino, Kind, NewInode, Protection, Visit};
-use crate::pool::{MIRROR, Tuning};
+use crate::pack::PackKey;
+use crate::pool::{MIRROR, Memory, Tuning};
 use crate::service::{Access, Health, Scope, Service};
 
 const ALL: [usize; 6] = [0, 1, 2, 3, 4, 5];
@@ -163,4 +166,26 @@ fn nor_does_one_with_a_disk_away_that_returns_later() {
 #[test]
 fn nor_does_one_in_a_degraded_mount_with_only_k_disks() {
     survives_each_cut(&[2, 3, 4, 5], Access::Degraded);
+}
+
+#[test]
+fn an_upgraded_pool_that_is_left_idle_keeps_its_full_packs() {
+    // The fixture has one small pack, so a pool with many full ones is taken back to format 1 too.
+    let mut rewound = Run::with_memory(Memory::LEAST);
+    rewound.put("/f1", 0, 20 * SMALL_PACK);
+    assert!(rewound.mounted().fs().rewind_to_format_1().unwrap());
+    rewound.crash(true);
+    rewound.tuning.memory = AMPLE;
+    [released(), rewound].into_iter().for_each(keeps_its_packs_when_idle);
+}
+
+fn keeps_its_packs_when_idle(mut run: Run) {
+    let service = open(&run, Access::Write);
+    let store = service.fs().admin();
+    let packs = || store.view().packs(PackKey(0), usize::MAX).unwrap();
+    let full = packs();
+    run.start_background(&service);
+    run.service = Some(service.clone());
+    assert!(run.idle(Duration::from_secs(120)) && !service.fs().is_migrating().unwrap());
+    assert!(!full.is_empty() && full.iter().all(|pack| packs().contains(pack)));
 }

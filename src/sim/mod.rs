@@ -5,6 +5,7 @@
 mod audit;
 mod background;
 mod clock;
+mod compaction;
 mod drills;
 mod drive;
 mod encryption;

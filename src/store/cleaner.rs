@@ -10,6 +10,7 @@
 //! went in, and neither can fall for ever. Where that fails to come true, as when some of the data
 //! cannot be read, it rests until something else has changed the pool.
 
+use super::evacuate::Tidying;
 use super::liveness::WHOLE;
 use super::{Fill, MaintenanceLock, Store, StoreAdmin};
 use crate::disk::BLOCK;
@@ -109,14 +110,25 @@ fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -
     if !gains(live, padded) && !merges {
         return Ok(Cleaned::default());
     }
-    let new = store.evacuate(lock, &group, Fill::AllPacks)?;
+    let terms = Tidying { fill: Fill::AllPacks, capacity: capacity as usize, goes_on: &|| true };
+    let new = store.tidy(lock, &group, &terms)?;
+    let freed = drop_emptied(store, lock, &group)?;
+    let is_less = new.padded < padded || new.packs < group.len();
+    Ok(Cleaned { read: new.bytes_read, has_gained: is_less && freed == group.len() })
+}
+
+/// Deletes those of `group` that nothing is left in, and returns how many of it are gone.
+pub(super) fn drop_emptied(
+    store: &Store,
+    lock: &MaintenanceLock<'_>,
+    group: &[Pack],
+) -> Result<usize> {
     while store.drop_empty_packs(lock)? && group.iter().any(|pack| is_emptied(store, pack.key)) {}
     let (view, mut freed) = (store.view(), 0);
-    for pack in &group {
-        freed += u64::from(view.pack(pack.key)?.is_none());
+    for pack in group {
+        freed += usize::from(view.pack(pack.key)?.is_none());
     }
-    let is_less = new.padded < padded || new.packs < group.len();
-    Ok(Cleaned { read: new.bytes_read, has_gained: is_less && freed == group.len() as u64 })
+    Ok(freed)
 }
 
 fn is_emptied(store: &Store, key: PackKey) -> bool {

@@ -155,9 +155,7 @@ impl Store {
         }
         // The last merge ends with a checkpoint. If there is none, one follows.
         self.commit_rows(if kind == CommitKind::MergeAll { CommitKind::Quick } else { kind })?;
-        if self.meta.is_writing() {
-            self.merge_all(Duration::MAX)?;
-        }
+        self.merge_all(Duration::MAX)?;
         self.commit_rows(CommitKind::Checkpoint)
     }
 

@@ -7,6 +7,7 @@
 //! A merge makes either a pack that is too large to be listed, or one that is at least four times as
 //! large as any that went into it. So no byte is moved more than a few times.
 
+use super::evacuate::{Ending, Tidying};
 use super::tables::{BATCH, Table};
 use super::{Fill, MaintenanceLock, Store, StoreAdmin};
 use crate::error::Result;
@@ -41,7 +42,8 @@ impl Store {
 
     /// Makes one pack out of the oldest that are listed. Returns the bytes that it read, or `None`
     /// if there was nothing to do.
-    fn consolidate(&self, lock: &MaintenanceLock<'_>, capacity: usize) -> Result<Option<u64>> {
+    fn consolidate(&self, lock: &MaintenanceLock<'_>, terms: &Tidying<'_>) -> Result<Option<u64>> {
+        let capacity = terms.capacity;
         let (view, all) = (self.view(), Key::of(Table::Undersized));
         let (mut group, mut unfit, mut total) = (Vec::new(), Vec::new(), 0);
         for key in
@@ -74,10 +76,15 @@ impl Store {
             return Ok(None);
         }
         let packs: Vec<_> = group.into_iter().map(|(pack, _)| pack).collect();
-        let moved = self.evacuate(lock, &packs, Fill::OnePack)?;
-        // What did not fit stays where it is, and begins the next merge. What could not be read is
-        // left for good, or the same merge would be tried for ever.
-        self.delist(packs[..moved.sources].iter().map(|pack| pack.key))?;
+        let moved = self.tidy(lock, &packs, terms)?;
+        // What did not fit stays where it is, and begins the next merge. What could not be read, or
+        // would grow, is left for good, or the same merge would be tried for ever.
+        let settled = match moved.ending {
+            Ending::Done => &packs[..moved.sources],
+            Ending::NoGain => &packs[..],
+            Ending::Interrupted => return Ok(Some(moved.bytes_read)),
+        };
+        self.delist(settled.iter().map(|pack| pack.key))?;
         Ok(Some(moved.bytes_read))
     }
 }
@@ -89,11 +96,13 @@ impl Consolidator {
         store: &StoreAdmin,
         lock: &MaintenanceLock<'_>,
     ) -> Result<Option<u64>> {
-        if store.idle_since().is_none() || self.rests_at == Some(store.meta.changes()) {
+        let Some(period) = store.idle_since() else { return Ok(None) };
+        if self.rests_at == Some(store.meta.changes()) {
             return Ok(None);
         }
         let Some(capacity) = store.room_to_rearrange()? else { return Ok(None) };
-        let outcome = store.consolidate(lock, capacity);
+        let goes_on = &|| store.stays_idle(period);
+        let outcome = store.consolidate(lock, &Tidying { fill: Fill::OnePack, capacity, goes_on });
         self.rests_at = (!matches!(outcome, Ok(Some(_)))).then(|| store.meta.changes());
         outcome
     }

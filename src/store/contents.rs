@@ -9,7 +9,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::frame_codec::{Frame, FrameCompressor, FrameStyle};
+use super::frame_codec::{Frame, FrameCompressor, FrameStyle, Trial};
 use crate::crypto::{EncryptingKey, Purpose, Tag};
 use crate::disk::Buffer;
 use crate::error::Result;
@@ -20,6 +20,7 @@ pub(super) struct Contents(RwLock<State>);
 struct State {
     bytes: Memory,
     frame_bytes: usize,
+    trial: Trial,
     plain_len: usize,
     /// Where each frame that is done ends.
     ends: Vec<u32>,
@@ -90,6 +91,7 @@ impl Contents {
         Contents(RwLock::new(State {
             bytes,
             frame_bytes: style.frame_bytes,
+            trial: style.trial,
             key: style.cipher.as_ref().map(|cipher| cipher.new_key(Purpose::Pack)),
             tags: Vec::new(),
             plain_len: len,
@@ -160,7 +162,7 @@ impl Contents {
     }
 
     fn make_frames(&self, level: u8, with_last: bool) {
-        let mut compressor = FrameCompressor::new(level);
+        let mut compressor = FrameCompressor::new(level, self.0.read().trial);
         loop {
             let state = self.0.read();
             let plain = &state.bytes()[state.rest()];
@@ -207,7 +209,7 @@ mod tests {
         for seed in 0..50 {
             let (mut rng, mut plain) = (fastrand::Rng::with_seed(seed), Vec::new());
             let cipher = rng.bool().then(|| Cipher::generate(&Env::default().host).into());
-            let style = FrameStyle { frame_bytes: FRAME, cipher };
+            let style = FrameStyle { frame_bytes: FRAME, cipher, trial: Trial::Promising };
             let mut contents = Contents::new(Buffer::new(20 * FRAME), 0, &style);
             for round in 0..6 {
                 let mut more = vec![b'a'; rng.usize(1..3 * FRAME)];

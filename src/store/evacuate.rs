@@ -5,20 +5,24 @@
 //! durable is the address map pointed at it. Until then the old packs are untouched, so a failure
 //! or a crash at any point leaves at worst a pack that nothing refers to, which is dropped like any
 //! other.
+//!
+//! Moving shifts the borders of frames, so compressed data can come out larger than it was. A move
+//! that only tidies is therefore refused if it would take more room than it frees. It is then tried
+//! once more with the data at its old offsets within the frames, and zeros in between.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::address::Place;
 use super::address_map::Run;
 use super::contents::{Contents, Finished};
-use super::frame_codec::FrameStyle;
+use super::frame_codec::{FrameStyle, is_compressed};
 use super::hosting::RunCursor;
 use super::{MaintenanceLock, Store};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::Txn;
-use crate::pack::{LARGEST_PACK, Pack, Rewrite, Transfer};
+use crate::pack::{LARGEST_PACK, Pack, PackKey, Rewrite, Transfer};
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
@@ -33,10 +37,47 @@ const MOST_FAILED_READS: usize = 32;
 #[derive(Default)]
 pub(crate) struct Evacuated {
     pub bytes_read: u64,
+    pub bytes_moved: u64,
     pub packs: usize,
     pub padded: u64,
     /// How many of the old packs it came to the end of.
     pub sources: usize,
+    pub ending: Ending,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Ending {
+    #[default]
+    Done,
+    /// The rest stays where it is, since moving it would win no room.
+    NoGain,
+    Interrupted,
+}
+
+/// The terms of a move that can be done without.
+pub(super) struct Tidying<'a> {
+    pub fill: Fill,
+    /// That of a new pack.
+    pub capacity: usize,
+    /// It is asked before each old pack is read.
+    pub goes_on: &'a dyn Fn() -> bool,
+}
+
+/// One try at moving the data of `packs`.
+struct Attempt<'a> {
+    packs: &'a [Pack],
+    terms: &'a Tidying<'a>,
+    /// The stored bytes that were live in each at the start, if the move must not lose room.
+    live: Option<BTreeMap<PackKey, u64>>,
+    /// Whether data keeps its offset within a frame.
+    keeps_borders: bool,
+}
+
+impl Attempt<'_> {
+    /// The plain bytes that a byte of data may take in the new pack, with its padding.
+    fn spread(&self) -> usize {
+        if self.keeps_borders { 2 } else { 1 }
+    }
 }
 
 /// How many new packs an evacuation may fill.
@@ -56,13 +97,13 @@ struct NewPack {
 }
 
 impl NewPack {
-    fn new(store: &Store, capacity: usize) -> NewPack {
-        let data = Contents::new(Buffer::new(capacity), 0, &FrameStyle::of(&store.pool));
-        NewPack { data, moves: Vec::new() }
+    fn new(store: &Store, sources: &[Pack], capacity: usize) -> NewPack {
+        let style = FrameStyle::for_moving(&store.pool, sources);
+        NewPack { data: Contents::new(Buffer::new(capacity), 0, &style), moves: Vec::new() }
     }
 
     fn is_full(&self, capacity: usize) -> bool {
-        capacity - self.data.stored_len() <= capacity / 8 || self.data.plain_len() == LARGEST_PACK
+        capacity - self.data.stored_len() <= capacity / 8 || self.room(capacity) <= 1
     }
 
     /// The plain bytes that can be added now.
@@ -80,22 +121,54 @@ impl Store {
             && takers.iter().all(|room| room.member.is_some() && in_sync.contains(&room.id))
     }
 
-    /// Copies the live runs of `packs` to new ones, drawing on the reserve if need be. What cannot
-    /// be read stays behind.
+    /// Copies the live runs of `packs` to new ones, whatever room they take there, and drawing on the
+    /// reserve if need be. What cannot be read stays behind.
     pub(crate) fn evacuate(
         &self,
         _: &MaintenanceLock<'_>,
         packs: &[Pack],
         fill: Fill,
     ) -> Result<Evacuated> {
+        let terms =
+            &Tidying { fill, capacity: self.packs.capacity_for_upkeep(), goes_on: &|| true };
+        let mut done = Evacuated::default();
+        let attempt = Attempt { packs, terms, live: None, keeps_borders: false };
+        self.try_moving(&attempt, &mut done).map(|ending| Evacuated { ending, ..done })
+    }
+
+    /// As `evacuate`, but no new pack takes more room than its data had in the old ones.
+    pub(super) fn tidy(
+        &self,
+        _: &MaintenanceLock<'_>,
+        packs: &[Pack],
+        terms: &Tidying<'_>,
+    ) -> Result<Evacuated> {
+        let live = |pack: &Pack| Ok((pack.key, self.view().stored_bytes(pack.key)?));
+        let may_grow = packs.iter().any(is_compressed);
+        let live = may_grow.then(|| packs.iter().map(live).collect::<Result<_>>()).transpose()?;
+        let mut done = Evacuated::default();
+        let attempt = Attempt { packs, terms, live, keeps_borders: false };
+        let ending = match self.try_moving(&attempt, &mut done) {
+            Ok(Ending::NoGain) | Err(Error::Full) if may_grow => {
+                self.try_moving(&Attempt { keeps_borders: true, ..attempt }, &mut done)?
+            }
+            ending => ending?,
+        };
+        Ok(Evacuated { ending, ..done })
+    }
+
+    fn try_moving(&self, attempt: &Attempt<'_>, done: &mut Evacuated) -> Result<Ending> {
         if !self.can_move_data() {
             return Err(Error::Unavailable("data is moved only while no disk is away".into()));
         }
-        let (rewrite, capacity) =
-            (self.packs.reserve_for_rewrite(), self.packs.capacity_for_upkeep());
-        let (mut done, mut new, mut taken, mut len) = (Evacuated::default(), None, Vec::new(), 0);
-        let room = |new: &Option<NewPack>| new.as_ref().map_or(capacity, |new| new.room(capacity));
+        let (packs, capacity) = (attempt.packs, attempt.terms.capacity);
+        let rewrite = self.packs.reserve_for_rewrite();
+        let (mut new, mut taken, mut len) = (None, Vec::new(), 0);
+        let room = |new: &Option<NewPack>| {
+            new.as_ref().map_or(capacity, |new| new.room(capacity)) / attempt.spread()
+        };
         let count = |new: &Option<NewPack>| new.as_ref().map_or(0, |new| new.moves.len());
+        done.sources = 0;
         for pack in packs {
             let mut cursor = RunCursor::new(pack.key);
             loop {
@@ -111,48 +184,69 @@ impl Store {
                     if len < room(&new) && !is_crowded {
                         continue;
                     }
-                    let filling = new.get_or_insert_with(|| NewPack::new(self, capacity));
-                    self.add_runs(&rewrite, packs, std::mem::take(&mut taken), filling)?;
+                    let filling = new.get_or_insert_with(|| NewPack::new(self, packs, capacity));
+                    if !self.add_runs(&rewrite, attempt, std::mem::take(&mut taken), filling)? {
+                        return Ok(Ending::Interrupted);
+                    }
                     len = 0;
                     // What compression has freed is filled too, so that packs stay large.
                     if let Some(full) = new.take_if(|new| is_crowded || new.is_full(capacity)) {
                         let can_grow = !is_crowded && full.data.stored_len() >= capacity / 2;
-                        self.finish_move(full, can_grow, packs, &mut done)?;
-                        if fill == Fill::OnePack {
-                            return Ok(done);
+                        let ending = self.finish_move(full, can_grow, attempt, done)?;
+                        if ending != Ending::Done || attempt.terms.fill == Fill::OnePack {
+                            return Ok(ending);
                         }
                     }
                 }
             }
             done.sources += 1;
         }
-        let mut last = new.unwrap_or_else(|| NewPack::new(self, len));
-        self.add_runs(&rewrite, packs, taken, &mut last)?;
-        self.finish_move(last, true, packs, &mut done).map(|()| done)
+        let mut last = new.unwrap_or_else(|| NewPack::new(self, packs, len * attempt.spread()));
+        if !self.add_runs(&rewrite, attempt, taken, &mut last)? {
+            return Ok(Ending::Interrupted);
+        }
+        self.finish_move(last, true, attempt, done)
     }
 
-    /// Adds `runs`, which lie in `packs`, to a new pack. There they are in the order of their
-    /// addresses, which brings together the parts of a file that was written slowly.
+    /// Adds `runs` to a new pack. There they are in the order of their addresses, which brings
+    /// together the parts of a file that was written slowly. False if it was interrupted.
     fn add_runs(
         &self,
         rewrite: &Rewrite,
-        packs: &[Pack],
+        attempt: &Attempt<'_>,
         mut runs: Vec<Run>,
         new: &mut NewPack,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         runs.sort_by_key(|run| (run.span.segment, run.span.offset));
         let (mut planned, mut len, start) = (Vec::<Move>::new(), 0, new.data.plain_len());
-        for run in runs {
-            planned.push((run, len));
-            len += run.span.len;
+        let (packs, frame_bytes) = (attempt.packs, FrameStyle::of(&self.pool).frame_bytes);
+        for stretch in runs.chunk_by(|run, next| next.place.follows(&run.place)) {
+            let first = stretch[0].place;
+            let gap = (first.offset + frame_bytes - (start + len) % frame_bytes) % frame_bytes;
+            // No padding is longer than its data, so the room for twice the data is enough.
+            if attempt.keeps_borders
+                && gap <= stretch.iter().map(|run| run.span.len).sum()
+                && packs.iter().any(|pack| pack.key == first.pack && is_compressed(pack))
+            {
+                len += gap;
+            }
+            for run in stretch {
+                planned.push((*run, len));
+                len += run.span.len;
+            }
         }
         planned.sort_by_key(|(run, _)| (run.place.pack, run.place.offset));
+        let mut goes_on = true;
         new.data.extend(|data| {
             let mut moves = Vec::new();
             for pack in packs {
                 let first = planned.partition_point(|(run, _)| run.place.pack < pack.key);
                 let own =
                     &planned[first..planned.partition_point(|(run, _)| run.place.pack <= pack.key)];
+                if !own.is_empty() && !(attempt.terms.goes_on)() {
+                    goes_on = false;
+                    return Ok(0);
+                }
                 let transfer = |(run, to): &Move| Transfer { from: run.place.range(), to: *to };
                 match self.copy_plain(
                     rewrite,
@@ -164,11 +258,14 @@ impl Store {
                     Err(_) => moves.extend(self.read_around_damage(rewrite, pack, own, data)),
                 }
             }
-            // Closes the gaps of what could not be read.
+            // Closes the gaps of what could not be read, or with the borders kept, blanks all gaps.
             moves.sort_by_key(|(_, to)| *to);
             let mut len = 0;
             for (run, to) in moves {
-                if to != len {
+                if attempt.keeps_borders {
+                    data[len..to].fill(0);
+                    len = to;
+                } else if to != len {
                     data.copy_within(to..to + run.span.len, len);
                 }
                 new.moves.push((run, start + len));
@@ -177,7 +274,27 @@ impl Store {
             Ok(len)
         })?;
         new.data.compress(self.level_after(packs));
-        Ok(())
+        Ok(goes_on)
+    }
+
+    /// Whether `len` stored bytes are too many for `moves`. Those are due the share of each old
+    /// pack's room that they have of its live bytes.
+    fn wins_nothing(&self, attempt: &Attempt<'_>, moves: &[Move], len: usize) -> Result<bool> {
+        let Some(live) = &attempt.live else { return Ok(false) };
+        let mut moved = BTreeMap::from_iter(attempt.packs.iter().map(|pack| (pack.key, (pack, 0))));
+        for (run, _) in moves {
+            if let Some((pack, bytes)) = moved.get_mut(&run.place.pack) {
+                *bytes += self.view().stored_share(pack, &run.place.range())?;
+            }
+        }
+        let due = |(pack, bytes): (&Pack, u64)| match live[&pack.key] {
+            all if bytes >= all => pack.padded_len() as u64,
+            all => pack.padded_len() as u64 * bytes / all,
+        };
+        // Packs that are merged become fewer, but one alone has to become smaller.
+        let padded = len.next_multiple_of(self.pack_unit());
+        let is_same = matches!(attempt.packs, [only] if padded >= only.padded_len());
+        Ok(is_same || len as u64 > moved.into_values().map(due).sum())
     }
 
     /// Seals a new pack, and points the address map at it.
@@ -185,15 +302,19 @@ impl Store {
         &self,
         new: NewPack,
         can_grow: bool,
-        sources: &[Pack],
+        attempt: &Attempt<'_>,
         done: &mut Evacuated,
-    ) -> Result<()> {
+    ) -> Result<Ending> {
         if new.moves.is_empty() {
-            return Ok(());
+            return Ok(Ending::Done);
         }
-        let data = new.data.finish(self.level_after(sources));
+        let data = new.data.finish(self.level_after(attempt.packs));
+        done.bytes_read += data.data.len() as u64;
         // How well the live part of a pack compresses was a guess until now.
-        if sources.iter().any(|pack| pack.framing.is_some())
+        if self.wins_nothing(attempt, &new.moves, data.data.len())? {
+            return Ok(Ending::NoGain);
+        }
+        if attempt.packs.iter().any(|pack| pack.framing.is_some())
             && data.data.len() as u64 > self.room_to_clean()
         {
             return Err(Error::Full);
@@ -203,7 +324,7 @@ impl Store {
         if !can_grow {
             self.delist([pack.key])?;
         }
-        done.bytes_read += pack.len as u64;
+        done.bytes_moved += pack.len as u64;
         done.packs += 1;
         done.padded += pack.padded_len() as u64;
         let copy = |run: &Run, offset| Place { pack: pack.key, offset, len: run.span.len };
@@ -211,7 +332,8 @@ impl Store {
             self.change_for_upkeep(|txn| {
                 moves.iter().try_for_each(|(run, offset)| txn.relocate(run, copy(run, *offset)))
             })
-        })
+        })?;
+        Ok(Ending::Done)
     }
 
     /// A run may hold many files, of which only some are lost. So one that cannot be read is halved,

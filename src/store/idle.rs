@@ -21,6 +21,12 @@ impl Store {
         (now - since >= self.pool.env.tuning.idle_after).then_some(since)
     }
 
+    /// Whether work that began in the idle `period` may go on. It ends when a program returns or the
+    /// pool closes, and when a disk fails, since repair then waits for it.
+    pub(crate) fn stays_idle(&self, period: Instant) -> bool {
+        self.idle_since() == Some(period) && self.may_tidy().unwrap_or(false)
+    }
+
     pub(crate) fn now(&self) -> Instant {
         self.pool.env.clock.now()
     }

@@ -27,6 +27,9 @@ impl Store {
 
     /// Merges every row that is committed by now, or as many as `limit` leaves time for.
     pub(super) fn merge_all(&self, limit: Duration) -> Result<()> {
+        if !self.meta.is_writing() {
+            return Ok(());
+        }
         let (clock, began) = (&self.pool.env.clock, self.pool.env.clock.now());
         self.meta.rewind_merges()?;
         loop {

@@ -21,6 +21,7 @@ mod catalog;
 mod census;
 mod cleaner;
 mod commit;
+mod compact;
 mod consolidate;
 mod contents;
 mod evacuate;

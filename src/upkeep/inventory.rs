@@ -22,7 +22,7 @@ use crate::store::StoreAdmin;
 const MOST_NAMES: usize = 16 * PACKS_PER_FOLDER as usize;
 
 /// The folders that are listed first: that of the next pack, the one before, and one more for the
-/// packs that a crash undid.
+/// packs that a crash undid. Any that lie further ahead come on top of these.
 const NEWEST: usize = 3;
 
 #[derive(Default)]
@@ -43,7 +43,10 @@ impl Inventory {
             context.shared.list_all_shards(store);
         }
         let due = std::mem::take(&mut *context.shared.unlisted.lock());
-        self.folders.extend(due.iter().map(|&disk| (disk, newest_folder(store))));
+        if !due.is_empty() {
+            let first = first_folder(store, &due);
+            self.folders.extend(due.iter().map(|&disk| (disk, first)));
+        }
         self.newest_left.extend(due.iter().map(|&disk| (disk, NEWEST)));
         self.newest_left.retain(|disk, left| *left > 0 && self.folders.contains_key(disk));
         self.list_next(context, &self.newest_left.keys().chain(&self.lacking).copied().collect())
@@ -76,7 +79,7 @@ impl Inventory {
         mark_suspects(context)?;
         store.retire(context.lock, strays)?;
         let next = folder_before(store, &members, folder)?;
-        for member in &members {
+        for member in members.iter().filter(|_| folder <= newest_folder(store)) {
             self.newest_left.entry(member.id()).and_modify(|left| *left = left.saturating_sub(1));
         }
         // A disk that has failed is listed anew when it is readmitted.
@@ -93,26 +96,38 @@ impl Inventory {
 /// since the newest comes from a counter that may be wrong by any amount.
 fn folder_before(store: &StoreAdmin, members: &[Arc<Member>], done: u64) -> Result<Option<u64>> {
     let Some(next) = done.checked_sub(1) else { return Ok(None) };
-    let mut nearest = recorded_folder_before(store, done)?;
+    let nearest = recorded_folder_before(store, done)?;
     if nearest == Some(next) {
         return Ok(nearest);
     }
+    // Nothing is passed over unseen. `compare` judges a disk that cannot be listed.
+    let found = last_folders(members, done).map(|last| last.unwrap_or(Some(next)));
+    Ok(found.fold(nearest, Option::max))
+}
+
+/// The folder at which a listing of `disks` begins. Staged segments take keys too, so a crash can
+/// undo any number of them, and leave shards far ahead of the counter.
+fn first_folder(store: &StoreAdmin, disks: &BTreeSet<DiskId>) -> u64 {
+    let mut members = store.pool().members();
+    members.retain(|member| member.fault().is_none() && disks.contains(&member.id()));
+    let found = last_folders(&members, u64::MAX / PACKS_PER_FOLDER).flatten().flatten();
+    found.fold(newest_folder(store), u64::max)
+}
+
+/// For each of `members`, its last folder before `end` if it has one, or `None` if it cannot be listed.
+fn last_folders(members: &[Arc<Member>], end: u64) -> impl Iterator<Item = Option<Option<u64>>> {
     let mut batch = Batch::new();
     for member in members {
         batch.read(member, |member| member.disk.list(PACKS, MOST_NAMES));
     }
-    for names in batch.wait(Deadline::UNTIL_HUNG) {
-        nearest = match names {
-            Ok(names) if names.len() < MOST_NAMES => {
-                let folders = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok());
-                folders.filter(|&folder| folder < done).max().max(nearest)
-            }
-            Err(error) if error.kind() == io::ErrorKind::NotFound => nearest,
-            // Nothing is passed over unseen. `compare` judges a disk that cannot be listed.
-            _ => Some(next),
-        };
-    }
-    Ok(nearest)
+    batch.wait(Deadline::UNTIL_HUNG).into_iter().map(move |names| match names {
+        Ok(names) if names.len() < MOST_NAMES => {
+            let folders = names.iter().filter_map(|name| u64::from_str_radix(name, 16).ok());
+            Some(folders.filter(|&folder| folder < end).max())
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Some(None),
+        _ => None,
+    })
 }
 
 /// The last folder before `folder` in which a record has its shards.

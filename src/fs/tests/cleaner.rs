@@ -194,3 +194,29 @@ fn staging_and_idle_work_go_unnoticed_by_readers_and_writers() {
     rig.settle();
     rig.audit();
 }
+
+#[test]
+fn compact_ends_beside_a_mounts_upkeep_and_a_program_that_keeps_writing() {
+    let (rig, mut random) = (Rig::new(true), Rng::with_seed(3));
+    let mut file = |index: usize| {
+        let data = noise(&mut random, super::PACK);
+        (rig.file(&index.to_string(), &data), data)
+    };
+    let mut files: Vec<_> = (0..6).map(&mut file).collect();
+    files.iter_mut().for_each(|file| keep_tenths(&rig, file, 6));
+    rig.fs.sync().unwrap();
+    let (before, busy, stopped) = (rig.packs(), rig.file("busy", b""), AtomicBool::new(false));
+    rig.service.start(Box::new(drop));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !stopped.load(SeqCst) {
+                rig.fs.write(busy, random.u64(..50_000), &noise(&mut random, 500)).unwrap();
+                thread::sleep(Duration::from_millis(1));
+            }
+        });
+        let _stop = Stop(&stopped);
+        rig.service.compact(None, false, &mut |_| true).unwrap();
+    });
+    assert!(!before.is_empty() && rig.packs().iter().all(|pack| !before.contains(pack)));
+    assert_holds(&rig.remount(false), &files);
+}

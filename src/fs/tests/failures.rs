@@ -183,3 +183,35 @@ fn a_record_with_a_field_too_many_is_refused() {
     assert_eq!(decode::<(u8, u8)>(&encode(&(1u8, 2u8))).unwrap(), (1, 2));
     assert!(decode::<(u8, u8)>(&encode(&(1u8, 2u8, 3u8))).is_err());
 }
+
+#[test]
+fn shards_that_a_crash_left_far_ahead_of_the_next_key_are_deleted() {
+    let rig = Rig::new(false);
+    let folder = rig.layout.disks[0].join("packs/9");
+    let stray = folder.join("9000-1-1.0");
+    std::fs::create_dir_all(&folder).and_then(|()| std::fs::write(&stray, "half")).unwrap();
+    let rig = rig.remount(true);
+    rig.settle();
+    assert!(!stray.exists());
+}
+
+#[test]
+fn a_close_commits_before_it_waits_for_the_step_under_way() {
+    let rig = Rig::new(false);
+    let (file, store) = (rig.file("file", b"precious"), rig.fs.admin());
+    assert!(store.unsaved_bytes() > 0);
+    std::thread::scope(|scope| {
+        rig.service.upkeep().between_steps(|| {
+            scope.spawn(|| rig.service.close().unwrap());
+            let is_cut = (0..30_000).any(|_| {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+                store.unsaved_bytes() == 0
+            });
+            // This waits for the end of the commit that made the cut.
+            drop(store.lock_mirrors());
+            assert!(is_cut && store.commit_failure().is_none());
+        });
+    });
+    drop(store);
+    assert_eq!(rig.reopen().contents(file), b"precious");
+}

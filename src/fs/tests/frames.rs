@@ -142,3 +142,17 @@ fn the_room_of_what_dies_is_counted_by_how_well_that_compressed() {
         assert!([counted, rig.stored()].iter().all(|it| (least..most).contains(it)), "{counted}");
     }
 }
+
+#[test]
+fn random_bytes_that_repeat_amid_noise_are_compressed_about_as_well_as_by_zstd() {
+    let (rig, mut data) = (Rig::compressed(), Vec::new());
+    for blob in [4000, 9000, 20_000] {
+        data.extend(random(PACK / 2 + blob));
+        data.extend(random(blob).iter().cycle().take(PACK));
+    }
+    rig.file("file", &data);
+    let by_zstd: usize =
+        data.chunks(128 << 10).map(|it| zstd::bulk::compress(it, 1).unwrap().len()).sum();
+    let stored = rig.remount(false).stored();
+    assert!(stored * 100 <= by_zstd * 115, "{stored} and {by_zstd}");
+}
