@@ -10,7 +10,7 @@ use common::{Pool, run, shell};
 use twox_hash::XxHash3_64;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
-const ARCHIVES: [&str; 7] = [
+const ARCHIVES: [&str; 8] = [
     "format-1.tar.gz",
     "format-2.tar.gz",
     "format-2-journal.tar.gz",
@@ -18,6 +18,7 @@ const ARCHIVES: [&str; 7] = [
     "format-2-snapshots.tar.gz",
     "format-2-compression.tar.gz",
     "format-2-encryption.tar.gz",
+    "format-2-placement.tar.gz",
 ];
 /// Where a mirror has the two copies of its superblock.
 const SUPERBLOCKS: [usize; 2] = [16 << 10, 272 << 10];
@@ -122,6 +123,13 @@ fn a_released_pool_keeps_its_snapshots_and_a_released_stream_is_received() {
         let diff = pool.run(&["snapshot", "diff", "first", "second"]).exits(0).stdout;
         assert_eq!(diff, "- /gone\nM /edited\n");
     }
+}
+
+#[test]
+fn a_released_pool_keeps_its_narrow_packs_and_its_history() {
+    let pool = unpack(ARCHIVES[7]);
+    assert_eq!(pool.status()["narrow_codes"][0]["n"], 5);
+    pool.run(&["history"]).exits(0).says("cascadefs snapshot create second");
 }
 
 #[test]

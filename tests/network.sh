@@ -38,11 +38,14 @@ for host in 1 2 3; do
   ip -n "host$host" link add eth up type veth peer name "port$host" netns switch
   ip -n switch link set "port$host" master bridge up
   ip -n "host$host" address add "10.77.0.$host/24" dev eth
-  ip netns exec "host$host" /usr/sbin/sshd -f /dev/null -h "$PWD/key" -o "PidFile=$PWD/$host.pid" \
-    -o "AuthorizedKeysFile=$PWD/key.pub" -o StrictModes=no -o 'Subsystem=sftp internal-sftp'
+  # This comes first, since sshd gets a copy of the mounts as they are when it starts.
   for disk in "$host"a "$host"b; do
     mkdir "served$disk" "$disk"
     mount -t tmpfs -o size=8G none "served$disk"
+  done
+  ip netns exec "host$host" /usr/sbin/sshd -f /dev/null -h "$PWD/key" -o "PidFile=$PWD/$host.pid" \
+    -o "AuthorizedKeysFile=$PWD/key.pub" -o StrictModes=no -o 'Subsystem=sftp internal-sftp'
+  for disk in "$host"a "$host"b; do
     sshfs "root@10.77.0.$host:$PWD/served$disk" "$disk" \
       -o reconnect,ServerAliveInterval=5,ServerAliveCountMax=3,ConnectTimeout=5 \
       -o "IdentityFile=$PWD/key,StrictHostKeyChecking=no,UserKnownHostsFile=/dev/null,LogLevel=ERROR" \

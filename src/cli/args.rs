@@ -141,10 +141,69 @@ pub(super) enum Command {
     /// Merge trees of files into the pool, and create it if every disk is blank
     #[command(after_help = "Example:\n  cascadefs import /mnt/disk1 /mnt/disk2 /mnt/disk3 --move")]
     Import(ImportArgs),
+    /// Give dead space back to the disks now, and lay fragmented files out in order
+    #[command(after_help = "Example:\n  cascadefs compact /machines")]
+    Compact {
+        /// Lay out only this file or tree, from the pool's root [default: all]
+        path: Option<PathBuf>,
+        /// Also merge the small packs of an older pool into large ones, which rebuild faster
+        #[arg(long)]
+        merge: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List what has happened to the pool: faults, rebuilds, scrubs, reshapes, snapshots, commands
+    #[command(after_help = "Example:\n  cascadefs history | tail")]
+    History {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show rates, latency and queue for the mounted pool and each disk
+    #[command(after_help = "Example:\n  cascadefs iostat 5")]
+    Iostat {
+        /// Report on each such period until interrupted [default: once, on all since the mount]
+        #[arg(value_parser = value_parser!(u64).range(1..=86_400))]
+        seconds: Option<u64>,
+        /// Stop after this many reports
+        #[arg(long, value_name = "N", requires = "seconds")]
+        count: Option<u64>,
+        /// Print a line of JSON for each report
+        #[arg(long)]
+        json: bool,
+    },
+    /// Let go of a disk, unless the pool needs it, until `online` or `rebuild`
+    #[command(after_help = "Example:\n  cascadefs offline /mnt/disk3/pool && umount /mnt/disk3")]
+    Offline {
+        /// The disk's directory, as in the config
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+    },
+    /// Take back a disk that is offline
+    #[command(after_help = "Example:\n  cascadefs online /mnt/disk3/pool")]
+    Online {
+        /// The disk's directory, as in the config
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+    },
+    /// Pause scrub, reshape and cleaning until `resume`, also across mounts
+    #[command(after_help = "Example:\n  cascadefs pause")]
+    Pause {
+        /// Pause repair too, so that lost redundancy stays lost
+        #[arg(long)]
+        repair: bool,
+    },
+    /// End a pause
+    #[command(after_help = "Example:\n  cascadefs resume")]
+    Resume,
+    /// Apply the config, but for `disks` and the code, to the mounted pool
+    #[command(after_help = "Example:\n  cascadefs reload")]
+    Reload,
     /// Compare the codes for a number of disks: usable space, losses survived, rebuild reads
     #[command(after_help = "Example:\n  cascadefs plan --disks 8")]
     Plan {
-        /// The number of disks [default: as in the config, or 6 without one]
+        /// The number of disks [default: the config's, with their real sizes, or 6 without one]
         #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(2..))]
         disks: Option<u8>,
         /// The shards in a pack (n) [default: the number of disks, at most 10]
@@ -181,7 +240,11 @@ pub(super) enum Command {
     },
     /// Check the config and show how it is understood, without opening the pool
     #[command(after_help = "Example:\n  cascadefs check --config /etc/cascadefs.toml")]
-    Check,
+    Check {
+        /// Also run on_event with a test event
+        #[arg(long)]
+        send_event: bool,
+    },
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(cascadefs completions bash)")]
     Completions {

@@ -10,7 +10,7 @@ use super::events::Hook;
 pub(super) use super::extract::extract;
 use super::reach::{Answer, Target};
 use super::show::{self, Place};
-use super::{Exit, Result, dead_mounts, fail, paths};
+use super::{Exit, Result, admin, dead_mounts, fail, iostat, paths};
 use crate::service::{Advice, Event, EventKind, Health, Outage, OutageKind, ReshapePlan, Status};
 use crate::text::escape;
 
@@ -85,6 +85,10 @@ pub(super) fn status(
     complete(&mut status, &place);
     if prometheus {
         show::print(&show::metrics(&config.path, Some((&status, place.mount_point.is_some()))))?;
+        // A daemon of an earlier release counts nothing.
+        if let Some(Ok(Some(report))) = place.mount_point.as_ref().map(|_| iostat::read(config)) {
+            show::print(&show::io_metrics(&config.path, &report))?;
+        }
     } else {
         print(&status, "", &status, &place, json)?;
     }
@@ -184,7 +188,7 @@ fn plan_reshape(config: &Config) -> Result<ReshapePlan> {
     }
 }
 
-pub(super) fn check(config: &Config) -> Result<Exit> {
+pub(super) fn check(config: &Config, sends_event: bool) -> Result<Exit> {
     config.check_apart(&paths::all_real(&config.layout.disks))?;
     config
         .hook_warning()
@@ -194,5 +198,5 @@ pub(super) fn check(config: &Config) -> Result<Exit> {
     let note = Note::beside(&config.path)?;
     let new_code = if note.pool.is_none() { Some(config.code(None)?) } else { None };
     show::print(&show::config(config, note.pool.as_deref(), new_code))?;
-    Ok(Exit::Done)
+    if sends_event { admin::send_test_event(config, note.pool.as_deref()) } else { Ok(Exit::Done) }
 }

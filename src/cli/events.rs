@@ -4,10 +4,12 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::config::Config;
@@ -115,27 +117,42 @@ pub(super) struct Queue {
     /// `None` marks the end.
     events: SyncSender<Option<Event>>,
     /// Disconnects when the last command has run.
-    finished: Receiver<()>,
-    _sentinel: Option<Sentinel>,
+    finished: Mutex<Receiver<()>>,
+    hook: Arc<Mutex<Option<Arc<Hook>>>>,
+    sentinel: Mutex<Option<Sentinel>>,
 }
 
 impl Queue {
     pub fn start(hook: Option<Hook>) -> io::Result<Self> {
         let (events, waiting) = mpsc::sync_channel(MAX_WAITING);
         let (running, finished) = mpsc::channel();
-        let sentinel = hook.as_ref().map(Sentinel::post).transpose().unwrap_or_else(|error| {
-            log::error!("on_event will not hear if the daemon dies: {error}");
-            None
-        });
+        let queue = Self {
+            events,
+            finished: finished.into(),
+            hook: Arc::default(),
+            sentinel: Mutex::default(),
+        };
+        queue.set_hook(hook);
+        let current = queue.hook.clone();
         thread::Builder::new().name("on_event".into()).spawn(move || {
             let _running = running;
             while let Ok(Some(event)) = waiting.recv() {
-                if let Some(Err(problem)) = hook.as_ref().map(|hook| hook.run(&event)) {
+                let hook = current.lock().clone();
+                if let Some(Err(problem)) = hook.map(|hook| hook.run(&event)) {
                     log::error!("{problem}");
                 }
             }
         })?;
-        Ok(Self { events, finished, _sentinel: sentinel })
+        Ok(queue)
+    }
+
+    pub fn set_hook(&self, hook: Option<Hook>) {
+        *self.sentinel.lock() =
+            hook.as_ref().map(Sentinel::post).transpose().unwrap_or_else(|error| {
+                log::error!("on_event will not hear if the daemon dies: {error}");
+                None
+            });
+        *self.hook.lock() = hook.map(Arc::new);
     }
 
     pub fn listener(&self) -> Box<dyn Fn(Event) + Send + Sync> {
@@ -147,9 +164,10 @@ impl Queue {
         })
     }
 
-    pub fn finish(self) {
+    pub fn finish(&self) {
         let _ = self.events.try_send(None);
-        let _ = self.finished.recv_timeout(LAST_CALL);
+        let _ = self.finished.lock().recv_timeout(LAST_CALL);
+        self.sentinel.lock().take();
     }
 }
 

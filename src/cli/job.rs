@@ -1,12 +1,13 @@
 //! Carries out a request on an open pool, the same way in the daemon as in a command.
 
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::control::{Outcome, Request, Step};
+use super::control::{Admin, Outcome, Request, Step};
 use super::pipe::Pipe;
 use super::show::DiffWriter;
-use super::{Result, fail};
+use super::{Failure, Result, fail};
 use crate::error::Error;
 use crate::service::{Extracted, Progress, Service};
 
@@ -17,8 +18,24 @@ pub(super) fn run(
     watch: &mut dyn FnMut(Step) -> bool,
     pipe: Pipe<'_>,
 ) -> Result<Outcome> {
-    catch_unwind(AssertUnwindSafe(|| dispatch(service, request, watch, pipe)))
-        .unwrap_or_else(|_| fail("cascadefs met a bug of its own; the log has the details"))
+    let command = request.as_command();
+    command.iter().for_each(|command| service.record("command", command));
+    let outcome = catch_unwind(AssertUnwindSafe(|| dispatch(service, request, watch, pipe)))
+        .unwrap_or_else(|_| fail("cascadefs met a bug of its own; the log has the details"));
+    match (&outcome, command) {
+        (Err(Failure(why)), Some(command)) => {
+            service.record("command_failed", format!("{command}: {why}"))
+        }
+        (Ok(Outcome::Snapshot(it)), _) => service.record("snapshot", format!("took {}", it.name)),
+        (Ok(Outcome::RolledBack { undo }), _) => {
+            service.record("snapshot", format!("rolled back, and kept the tree before as {undo}"));
+        }
+        (Ok(Outcome::Received { new, .. }), _) => {
+            new.iter().for_each(|name| service.record("snapshot", format!("received {name}")));
+        }
+        _ => {}
+    }
+    outcome
 }
 
 /// As `run`, for a request that uses no pipe.
@@ -85,6 +102,19 @@ fn dispatch(
         Request::CreatePool => Outcome::Done,
         Request::Import(import) => Outcome::Imported(service.import(import, &mut bytes)?),
         Request::ChangeKey(new) => Outcome::KeyChanged { behind: service.change_key(new)? },
+        Request::Administer(request) => match request {
+            Admin::History => Outcome::History(service.history()?),
+            Admin::IoReport => Outcome::IoReport(service.io_report()),
+            Admin::Offline(disk) => service.take_offline(disk.as_ref()).map(|()| Outcome::Done)?,
+            Admin::Online(disk) => service.bring_online(disk.as_ref()).map(|()| Outcome::Done)?,
+            Admin::Pause(pause) => service.pause(*pause).map(|()| Outcome::Done)?,
+            // Whoever is no mount has only just read the config.
+            Admin::Reload => Outcome::Done,
+            Admin::Compact { path, merge } => {
+                let path = path.as_ref().map(|path| path.as_bytes());
+                Outcome::Compacted(service.compact(path, *merge, &mut task)?)
+            }
+        },
         Request::AwaitRelease => return fail("only a mounted pool can be waited for"),
     })
 }

@@ -5,11 +5,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::Arc;
 use std::time::Duration;
 
 use env_logger::{Builder, Env, Target};
 use log::Level;
+use parking_lot::RwLock;
 
 use super::{Context, Result};
 use crate::text::escape;
@@ -22,7 +23,11 @@ enum Sink {
 }
 
 /// Where the log goes instead of stderr.
-static SINK: OnceLock<Sink> = OnceLock::new();
+static SINK: RwLock<Option<Arc<Sink>>> = RwLock::new(None);
+
+fn sink() -> Option<Arc<Sink>> {
+    SINK.read().clone()
+}
 
 /// Starts the log on stderr. Other commands than `mount` say all they have to in their output, so
 /// they log only if `RUST_LOG` asks for it.
@@ -30,7 +35,7 @@ pub(super) fn start(mounting: bool) {
     let level = if mounting { "info,fuser=error" } else { "off" };
     Builder::from_env(Env::default().default_filter_or(level))
         .target(Target::Pipe(Box::new(Writer)))
-        .format(|line, record| match SINK.get() {
+        .format(|line, record| match sink().as_deref() {
             Some(Sink::Syslog) => {
                 let (priority, pid) = (priority(record.level()), std::process::id());
                 write!(line, "<{priority}>cascadefs[{pid}]: {}", record.args())
@@ -44,17 +49,20 @@ pub(super) fn start(mounting: bool) {
 pub(super) fn redirect(file: Option<&Path>, daemon: bool) -> Result<()> {
     let sink = match file {
         Some(path) => append_to(path).context(format!("cannot open log_file {}", escape(path)))?,
-        None if !daemon => return Ok(()),
+        None if !daemon => {
+            SINK.write().take();
+            return Ok(());
+        }
         None if Path::new(SYSLOG).exists() => Sink::Syslog,
         None => fallback_file().and_then(|path| append_to(&path).ok()).unwrap_or(Sink::Syslog),
     };
-    let _ = SINK.set(sink);
+    *SINK.write() = Some(sink.into());
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
     Ok(())
 }
 
 pub(super) fn is_redirected() -> bool {
-    SINK.get().is_some()
+    sink().is_some()
 }
 
 fn fallback_file() -> Option<PathBuf> {
@@ -88,7 +96,7 @@ struct Writer;
 
 impl Write for Writer {
     fn write(&mut self, record: &[u8]) -> io::Result<usize> {
-        match SINK.get() {
+        match sink().as_deref() {
             None => io::stderr().write_all(record)?,
             Some(Sink::File(file)) => (&*file).write_all(record)?,
             Some(Sink::Syslog) => {

@@ -1,5 +1,6 @@
 //! What the operator touches: commands, the config, output and the control channel.
 
+mod admin;
 mod args;
 mod commands;
 pub(crate) mod config;
@@ -10,6 +11,7 @@ mod events;
 mod extract;
 mod helper;
 mod import;
+mod iostat;
 mod job;
 mod key_source;
 mod keys;
@@ -30,6 +32,7 @@ mod withdraw;
 
 use std::fmt::Display;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -37,7 +40,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use self::args::{Args, Command, KeyAction};
 use self::config::Config;
 use self::unmount::Manner;
-use crate::service::Health;
+use crate::service::{Health, Pause};
 
 /// Why a command failed, in full: what happened, to what, and what to do next.
 #[derive(Debug)]
@@ -135,14 +138,26 @@ fn dispatch(args: Args) -> Result<Exit> {
         Command::Key { action: KeyAction::Change { new_key_file, new_key_command } } => {
             keys::change(&config()?, new_key_file, new_key_command)
         }
-        Command::Check => commands::check(&config()?),
+        Command::Compact { path, merge, json } => admin::compact(&config()?, path, merge, json),
+        Command::History { json } => admin::history(&config()?, json),
+        Command::Iostat { seconds, count, json } => {
+            iostat::run(&config()?, seconds.map(Duration::from_secs), count, json)
+        }
+        Command::Offline { disk } => admin::offline(&config()?, &disk),
+        Command::Online { disk } => admin::online(&config()?, &disk),
+        Command::Pause { repair } => {
+            admin::pause(&config()?, if repair { Pause::Repair } else { Pause::Upkeep })
+        }
+        Command::Resume => admin::pause(&config()?, Pause::Nothing),
+        Command::Reload => admin::reload(&config()?),
+        Command::Check { send_event } => commands::check(&config()?, send_event),
         Command::Plan { disks, shards, losses, json } => {
+            let has_config = args.config.is_some() || Config::default_path().is_some();
             let disks = match disks {
-                Some(disks) => disks.into(),
-                None if args.config.is_none() && Config::default_path().is_none() => 6,
-                None => config()?.layout.disks.len(),
+                None if has_config => plan::Disks::of(&config()?),
+                count => plan::Disks::alike(count.unwrap_or(6).into()),
             };
-            plan::run(disks, shards.map(usize::from), losses.map(usize::from), json)
+            plan::run(&disks, shards.map(usize::from), losses.map(usize::from), json)
         }
         Command::Completions { shell } => args::completions(shell),
         Command::Manual { dir } => args::manual(&dir),

@@ -1,6 +1,6 @@
 //! The life of a mount: open the pool, serve it, and close it however the mount ends.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 
 use super::config::Config;
@@ -41,7 +41,15 @@ pub(super) fn run(mut config: Config, dir: &Path, options: &[String]) -> Result<
     let role = Role::Mount(dir.clone().into());
     let server = Server::start(Arc::clone(&service), &config.path, &config.layout.disks, role)?;
     let hook = Hook::new(config, &service.pool_id(), Some(&dir));
-    let events = protection.without_flusher(|| Queue::start(hook))?;
+    let events = Arc::new(protection.without_flusher(|| Queue::start(hook))?);
+    let mounted = Mounted {
+        config: config.path.clone(),
+        dir: dir.clone(),
+        service: service.clone(),
+        events: events.clone(),
+        protection,
+    };
+    server.reload.get_or_init(|| Box::new(move || mounted.reload()));
     let served = serve(config, &dir, &options, &service, &server, &events);
     let closed = server.close();
     events.finish();
@@ -55,6 +63,37 @@ pub(super) fn run(mut config: Config, dir: &Path, options: &[String]) -> Result<
         }
     }
     Ok(Exit::Done)
+}
+
+/// What the config has a say in while the pool is mounted.
+struct Mounted {
+    config: PathBuf,
+    dir: PathBuf,
+    service: Arc<Service>,
+    events: Arc<Queue>,
+    protection: Protection,
+}
+
+impl Mounted {
+    /// It reads the file that it was mounted with, so that no caller can give the daemon commands of its
+    /// own to run. All that can fail comes before the first change.
+    fn reload(&self) -> Result<()> {
+        let Mounted { dir, service, events, protection, .. } = self;
+        let mut config = Config::find(Some(&self.config))?;
+        config.check_mount_point(dir, &paths::all_real(&config.layout.disks))?;
+        if config.encryption.is_some() != service.is_encrypted() {
+            return fail("[encryption] cannot be added to a pool's config, or taken out of it");
+        }
+        logging::redirect(config.log_file.as_deref(), daemon::is_daemon())?;
+        config.on_event = config.on_event.map(|command| protection.with_old_score(command));
+        let hook = Hook::new(&config, &service.pool_id(), Some(dir));
+        protection.without_flusher(|| events.set_hook(hook));
+        service.set_retention(config.retention);
+        service.reconfigure(config.memory, config.compression, config.policy);
+        service.record("command", "cascadefs reload");
+        log::info!("read the config again");
+        Ok(())
+    }
 }
 
 /// Opens or creates the pool, once `dir` is known to be free for it.

@@ -12,14 +12,14 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::config::{Config, Note};
-use super::control::{Hello, Holder, Outcome, Peer, Request, Role, Server, Step};
+use super::control::{Admin, Hello, Holder, Outcome, Peer, Request, Role, Server, Step};
 use super::key_source::KeyReader;
 use super::pipe::{BUFFER, Metered, Pipe};
 use super::show::{self, Meter};
 use super::{Context, Result, fail, import, job, paths};
 use crate::error::Error;
 use crate::fuse::session;
-use crate::service::{Access, KeySource, Layout, Memory, Opening, Policy, Service};
+use crate::service::{Access, KeySource, Layout, Memory, NOT_ENCRYPTED, Opening, Policy, Service};
 use crate::text::escape;
 
 /// How long to wait for a lock that some other program holds, or a process with another pool.
@@ -180,6 +180,10 @@ impl<'a> Target<'a> {
                     return Ok(Answer { outcome, mount_point: None });
                 }
             };
+            let expects_encryption = self.config.is_some_and(|config| config.encryption.is_some());
+            if expects_encryption && peer.hello.is_encrypted == Some(false) {
+                return fail(NOT_ENCRYPTED);
+            }
             let mount_point = match (&peer.hello.role, request) {
                 (Role::Mount(dir), _) => Some(PathBuf::from(dir)),
                 (Role::Command(_), _) if request.is_question() => None,
@@ -276,6 +280,7 @@ fn access_for(request: &Request) -> Access {
         | Request::ListSnapshots { .. }
         | Request::Diff { .. }
         | Request::Send { .. }
+        | Request::Administer(Admin::History | Admin::IoReport | Admin::Reload)
         | Request::AwaitRelease => Access::ReadOnly,
         Request::Extract { .. } | Request::ExtractSnapshot { .. } => Access::Salvage,
         Request::Import(import) if import.is_dry_run => Access::ReadOnly,
@@ -285,6 +290,7 @@ fn access_for(request: &Request) -> Access {
         | Request::DeleteSnapshots(_)
         | Request::Rollback(_)
         | Request::ChangeKey(_)
+        | Request::Administer(_)
         | Request::CreatePool
         | Request::Import(_)
         | Request::Receive => Access::Write,

@@ -52,7 +52,7 @@ pub(crate) use write::{Allocation, Settings};
 pub(crate) use xattr::Expect;
 
 use crate::error::Result;
-use crate::store::{Majority, Store, Txn};
+use crate::store::{IoKind, Majority, Store, Txn};
 use keys::Counter;
 
 pub(crate) struct Fs {
@@ -100,7 +100,7 @@ impl Fs {
 
     /// Makes every change so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.store.sync()
+        self.store.timed(IoKind::Sync, || self.store.sync(), |()| 0)
     }
 
     /// Deletes the files that have no name left, since no program will use them again.

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use super::extents::BATCH;
 use super::{Fs, Ino};
 use crate::error::Result;
-use crate::store::{ReadPattern, Span};
+use crate::store::{IoKind, ReadPattern, Span};
 
 /// How often a read starts again because its data moved under it.
 const MOST_RETRIES: usize = 32;
@@ -15,6 +15,10 @@ impl Fs {
     /// Reads `len` bytes, or fewer at the end of the file.
     pub(crate) fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         self.store.note_activity();
+        self.store.timed(IoKind::Read, || self.read_until_settled(ino, offset, len), Bytes::len)
+    }
+
+    fn read_until_settled(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         let mut retries = 0;
         loop {
             let deletions = self.store.deletions();

@@ -8,7 +8,7 @@ use super::extents::{Extent, Portion};
 use super::inode::{SETGID, SETUID};
 use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
 use crate::error::Result;
-use crate::store::{End, Origin, Txn};
+use crate::store::{End, IoKind, Origin, Txn};
 
 /// A longer write is made in parts, each a transaction.
 pub(super) const LARGEST_WRITE: usize = 1 << 20;
@@ -52,6 +52,10 @@ impl Fs {
         range_of(offset, data.len() as u64)?;
         ino.check_live()?;
         self.store.note_activity();
+        self.store.timed(IoKind::Write, || self.write_in_parts(ino, offset, data), |()| data.len())
+    }
+
+    fn write_in_parts(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Defragmenter, Fs, audit_row};
 use crate::store::{Ledger, StoreAdmin};
 use crate::time::Instant;
-use crate::upkeep::{AuditOutcome, RETRY, Upkeep};
+use crate::upkeep::{AuditOutcome, Pause, RETRY, Upkeep};
 
 /// How often an audit begins again because programs change rows faster than it can follow.
 const MOST_RESTARTS: u32 = 3;
@@ -51,7 +51,8 @@ impl FileJobs {
         // clean.
         let may_migrate = wants_audit || (scope.includes(Scope::Reshape) && !is_repairing);
         let migrated = may_migrate && self.migrate(fs, store)?;
-        let may_place = scope == Scope::Everything && is_quiet && !is_repairing;
+        let is_paused = upkeep.pause() != Pause::Nothing;
+        let may_place = scope == Scope::Everything && is_quiet && !is_repairing && !is_paused;
         let tended = (wants_audit || scope == Scope::Everything)
             && self.tend_snapshots(fs, store, may_place);
         if wants_audit
@@ -68,7 +69,7 @@ impl FileJobs {
         // Programs that keep deleting files must not keep a command from ending.
         let reaped = fs.reap_orphans()? && (scope == Scope::Everything || is_quiet);
         let has_worked = migrated || wants_audit || reaped || tended;
-        if has_worked || scope != Scope::Everything {
+        if has_worked || scope != Scope::Everything || is_paused {
             return Ok(has_worked);
         }
         Ok(self.defragmenter.step(fs)?.inspect(|&read| upkeep.charge(read)).is_some())

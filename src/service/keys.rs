@@ -9,6 +9,11 @@ use crate::error::{Error, Result};
 use crate::meta::Superblock;
 use crate::pool::Env;
 
+pub(crate) const NOT_ENCRYPTED: &str = "this pool is not encrypted, and only a new pool can be; \
+    nothing was changed\n  \
+    Take [encryption] out of its config, or leave out --key-file. To encrypt its files, \
+    `cascadefs send` a snapshot to `cascadefs receive` on a new pool that has [encryption].";
+
 /// The contents of a new key file.
 pub(crate) fn generate_key() -> zeroize::Zeroizing<Vec<u8>> {
     Secret::generate_line(&crate::disk::Machine)
@@ -39,12 +44,7 @@ pub(super) fn unlock(
     keys.sort_by_cached_key(|key| superblocks.iter().filter(|it| !it.keys.contains(key)).count());
     let source = match &opening.key {
         Some(source) if keys.is_empty() && source.is_required() => {
-            return Err(Error::Refused(
-                "this pool is not encrypted, and only a new pool can be; nothing was changed\n  \
-                 Take [encryption] out of its config, or leave out --key-file. To encrypt its files, \
-                 `cascadefs send` a snapshot to `cascadefs receive` on a new pool that has [encryption]."
-                    .into(),
-            ));
+            return Err(Error::Refused(NOT_ENCRYPTED.into()));
         }
         _ if keys.is_empty() => return Ok(None),
         Some(source) => source,

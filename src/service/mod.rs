@@ -44,7 +44,7 @@ use parking_lot::Mutex;
 
 pub(crate) use extract::Extracted;
 pub(crate) use history::HistoryEvent;
-pub(crate) use keys::generate_key;
+pub(crate) use keys::{NOT_ENCRYPTED, generate_key};
 pub(crate) use replace::Consent;
 pub(crate) use report::*;
 pub(crate) use snapshot_schedule::Retention;
@@ -57,7 +57,9 @@ use crate::error::Result;
 use crate::fs::Fs;
 pub(crate) use crate::fs::{Change, ChangeKind};
 pub(crate) use crate::pack::HIGHEST_LEVEL;
-pub(crate) use crate::pool::{Calls, DEFAULT_COMPRESSION, Domain, IoStats, LATENCY_BOUNDS, Memory};
+pub(crate) use crate::pool::{
+    Calls, DEFAULT_COMPRESSION, Domain, IoStats, LATENCY_BOUNDS, Memory, Widths, reserve_of,
+};
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{CommitKind, Majority, StoreAdmin};
 use crate::time::Instant;
@@ -191,6 +193,10 @@ impl Service {
 
     pub(crate) fn pool_id(&self) -> String {
         self.pool.id.to_string()
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.pool.cipher.is_some()
     }
 
     /// Why the pool was opened for reading only, if it was.

@@ -167,7 +167,7 @@ impl Service {
             },
             drive_losses_survived: Some(drive_losses),
             outages,
-            encrypted: self.pool.cipher.is_some(),
+            encrypted: self.is_encrypted(),
             has_quorum,
             quorum_margin: self.quorum_margin(),
             domains: self.domains()?,

@@ -59,6 +59,7 @@ impl Run {
             }
             78 | 79 if !self.keys.is_empty() && fs.admin().is_writing() => self.change_key(service),
             76..78 => service.upkeep().begin_scrub(),
+            80 if fs.admin().is_writing() => self.compact_now(service),
             _ => return self.operate(service),
         };
         self.excuse(&fs, outcome)

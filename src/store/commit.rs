@@ -73,7 +73,7 @@ impl Store {
     /// Puts a closed pack on the disks and names it in the rows, unless that is done already.
     pub(super) fn seal(&self, closed: &Arc<Closed>) -> Result<(Pack, Finished)> {
         let mut sealed = closed.sealed.lock();
-        let data = closed.data.finish(self.pool.env.tuning.compression);
+        let data = closed.data.finish(self.pool.compression());
         let pack = match &*sealed {
             Some(pack) => pack.clone(),
             // It was discarded while this job waited for its turn.
@@ -229,8 +229,7 @@ impl Store {
         let open = self.buffer.read().open_copy();
         if let Some((key, data)) = open.filter(|_| self.meta.is_writing() && self.can_move_data()) {
             self.meta.check_sole_writer()?;
-            let Finished { data: stored, framing, .. } =
-                data.finish(self.pool.env.tuning.compression);
+            let Finished { data: stored, framing, .. } = data.finish(self.pool.compression());
             let pack = Pack { framing, ..self.packs.seal_whole(key, &stored, &self.held())? };
             let (_writer, mut buffer) = (self.meta.writer(), self.buffer.write());
             buffer.close_as(Some((pack, data)));

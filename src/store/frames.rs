@@ -147,7 +147,7 @@ impl Store {
     /// The level for data that is moved out of these packs. It must not grow on the way.
     pub(super) fn level_after<'a>(&self, sources: impl IntoIterator<Item = &'a Pack>) -> u8 {
         let levels = sources.into_iter().filter_map(|pack| Some(pack.framing?.level));
-        levels.fold(self.pool.env.tuning.compression, u8::max)
+        levels.fold(self.pool.compression(), u8::max)
     }
 
     pub(super) fn key_of(&self, pack: &Pack) -> Option<DecryptingKey> {

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod admin;
 mod commands;
 mod host;
 mod lose_and_rebuild;

@@ -23,6 +23,10 @@ fn disks_of_mixed_sizes_hold_most_of_their_total_less_the_two_largest() {
     let smallest = setting("CASCADEFS_DISK_MIB", 64);
     let (pool, most) = (mixed_pool(smallest), 7 * smallest);
     pool.run(&["status"]).exits(0).says("is stranded, since each pack needs room on 3 disks");
+    let plan = pool.run(&["plan", "--json", "--losses", "2"]).exits(0).json();
+    assert!(
+        (number(&plan["rows"][0], "capacity_bytes") as usize / MIB).abs_diff(free_mib(&pool)) < 8
+    );
     let (promised, held) = (free_mib(&pool), fill_up(&pool, "all"));
     println!("{held} MiB fit; df promised {promised}, of at most {most}");
     assert!(held >= most * 85 / 100 && held.abs_diff(promised) < most / 20);

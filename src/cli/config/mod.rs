@@ -140,6 +140,9 @@ impl Config {
             Ok(found) if is_on_a_disk(found.dev()) => {
                 "is on one of the pool's drives, so it would leave, or be lost, with that drive"
             }
+            Ok(found) if found.is_file() && is_in_memory(path) => {
+                "is on a filesystem in memory, and will be gone after a reboot; keep a copy elsewhere"
+            }
             Ok(found) if found.is_file() && found.mode() & 0o004 != 0 => {
                 "can be read by every user; `chmod 600` it"
             }
@@ -250,4 +253,8 @@ impl Config {
     fn mistake(&self, line: Option<usize>, message: String) -> Failure {
         Mistake { line: line.unwrap_or(1), message }.in_file(&self.path)
     }
+}
+
+fn is_in_memory(path: &Path) -> bool {
+    rustix::fs::statfs(path).is_ok_and(|stat| stat.f_type == libc::TMPFS_MAGIC)
 }

@@ -121,9 +121,10 @@ impl Peer {
                 self.who
             ));
         }
-        if matches!(request, Request::Import(_)) && !self.hello.has_import {
+        if matches!(request, Request::Import(_) | Request::Administer(_)) && !self.hello.has_admin {
             return fail(format!(
-                "{} holds the pool, and is an older release that cannot import; unmount the pool first",
+                "{} holds the pool, and is an older release that has no `{name}`; unmount the pool, and \
+                 mount it again",
                 self.who
             ));
         }
@@ -238,7 +239,8 @@ mod tests {
             role,
             closing: false,
             has_snapshots: true,
-            has_import: true,
+            has_admin: true,
+            is_encrypted: None,
         };
         let who = Credentials::of(&ours).unwrap();
         let peer = Peer { hello, who, process: None, stream: BufReader::new(ours) };

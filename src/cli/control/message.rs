@@ -7,10 +7,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Choice;
+use crate::service::compact::Compacted;
 use crate::service::import::{Import, Imported};
 use crate::service::{
-    Layout, Rebuilt, ReshapePlan, Scrubbed, Secret, SnapshotInfo, SnapshotList, Status,
+    HistoryEvent, IoReport, Layout, Pause, Rebuilt, ReshapePlan, Scrubbed, Secret, SnapshotInfo,
+    SnapshotList, Status,
 };
+
+use crate::text::escape;
 
 /// The start of every message. It changes when an older binary could not follow.
 const VERSION: &[u8] = b"cascadefs/1 ";
@@ -59,11 +63,65 @@ pub(crate) enum Request {
     CreatePool,
     Import(Import),
     ChangeKey(Secret),
+    Administer(Admin),
     /// Report how the closing of the pool ends, whenever that is.
     AwaitRelease,
 }
 
+/// What an operator asks from day to day.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Admin {
+    History,
+    IoReport,
+    Offline(OsString),
+    Online(OsString),
+    Pause(Pause),
+    /// Have the daemon read its config again.
+    Reload,
+    Compact {
+        path: Option<OsString>,
+        merge: bool,
+    },
+}
+
 impl Request {
+    /// The command behind it, for the history, if it changes anything. No key is ever part of that.
+    pub(crate) fn as_command(&self) -> Option<String> {
+        let flag = |is_set: bool, flag| if is_set { flag } else { "" };
+        let words = match self {
+            Request::Rebuild { force, .. } => format!("rebuild {}", flag(*force, "--force")),
+            Request::Scrub => "scrub".into(),
+            Request::Reshape(_) => "reshape".into(),
+            Request::CreateSnapshot(name) => {
+                format!("snapshot create {}", escape(name.as_deref().unwrap_or("")))
+            }
+            Request::DeleteSnapshots(names) => {
+                format!("snapshot delete {}", escape(names.join(" ")))
+            }
+            Request::Rollback(name) => format!("snapshot rollback {}", escape(name)),
+            Request::Receive => "receive".into(),
+            Request::Import(import) if !import.is_dry_run => {
+                format!("import {}", flag(import.is_move, "--move"))
+            }
+            Request::ChangeKey(_) => "key change".into(),
+            Request::Administer(Admin::Offline(disk)) => format!("offline {}", escape(disk)),
+            Request::Administer(Admin::Online(disk)) => format!("online {}", escape(disk)),
+            Request::Administer(Admin::Pause(Pause::Nothing)) => "resume".into(),
+            Request::Administer(Admin::Pause(pause)) => {
+                format!("pause {}", flag(*pause == Pause::Repair, "--repair"))
+            }
+            Request::Administer(Admin::Compact { path, merge }) => {
+                format!(
+                    "compact {}{}",
+                    flag(*merge, "--merge "),
+                    escape(path.clone().unwrap_or_default())
+                )
+            }
+            _ => return None,
+        };
+        Some(format!("cascadefs {}", words.trim_end()))
+    }
+
     /// Whether it reads the command's stdin or writes its stdout.
     pub(crate) fn uses_pipe(&self) -> bool {
         matches!(self, Request::Diff { .. } | Request::Send { .. } | Request::Receive)
@@ -73,6 +131,7 @@ impl Request {
     pub(crate) fn is_question(&self) -> bool {
         use Request::{FullStatus, ListSnapshots, PlanReshape, Status};
         matches!(self, Status(_) | FullStatus(_) | PlanReshape(_) | ListSnapshots { .. })
+            || matches!(self, Request::Administer(Admin::History | Admin::IoReport | Admin::Reload))
     }
 
     pub(crate) fn needs_snapshots(&self) -> bool {
@@ -139,9 +198,11 @@ pub(crate) struct Hello {
     /// Whether it knows the requests for snapshots. An older release would hang up on them.
     #[serde(default)]
     pub has_snapshots: bool,
-    /// The same for an import.
+    /// The same for an import, and for the requests of [`Admin`].
     #[serde(default)]
-    pub has_import: bool,
+    pub has_admin: bool,
+    /// Whether the pool is encrypted. An older release does not say.
+    pub is_encrypted: Option<bool>,
 }
 
 /// Why a process holds the pool.
@@ -190,6 +251,9 @@ pub(crate) enum Outcome {
         present: Vec<String>,
     },
     Imported(Imported),
+    Compacted(Compacted),
+    History(Vec<HistoryEvent>),
+    IoReport(IoReport),
     KeyChanged {
         behind: Vec<String>,
     },

@@ -14,5 +14,5 @@ mod server;
 
 pub(super) use self::client::Peer;
 pub(super) use self::holder::Holder;
-pub(super) use self::message::{Hello, Outcome, Request, Role, Step};
+pub(super) use self::message::{Admin, Hello, Outcome, Request, Role, Step};
 pub(super) use self::server::Server;

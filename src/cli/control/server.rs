@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::address::{Endpoint, Signpost, Use};
 use super::credentials::Credentials;
-use super::message::{Hello, Outcome, Reply, Request, Role, receive, send};
+use super::message::{Admin, Hello, Outcome, Reply, Request, Role, receive, send};
 use super::relay::{Input, Output};
 use crate::cli::pipe::{BUFFER, Pipe};
 use crate::cli::{Context, Failure, Result, job, paths};
@@ -29,6 +29,8 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 pub(in crate::cli) struct Server {
     /// The mount, once there is one.
     pub session: OnceLock<Session>,
+    /// What reads the mount's config again.
+    pub reload: OnceLock<Box<dyn Fn() -> Result<()> + Send + Sync>>,
     service: Arc<Service>,
     hello: Hello,
     endpoint: Endpoint,
@@ -65,13 +67,15 @@ impl Server {
             };
             let server = Arc::new(Self {
                 session: OnceLock::new(),
+                reload: OnceLock::new(),
                 hello: Hello {
                     pool: service.pool_id(),
                     config: config.into(),
                     role,
                     closing: false,
                     has_snapshots: true,
-                    has_import: true,
+                    has_admin: true,
+                    is_encrypted: Some(service.is_encrypted()),
                 },
                 service,
                 endpoint,
@@ -171,6 +175,13 @@ impl Server {
         let turn = imports.then(|| self.importing.try_lock_for(IMPORT_TIMEOUT));
         if matches!(turn, Some(None)) {
             return Reply::Failed("another import is under way; wait for it, or stop it".into());
+        }
+        if let (Request::Administer(Admin::Reload), Role::Mount(_)) = (request, &self.hello.role) {
+            return match self.reload.get().map(|reload| reload()) {
+                Some(Ok(())) => Reply::Done(Box::new(Outcome::Done)),
+                Some(Err(Failure(why))) => Reply::Failed(format!("{why}\n  Nothing was changed.")),
+                None => Reply::Failed("the pool is still being mounted; try again".into()),
+            };
         }
         let mut next_report = Instant::now();
         // A report that cannot be sent means that the caller has gone, so nobody waits any more.

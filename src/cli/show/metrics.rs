@@ -3,7 +3,10 @@
 use std::path::Path;
 
 use super::name;
-use crate::service::{DiskState, DiskStatus, DomainStatus, Health, OutageKind, Status};
+use crate::service::{
+    DiskState, DiskStatus, DomainStatus, DriveIdentity, Health, IoReport, IoStats, LATENCY_BOUNDS,
+    OutageKind, Pause, Status,
+};
 use crate::text::escape;
 
 /// The metrics of the pool of `config`: its status and whether it is mounted, if it was reached.
@@ -67,6 +70,9 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     page.single("damaged_files", "Files that cannot be read in full.", damaged);
     let is_incomplete = u64::from(status.damaged_files_incomplete);
     page.single("damaged_files_incomplete", "Whether there may be more of them.", is_incomplete);
+    let paused = [("upkeep", Pause::Upkeep), ("repair", Pause::Repair)];
+    let paused = paused.map(|(work, from)| (label("work", work), (status.paused >= from).into()));
+    page.family("paused", "1 for the work that the operator has paused.", paused);
     let scrubbed = status.last_scrub.unwrap_or(0);
     page.single("last_scrub_timestamp_seconds", "When the last scrub ended, or 0.", scrubbed);
     if let Some(work) = status.work {
@@ -79,6 +85,12 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     let states =
         disks.iter().map(|(at, disk)| (at.clone() + &label("state", &name(&disk.state)), 1));
     page.family("disk_state", "1, with the disk's state as a label.", states);
+    let drives = disks.iter().map(|(at, disk)| {
+        let DriveIdentity { device, model, serial } = &disk.drive;
+        let known = [("device", device), ("model", model), ("serial", serial)];
+        (at.clone() + &known.map(|(key, it)| label(key, it.as_deref().unwrap_or(""))).concat(), 1)
+    });
+    page.family("disk_info", "1, with the drive that the disk is or was on as labels.", drives);
     let mut each = |metric, help, value: fn(&DiskStatus) -> u64| {
         page.family(metric, help, disks.iter().map(|(at, disk)| (at.clone(), value(disk))));
     };
@@ -91,6 +103,15 @@ pub(in crate::cli) fn metrics(config: &Path, pool: Option<(&Status, bool)>) -> S
     each("disk_read_errors_total", "Reads that failed.", |disk| disk.read_errors);
     each("disk_write_errors_total", "Writes that failed.", |disk| disk.write_errors);
     each("disk_checksum_errors_total", "Reads that gave bad bytes.", |disk| disk.checksum_errors);
+    page.text
+}
+
+/// What a mounted pool has counted of its I/O, and of each disk's.
+pub(in crate::cli) fn io_metrics(config: &Path, report: &IoReport) -> String {
+    let mut page = Page { text: String::new(), pool: label("config", &escape(config)) };
+    page.io("io", &[(String::new(), report.pool)]);
+    let disks = report.disks.iter().map(|(path, stats)| (label("disk", path), *stats));
+    page.io("disk_io", &Vec::from_iter(disks));
     page.text
 }
 
@@ -116,6 +137,36 @@ struct Page {
 impl Page {
     fn single(&mut self, metric: &str, help: &str, value: u64) {
         self.family(metric, help, [(String::new(), value)]);
+    }
+
+    fn io(&mut self, prefix: &str, all: &[(String, IoStats)]) {
+        let calls = || {
+            all.iter().flat_map(|(at, stats)| {
+                let kinds = [("read", stats.reads), ("write", stats.writes), ("sync", stats.syncs)];
+                kinds.map(|(kind, calls)| (at.clone() + &label("op", kind), calls))
+            })
+        };
+        let queues = all.iter().map(|(at, stats)| (at.clone(), stats.queue));
+        self.family(&format!("{prefix}_queue"), "What is waiting or under way.", queues);
+        let bytes = calls().map(|(at, calls)| (at, calls.bytes));
+        self.family(&format!("{prefix}_bytes_total"), "Bytes moved since the mount.", bytes);
+        let (metric, Page { text, pool }) = (format!("cascadefs_{prefix}_seconds"), self);
+        *text += &format!("# HELP {metric} How long calls took.\n# TYPE {metric} histogram\n");
+        let bounds = LATENCY_BOUNDS.map(|bound| bound.as_secs_f64().to_string());
+        for (at, calls) in calls() {
+            let (labels, mut so_far) = (format!("{pool}{at}"), 0);
+            let labels = labels.trim_end_matches(',');
+            for (bound, count) in
+                bounds.iter().map(String::as_str).chain(["+Inf"]).zip(calls.by_latency)
+            {
+                so_far += count;
+                *text += &format!("{metric}_bucket{{{labels},le=\"{bound}\"}} {so_far}\n");
+            }
+            let seconds = calls.time.as_secs_f64();
+            *text += &format!(
+                "{metric}_sum{{{labels}}} {seconds}\n{metric}_count{{{labels}}} {so_far}\n"
+            );
+        }
     }
 
     fn family(

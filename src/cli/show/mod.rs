@@ -17,19 +17,26 @@ use serde::Serialize;
 
 pub(super) use self::import::imported;
 pub(super) use self::meter::Meter;
-pub(super) use self::metrics::metrics;
-pub(super) use self::reports::{config, extracted, rebuilt, reshape_plan, scrubbed};
+pub(super) use self::metrics::{io_metrics, metrics};
+pub(super) use self::reports::{
+    compacted, config, extracted, history, rebuilt, reshape_plan, scrubbed,
+};
 pub(super) use self::snapshots::{DiffWriter, snapshots};
 pub(super) use self::status::{Place, status};
 use super::{Context, Result};
-use crate::text::escape;
+use crate::text::{escape, size};
 
 /// Writes to stdout. A reader that has left, as `head` does, is no error.
 pub(super) fn print(text: &str) -> Result<()> {
+    print_while_read(text).map(drop)
+}
+
+/// As `print`, and says whether the reader is still there.
+pub(super) fn print_while_read(text: &str) -> Result<bool> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write the output"),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+        result => result.map(|()| true).context("cannot write the output"),
     }
 }
 
@@ -73,8 +80,8 @@ pub(super) fn shell_word(path: &Path) -> String {
     format!("'{}'", path.replace('\'', r"'\''"))
 }
 
-fn size(bytes: u64) -> String {
-    indicatif::HumanBytes(bytes).to_string()
+fn date(seconds: i64) -> String {
+    jiff::Timestamp::from_second(seconds).unwrap_or_default().strftime("%F %T").to_string()
 }
 
 /// Lays out `rows` in indented columns. `alignment` has a `<` or a `>` for each.

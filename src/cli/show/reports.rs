@@ -5,11 +5,12 @@ use std::path::Path;
 use indicatif::HumanDuration;
 
 use super::status::code;
-use super::{count, field, size};
+use super::{count, date, field, size, table};
 use crate::cli::config::Config;
 use crate::cli::key_source::KeyOrigin;
 use crate::code::Params;
-use crate::service::{Rebuilt, ReshapePlan, Retention, Scrubbed};
+use crate::service::compact::Compacted;
+use crate::service::{HistoryEvent, Rebuilt, ReshapePlan, Retention, Scrubbed, SpareAfter};
 use crate::text::escape;
 
 pub(in crate::cli) fn rebuilt(done: &Rebuilt) -> String {
@@ -35,6 +36,26 @@ pub(in crate::cli) fn scrubbed(done: &Scrubbed) -> String {
         errors => format!("{}, {} healed", count(errors, "error"), done.errors_healed),
     };
     format!("Scrubbed {} and found {found}.\n\n", size(done.bytes_checked))
+}
+
+pub(in crate::cli) fn compacted(done: &Compacted) -> String {
+    format!(
+        "Gave {} back to the disks, moved {}, and laid out {}.\n",
+        size(done.bytes_freed),
+        size(done.bytes_moved),
+        count(done.files_laid_out, "file")
+    )
+}
+
+pub(in crate::cli) fn history(events: &[HistoryEvent]) -> String {
+    if events.is_empty() {
+        return "Nothing is on record.\n".to_owned();
+    }
+    // It comes from the disks, and so could hold anything.
+    let plain = |text: &str| text.replace(char::is_control, " ");
+    let rows = events.iter().map(|it| vec![date(it.time), plain(&it.kind), plain(&it.message)]);
+    let header = ["TIME (UTC)", "KIND", ""].map(String::from).to_vec();
+    table("<<<", &Vec::from_iter([header].into_iter().chain(rows)))
 }
 
 pub(in crate::cli) fn reshape_plan(plan: &ReshapePlan) -> String {
@@ -91,6 +112,19 @@ pub(in crate::cli) fn config(config: &Config, pool: Option<&str>, new: Option<Pa
     let start = if policy.auto_repair { "automatic" } else { "on command" };
     let cap = policy.max_rate.map_or("no cap".to_owned(), |rate| format!("up to {}/s", size(rate)));
     text += &field("repair", format!("{start}, {cap}"));
+    match policy.spare_after {
+        SpareAfter::Default => {}
+        SpareAfter::Never => text += &field("spare", "never"),
+        SpareAfter::Time(time) => {
+            text += &field("spare", format!("after about {}", HumanDuration(time)))
+        }
+    }
+    text.extend(config.layout.code.min_n.map(|min_n| field("min_n", min_n.to_string())));
+    text.extend(policy.cache.iter().map(|path| field("cache", escape(path))));
+    text.extend(policy.domains.iter().map(|domain| {
+        let disks = Vec::from_iter(domain.disks.iter().map(escape));
+        field("domain", format!("{}: {}", domain.name, disks.join(", ")))
+    }));
     let every = policy.scrub_every.map(|time| match time.as_secs() {
         seconds if seconds % 86_400 == 0 => format!("every {}", count(seconds / 86_400, "day")),
         _ => format!("about every {}", HumanDuration(time)),

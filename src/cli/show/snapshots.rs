@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{count, name, size, table};
+use super::{count, date, name, size, table};
 use crate::service::{Change, ChangeKind, SnapshotList};
 use crate::text::escape;
 
@@ -13,12 +13,10 @@ pub(in crate::cli) fn snapshots(list: &SnapshotList) -> String {
     let mut rows =
         vec![["NAME", "CREATED (UTC)", "ORIGIN", "ALONE", "RECORDS"].map(String::from).to_vec()];
     rows.extend(list.snapshots.iter().map(|snapshot| {
-        let created = jiff::Timestamp::from_second(snapshot.created).unwrap_or_default();
-        let (created, alone) =
-            (created.strftime("%F %T"), snapshot.unique_bytes.map_or("?".into(), size));
+        let alone = snapshot.unique_bytes.map_or("?".into(), size);
         vec![
             snapshot.name.clone(),
-            created.to_string(),
+            date(snapshot.created),
             name(&snapshot.origin),
             alone,
             snapshot.saved_records.map_or("?".into(), |it| it.to_string()),

@@ -100,7 +100,8 @@ fn metrics_quote_paths_and_never_repeat_a_series() {
 #[test]
 fn the_reference_lists_every_metric_and_every_key_of_status() {
     let reference = include_str!("../../../docs/reference.md");
-    let page = metrics(Path::new("/p.toml"), Some((&degraded(), true)));
+    let page = metrics(Path::new("/p.toml"), Some((&degraded(), true)))
+        + &io_metrics(Path::new("/p.toml"), &Default::default());
     let metrics = page.lines().filter_map(|line| line.strip_prefix("# TYPE cascadefs_"));
     let json = serde_json::to_value(degraded()).unwrap();
     let keys = [&json, &json["disks"][0]].into_iter().flat_map(|of| of.as_object().unwrap().keys());
