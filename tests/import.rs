@@ -224,6 +224,49 @@ fn the_pools_own_files_and_other_mounts_are_never_taken() {
 }
 
 #[test]
+fn a_key_stays_that_is_reached_through_a_link_or_another_mount() {
+    let mut pool = Pool::encrypted();
+    shell(
+        &pool.root,
+        "mkdir -p from/real; cp key from/real; cp key from/copy; ln -s real from/link; echo > from/file",
+    );
+    pool.configure(pool.disks.clone(), "[encryption]\nkey_file = 'from/link/key'");
+    pool.run(&["import", "from", "--move"]).exits(0).says("deleted 1 from");
+    assert_eq!(names_in(&pool.root.join("from")), ["copy", "link", "real"]);
+    pool.run(&["status"]).exits(0);
+}
+
+#[test]
+fn a_view_of_the_pool_is_refused_even_if_it_invents_times_of_change() {
+    let pool = Pool::new();
+    pool.mount();
+    shell(&pool.root, "mkdir view; echo only > mnt/photo; touch -d 2001-01-01 mnt/photo");
+    let bindfs = ["-f", "--ctime-from-mtime", "mnt", "view"];
+    let _view = start(Command::new("bindfs").args(bindfs).current_dir(&pool.root));
+    wait_until("bindfs serves", || pool.root.join("view/photo").exists());
+    pool.run(&["import", "view", "--move"]).exits(1).says("the pool's own");
+    assert_eq!(names_in(&pool.mnt), ["photo"]);
+}
+
+#[test]
+fn private_files_are_not_exposed_and_a_link_that_clashed_joins_its_file_later() {
+    let pool = Pool::new();
+    pool.mount();
+    let prepare = "mkdir -p one/x two/x private; chmod 700 two/x private; echo > two/x/secret
+        echo 1 > one/b; echo 22 > two/a; ln two/a two/b";
+    shell(&pool.root, prepare);
+    pool.run(&["import", "one", "two", "--dry-run"])
+        .says("more users may enter")
+        .says("Some hard links to 1 file");
+    pool.run(&["import", "one", "two", "--move"]).exits(1).says("2 paths stayed");
+    pool.run(&["import", "private", "--move"]).exits(1).says("more users may enter");
+    assert!(names_in(&pool.mnt.join("x")).is_empty());
+    shell(&pool.root, "mv two/b two/c; chmod 700 mnt/x");
+    pool.run(&["import", "one", "two", "--move"]).exits(0);
+    assert_eq!(shell(&pool.mnt, "stat -c %h a c; ls -A").stdout, "2\n2\na\nb\nc\nx\n");
+}
+
+#[test]
 fn an_import_that_cannot_finish_is_refused_and_either_advice_makes_it_fit() {
     let (mut pool, tops) = on_small_disks(32);
     let sources = Vec::from_iter(tops.iter().map(|top| top.to_str().unwrap()));

@@ -1,16 +1,18 @@
 //! `import`.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::args::ImportArgs;
 use super::commands::{ask, out_of_turn};
 use super::config::{Config, Note};
 use super::control::{Outcome, Request};
-use super::key_source::KeyOrigin;
+use super::key_source::{KeyOrigin, KeyReader};
 use super::{Context, Exit, Result, fail, paths, show};
 use crate::mountinfo::Mount;
-use crate::service::import::{Import, Imported, SourceDir, identity_of};
+use crate::service::import::{Identity, Import, Imported, SourceDir, identity_of};
+use crate::service::{KeySource, KeyUse};
 use crate::text::escape;
 
 pub(super) fn run(config: &Config, args: ImportArgs) -> Result<Exit> {
@@ -22,7 +24,17 @@ pub(super) fn run(config: &Config, args: ImportArgs) -> Result<Exit> {
         is_move: args.is_move,
         is_dry_run: args.dry_run,
         spared: own_files(config, &note).flat_map(|path| identity_of(path)).collect(),
+        key: match &config.encryption {
+            // A pipe can be read only once, and is no file that could be imported.
+            Some(origin @ KeyOrigin::File(path)) if path.is_file() => {
+                Some(KeyReader::new(origin.clone()).key(KeyUse::Unlock)?)
+            }
+            _ => None,
+        },
     };
+    for path in own_files(config, &note).chain(&config.layout.disks) {
+        add_links_on_the_way(path, &mut import.spared);
+    }
     // A pool that would be too small is not created, so that its code can still be chosen freely.
     if note.pool.is_none() && config.layout.disks.iter().all(|disk| is_blank(disk)) {
         config.check_apart(&paths::all_real(&config.layout.disks))?;
@@ -49,6 +61,17 @@ fn own_files<'a>(config: &'a Config, note: &'a Note) -> impl Iterator<Item = &'a
         _ => None,
     };
     [&config.path, &note.path].into_iter().chain(key).chain(&config.log_file)
+}
+
+/// The symbolic links that `path` leads through, also by way of their own targets.
+fn add_links_on_the_way(path: &Path, links: &mut Vec<Identity>) {
+    for part in path.ancestors() {
+        let (Ok(target), Ok(link)) = (part.read_link(), part.symlink_metadata()) else { continue };
+        if !links.contains(&(link.dev(), link.ino())) {
+            links.push((link.dev(), link.ino()));
+            add_links_on_the_way(&part.with_file_name("").join(target), links);
+        }
+    }
 }
 
 fn is_blank(disk: &Path) -> bool {

@@ -68,6 +68,11 @@ impl Secret {
         line
     }
 
+    /// Whether a file of this size could hold it.
+    pub(crate) fn fits(&self, size: u64) -> bool {
+        size.checked_sub(self.0.len() as u64).is_some_and(|line_end| line_end <= 2)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

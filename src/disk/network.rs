@@ -2,7 +2,8 @@
 //!
 //! sshfs gives it for the calls that were under way, and ever after for the files that were open. So
 //! does NFS with `soft`. Taking that for damage would blame a sound disk, and rebuild its shards. So EIO
-//! counts only for a read that fails again in a newly opened file.
+//! counts only for a read that fails again in a newly opened file, and for a file that twice cannot be
+//! opened though its server answers in between.
 
 use std::io;
 use std::ops::Range;
@@ -33,7 +34,11 @@ fn as_absence(error: io::Error) -> io::Error {
 
 impl Disk for NetworkDisk {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
-        let (disk, file) = (self.0.clone(), self.0.open(name, how).map_err(as_absence)?);
+        let file = self.0.open(name, how).or_else(|error| {
+            let is_in_doubt = is_eio(&error) && how == Open::Read && self.0.space().is_ok();
+            if is_in_doubt { self.0.open(name, how) } else { Err(as_absence(error)) }
+        })?;
+        let disk = self.0.clone();
         Ok(Arc::new(NetworkFile { disk, name: name.into(), file, reopened: OnceLock::new() }))
     }
 

@@ -84,6 +84,7 @@ impl Fs {
     /// Runs the transaction of a program's call. It may be run twice, the first time only to fetch
     /// its pages, so whatever else it does must be harmless if the transaction is thrown away.
     fn change<T>(&self, change: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
+        self.store.wake_disks();
         self.with_cleaning(|| {
             self.store.rehearse(&change);
             self.store.change(self.for_program(&change))

@@ -126,6 +126,7 @@ impl Fs {
             txn.put_inode(ino, &inode)?;
             Ok((ino, inode))
         };
+        self.store.wake_disks();
         self.store.rehearse(|txn| {
             txn.add_entry(dir, name.unwrap_or_default(), dir, new.kind, self.now())
         });

@@ -56,6 +56,7 @@ impl Fs {
     }
 
     fn write_in_parts(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.store.wake_disks();
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);

@@ -85,6 +85,8 @@ struct State {
     queued: usize,
     misses: u32,
     is_full: bool,
+    /// Whether the pool has been closed, after which another process may have the cache.
+    is_closed: bool,
     /// Why it cannot be used, and when to try again.
     failure: Option<(String, Instant)>,
     pause: Duration,
@@ -94,7 +96,7 @@ impl CacheDisk {
     /// `epoch` is that of the pool's last checkpoint.
     fn open(pool: &DiskPool, path: &Path, epoch: Epoch) -> Arc<CacheDisk> {
         let mark = Mark { epoch, filled: ALL_SLOTS };
-        let (handle, queued, misses, is_full, failure) = Default::default();
+        let (handle, queued, misses, is_full, is_closed, failure) = Default::default();
         let state = State {
             handle,
             mark,
@@ -102,6 +104,7 @@ impl CacheDisk {
             queued,
             misses,
             is_full,
+            is_closed,
             failure,
             pause: FIRST_PAUSE,
         };
@@ -216,14 +219,25 @@ impl CacheDisk {
         let is_written = state.is_written();
         drop(state);
         is_written.then(|| self.keep(Writes::default()));
+        self.close();
     }
 
-    /// Waits a moment for the writes under way, so that the next mount finds them.
-    pub(super) fn settle(&self) {
+    /// Waits a moment for the writes under way, so that the next mount finds them, and drops the rest.
+    pub(super) fn close(&self) {
         self.disk.await_writes();
+        self.state.lock().is_closed = true;
+    }
+
+    fn check_open(&self) -> io::Result<()> {
+        if self.state.lock().is_closed {
+            Err(io::Error::other("the pool was closed"))
+        } else {
+            Ok(())
+        }
     }
 
     fn write(&self, pages: &[(u32, Bytes)]) -> io::Result<()> {
+        self.check_open()?;
         let Handle { disk, file, .. } = self.handle(Open::Create)?;
         if !disk.in_place()? || !file.linked()? {
             return Err(io::Error::other("it was deleted, moved or unmounted"));
@@ -231,16 +245,20 @@ impl CacheDisk {
         // It shares its disk, perhaps with the system, and must never fill that.
         let space = disk.space()?;
         let is_full = space.free < reserve_of(space.total);
-        let end = if is_full { disk.len(&self.file_name)? } else { u64::MAX };
+        // Beyond what has been filled, the file has holes.
+        let filled = slot_at(self.state.lock().mark.filled);
+        let end = if is_full { disk.len(&self.file_name)?.min(filled) } else { u64::MAX };
         self.state.lock().is_full = is_full;
         for run in pages.chunk_by(|a, b| a.0.checked_add(1) == Some(b.0)) {
             let (fitting, rest) = run.split_at(run.partition_point(|it| slot_at(it.0) < end));
             self.state.lock().lack(rest);
             let parts = Vec::from_iter(fitting.iter().map(|(_, page)| page.clone()));
+            self.check_open()?;
             file.write(slot_at(run[0].0), &parts)?;
         }
         let State { mark, saved, .. } = *self.state.lock();
         if mark != saved {
+            self.check_open()?;
             file.write(0, &[blocks_of(&mark)])?;
             self.state.lock().saved = mark;
         }
@@ -254,6 +272,7 @@ impl CacheDisk {
             return Ok(handle);
         }
         let disk = if how == Open::Read { self.disk.open() } else { self.disk.create() }?;
+        self.check_open()?;
         let (file, mut block) = (disk.open(&self.file_name, how)?, vec![0; BLOCK]);
         file.read(0, &mut block)?;
         let found = match frame::decode::<Mark>(&block) {
@@ -279,7 +298,7 @@ impl CacheDisk {
 
     fn fail(&self, error: &io::Error) {
         let mut state = self.state.lock();
-        if state.handle.is_some() || state.pause == FIRST_PAUSE {
+        if !state.is_closed && (state.handle.is_some() || state.pause == FIRST_PAUSE) {
             log::warn!("the cache {}: {error}; reading from the disks", escape(self.path()));
         }
         state.failure = Some((error.to_string(), self.clock.now() + state.pause));
@@ -353,7 +372,7 @@ impl Meta {
         drop(state);
         cache.keep(Arc::new(pages));
         drop(committer);
-        cache.settle();
+        cache.disk.await_writes();
         true
     }
 }

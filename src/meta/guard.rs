@@ -254,7 +254,7 @@ impl Commit<'_> {
         if self.committer.writing.take().is_some() {
             let members = self.committer.caught_up();
             self.committer.on_each(&members, |_| |member: &Member| member.mirror()?.sync());
-            self.meta.cache().inspect(|cache| cache.settle());
+            self.meta.cache().inspect(|cache| cache.close());
         }
         self.publish_rule();
     }

@@ -36,14 +36,24 @@ fn fits(view: &View, mut budget: u64, mut visit: impl FnMut(&[u8], &[u8])) -> bo
     view.all(each).is_ok()
 }
 
+impl View {
+    fn stored_rows(&self) -> u64 {
+        self.rows.table.as_ref().and_then(|table| table.len().ok()).unwrap_or(0)
+    }
+
+    /// How many rows there are at most. That is exact once all changes have been merged.
+    pub(crate) fn most_rows(&self) -> u64 {
+        self.stored_rows().saturating_add(self.overlay.len() as u64)
+    }
+}
+
 impl Meta {
     /// Whether merging and then `shrink` would win much room. Finding out takes a scan of the
     /// rows, which does not block commits. Most pools skip it, because the count of their rows
     /// is already too high.
     pub(crate) fn is_bloated(&self) -> bool {
         let (budget, view) = (self.commit().shrink_budget(), self.view());
-        let stored = view.rows.table.as_ref().and_then(|table| table.len().ok()).unwrap_or(0);
-        let least_rows = stored.saturating_sub(view.overlay.len() as u64);
+        let least_rows = view.stored_rows().saturating_sub(view.overlay.len() as u64);
         budget.is_some_and(|budget| {
             least_rows <= budget / (2 * ROW_OVERHEAD as u64) && fits(&view, budget, |_, _| {})
         })

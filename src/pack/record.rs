@@ -121,7 +121,9 @@ impl Pack {
 
     /// Where a new sealing of its data would go, counting on the room that this one gives back.
     pub(crate) fn place_anew(&self, widths: Widths, rooms: Vec<Room>) -> Option<Placement> {
-        let freed = &|disk| if self.is_on(disk) { self.shard_bytes() as u64 } else { 0 };
+        let has =
+            |disk| self.shards.iter().any(|it| it.disk == disk && it.state != ShardState::Missing);
+        let freed = &|disk| if has(disk) { self.shard_bytes() as u64 } else { 0 };
         let (key, len, client) = (self.key.0, self.len, Client::Upkeep);
         Placement::new(widths, rooms, &Applicant { key, len, client, freed })
     }

@@ -182,6 +182,8 @@ struct State {
     domain_of: BTreeMap<DiskId, usize>,
     /// The lost members whose shards are to be rebuilt on the others.
     given_up: BTreeSet<DiskId>,
+    /// The room that each member had when it left.
+    last_free: BTreeMap<DiskId, u64>,
 }
 
 impl State {
@@ -254,10 +256,19 @@ impl DiskPool {
         cipher: Option<Arc<Cipher>>,
         roster: Roster,
     ) -> Arc<DiskPool> {
-        let (newcomers, attached, devices, refusals, domains, domain_of, given_up) =
+        let (newcomers, attached, devices, refusals, domains, domain_of, given_up, last_free) =
             Default::default();
-        let state =
-            State { roster, newcomers, attached, devices, refusals, domains, domain_of, given_up };
+        let state = State {
+            roster,
+            newcomers,
+            attached,
+            devices,
+            refusals,
+            domains,
+            domain_of,
+            given_up,
+            last_free,
+        };
         let (load, roused) = Default::default();
         let (memory, compression) = (env.tuning.memory.0.into(), env.tuning.compression.into());
         Arc::new(DiskPool {
@@ -374,6 +385,8 @@ impl DiskPool {
     pub(crate) fn detach(&self, member: &Arc<Member>) {
         let mut state = self.state.write();
         if state.attached.get(&member.id()).is_some_and(|other| Arc::ptr_eq(member, other)) {
+            let free = state.share_of(member).free;
+            state.last_free.insert(member.id(), free);
             state.attached.remove(&member.id());
         }
     }

@@ -81,7 +81,7 @@ impl Monitor {
         self.state.lock().activity.begin_transfer(began);
         let (outcome, now) = (calls(), self.clock.now());
         let mut state = self.state.lock();
-        state.activity.end_transfer(now);
+        state.activity.end_transfer(kind, began, now);
         state.stats.note(kind, bytes, now - began);
         (outcome, now - began)
     }

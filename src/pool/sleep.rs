@@ -2,11 +2,12 @@
 //!
 //! Asking a drive takes privileges, and wakes some. So one that has moved no data for a while is taken to
 //! be asleep, and the first calls on it to be waiting for it to spin up. A wrong guess costs little: reads of
-//! metadata stay on fewer disks, and a disk that hangs in an idle pool is gone around later.
+//! metadata stay on fewer disks, and a disk that hangs in an idle pool is gone around later. A drive that
+//! syncs promptly after a pause has shown that such a pause does not put it to sleep.
 
 use std::time::Duration;
 
-use super::{DiskPool, Member, SLOW};
+use super::{DiskPool, IoKind, Member, SLOW};
 use crate::disk::Buffer;
 use crate::time::Instant;
 
@@ -25,21 +26,34 @@ pub(super) struct Activity {
     used: Instant,
     /// The first transfer after the last pause. A cache may have answered it, and not the next.
     woken: Option<Instant>,
+    /// How long that pause was.
+    pause: Duration,
+    /// The longest pause that it is known to spin through.
+    spins_through: Duration,
 }
 
 impl Activity {
     pub(super) fn new(now: Instant) -> Activity {
-        Activity { used: now, woken: None }
+        Activity { used: now, woken: None, pause: DROWSY, spins_through: Duration::ZERO }
     }
 
     pub(super) fn begin_transfer(&mut self, now: Instant) {
         if now - self.used >= DROWSY {
-            self.woken = Some(now);
+            (self.woken, self.pause) = (Some(now), now - self.used);
         }
         self.used = now;
     }
 
-    pub(super) fn end_transfer(&mut self, now: Instant) {
+    pub(super) fn end_transfer(&mut self, kind: IoKind, began: Instant, now: Instant) {
+        match self.woken {
+            Some(woken) if now - woken < 2 * SLOW && matches!(kind, IoKind::Sync) => {
+                self.spins_through = self.spins_through.max(self.pause);
+            }
+            Some(woken) if began < woken + SLOW && now - began > 2 * SLOW => {
+                self.spins_through = Duration::ZERO
+            }
+            _ => {}
+        }
         self.used = now;
     }
 
@@ -50,7 +64,9 @@ impl Activity {
     /// Whether a call that `began` then may have found the drive asleep.
     pub(super) fn was_asleep(&self, began: Instant) -> bool {
         let is_among_the_first = |woken| (woken..woken + SLOW).contains(&began);
-        began - self.used >= DROWSY || self.woken.is_some_and(is_among_the_first)
+        let is_long = |pause| pause >= DROWSY && pause > self.spins_through;
+        is_long(began - self.used)
+            || (is_long(self.pause) && self.woken.is_some_and(is_among_the_first))
     }
 }
 

@@ -89,7 +89,7 @@ pub(crate) fn reserve_of(capacity: u64) -> u64 {
 impl DiskPool {
     /// Each member's space. `held` gives the shard bytes assigned to one that is away.
     pub(crate) fn rooms(&self, held: &dyn Fn(DiskId) -> u64) -> Vec<Room> {
-        let (records, mut rooms): (Vec<u64>, Vec<Room>) = {
+        let (records, mut rooms): (Vec<_>, Vec<Room>) = {
             let (state, now) = (self.state.read(), self.env.clock.now());
             let rooms = state.roster.records.iter().map(|record| {
                 let member = state.attached.get(&record.id);
@@ -103,16 +103,20 @@ impl DiskPool {
                     is_given_up: state.given_up.contains(&record.id),
                     domain: state.domain_of.get(&record.id).copied(),
                     owes_shard: state.owes_shard(record.id),
-                    free: usable.map_or(0, |space| space.free),
+                    free: match space {
+                        Some(_) => usable.map_or(0, |space| space.free),
+                        None => state.last_free.get(&record.id).copied().unwrap_or(u64::MAX),
+                    },
                     reserve: reserve_of(space.map_or(record.capacity, |space| space.total)),
                 };
-                (if space.is_some() { 0 } else { record.capacity }, room)
+                (space.is_none().then_some(record.capacity), room)
             });
             rooms.unzip()
         };
-        for (room, capacity) in rooms.iter_mut().zip(records).filter(|(_, capacity)| *capacity > 0)
-        {
-            room.free = capacity.saturating_sub(held(room.id));
+        for (room, capacity) in rooms.iter_mut().zip(records) {
+            let Some(capacity) = capacity else { continue };
+            // Its mirror and other files take room too. One that was full is not called cramped for that.
+            room.free = capacity.saturating_sub(held(room.id)).min(room.free.max(room.reserve));
         }
         rooms
     }
@@ -123,13 +127,21 @@ impl DiskPool {
 
     /// How much more file data fits. None does while a mirror is running out of room, since all data
     /// comes with metadata. A disk that something else has filled is beyond such care, and the pool
-    /// goes on if it can do so at full width.
-    pub(crate) fn data_room(&self, held: &dyn Fn(DiskId) -> u64) -> u64 {
+    /// goes on if it can do so at full width. So it does, down to half of the reserve, if the mirrors
+    /// have `free_pages` and so need not grow.
+    pub(crate) fn data_room(
+        &self,
+        held: &dyn Fn(DiskId) -> u64,
+        free_pages: &dyn Fn() -> bool,
+    ) -> u64 {
         let (widths, takers) = (self.widths(), self.takers(held));
         let available = takers.iter().map(Room::available).collect();
         match takers.iter().filter(|room| room.is_cramped()).map(Room::spare).max() {
             None => widths.capacity(available),
             Some(0) => data_capacity(available, widths.code),
+            Some(_) if takers.iter().all(|it| it.free >= it.reserve / 2) && free_pages() => {
+                widths.capacity(available)
+            }
             Some(_) => 0,
         }
     }

@@ -14,7 +14,10 @@ impl Service {
         watcher: Watcher<'_>,
     ) -> Result<Rebuilt> {
         self.check_access()?;
-        self.check_not_paused(Scope::Rebuild)?;
+        // Without a quorum no pause can be ended, so this must first replace the disks.
+        if self.store.is_writing() && self.store.check_quorum().is_ok() {
+            self.check_not_paused(Scope::Rebuild)?;
+        }
         let before = self.upkeep.report().tally;
         self.set_layout(layout);
         self.watch_now();

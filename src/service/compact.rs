@@ -112,7 +112,7 @@ impl Compaction<'_> {
         let Service { store, threads, .. } = self.service;
         self.free_deleted()?;
         // Only a listing finds the shards that a crash has left, and a mount makes its own.
-        if !threads.is_started() {
+        if !threads.is_started() && self.service.check_not_paused(Scope::Rebuild).is_ok() {
             unless_full(self.service.run_steps(Scope::Rebuild, self.watcher))?;
         }
         unless_full(self.step(|_| store.compact_metadata()))?;

@@ -80,6 +80,7 @@ impl Sources {
             is_move: true,
             is_dry_run: false,
             spared: Vec::new(),
+            key: None,
         };
         service.import(&import, &mut |_, _| watch())
     }
@@ -233,6 +234,30 @@ fn a_file_that_changes_at_any_step_is_not_lost_though_it_keeps_its_size_and_time
         } else {
             assert!(copy.as_ref() == Some(&changed), "the change at step {steps} is lost");
         }
+    }
+}
+
+#[test]
+fn a_copy_outlives_a_source_that_is_removed_and_a_file_that_comes_late_is_listed() {
+    for steps in 0.. {
+        let (run, sources, mut step) = (Run::begin(3, 2), Sources::new(), 0..);
+        let (fs, mut was_copied) = (run.mounted().fs(), None);
+        let old = sources.path("one", "a/large");
+        let done = sources.move_to(&run.mounted(), &mut || {
+            if step.next() == Some(steps) && fs::remove_file(&old).is_ok() {
+                was_copied = Some(in_pool(&fs, "a/large").is_some());
+            }
+            true
+        });
+        let Some(was_copied) = was_copied else { return assert!(steps > 10) };
+        assert!(done.is_ok() && (!was_copied || in_pool(&fs, "a/large").is_some()), "step {steps}");
+
+        let (run, sources, mut step) = (Run::begin(3, 2), Sources::new(), 0..);
+        let late = sources.path("one", "a/late");
+        let done = sources.move_to(&run.mounted(), &mut || {
+            step.next() != Some(steps) || fs::write(&late, "").is_ok()
+        });
+        assert_eq!(done.unwrap().left_count > 0, late.exists(), "step {steps}");
     }
 }
 

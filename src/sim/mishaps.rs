@@ -277,7 +277,10 @@ impl Run {
 
     fn run_commands(&mut self, service: &Service) -> Result<Status> {
         let (layout, mut watcher) = (self.layout(), stop_after(100_000));
-        self.undo_administration(service)?;
+        if self.undo_administration(service).is_err() {
+            let _ = service.rebuild(&layout, false, &mut watcher);
+            self.undo_administration(service)?;
+        }
         service.rebuild(&layout, false, &mut watcher)?;
         if self.has_snapshots {
             while service.fs().rollback_step()? {}

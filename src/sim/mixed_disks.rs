@@ -67,6 +67,12 @@ impl Run {
         self.sync(&fs, CommitKind::SealAll).unwrap();
     }
 
+    fn write_much(&mut self, name: &str, files: usize) {
+        let fs = self.mounted().fs();
+        (0..files).for_each(|at| self.write(&fs, &format!("/{name}{at}"), 0, 6 << 16).unwrap());
+        self.sync(&fs, CommitKind::SealAll).unwrap();
+    }
+
     fn remount(&mut self) {
         self.unmount(&self.mounted()).unwrap();
         self.service = Some(self.open_on(&self.host, Access::Write).unwrap());
@@ -155,6 +161,38 @@ fn shards_leave_a_small_disk_for_its_metadata_and_writes_stop_before_that_runs_o
     assert!(status.disks[0].free_bytes > RESERVE / 2 && status.disks[1].free_bytes > 2 * RESERVE);
     (0..files).for_each(|at| fs.unlink(Ino::ROOT, at.to_string().as_bytes()).unwrap());
     fs.sync().unwrap();
+}
+
+#[test]
+fn packs_that_count_on_a_full_disk_while_it_is_away_become_whole_without_it() {
+    let mut run =
+        pool([4, 3, 3, 3], &[200, 900, 900, 900], |run| run.tuning.pack_bytes = 6 * UNIT as usize);
+    run.host.world().ports[0].room = RESERVE + 16 * UNIT;
+    run.host.world().unplug(0);
+    run.host.world().ports[0].away.as_mut().unwrap().1 = Absence::Errors;
+    // The next mount does not know how much of it the mirror and other files take.
+    run.remount();
+    run.write_much("new", 60);
+    run.host.world().plug_in(0);
+    run.idle(5 * MINUTE);
+    let status = run.status();
+    assert_eq!((status.health, status.losses_survived), (Health::Healthy, 1));
+    run.write_much("more", 2);
+}
+
+#[test]
+fn a_large_disk_that_is_away_is_not_rebuilt_into_the_reserve_of_a_full_one() {
+    let mut run =
+        pool([4, 3, 3, 3], &[16, 900, 900, 900], |run| run.tuning.pack_bytes = 6 * UNIT as usize);
+    run.write_much("old", 12);
+    assert_eq!(run.status().narrow_codes.len(), 1);
+    run.host.world().unplug(3);
+    run.host.world().ports[3].away.as_mut().unwrap().1 = Absence::Errors;
+    for round in 0..6 {
+        run.write_much(&format!("new{round}-"), 10);
+        run.idle(MINUTE);
+    }
+    assert!(run.status().disks[0].free_bytes > RESERVE / 4 * 3);
 }
 
 #[test]

@@ -41,6 +41,13 @@ impl Run {
         run
     }
 
+    /// Otherwise an idle drive that does not answer is taken to be spinning up.
+    fn show_that_drives_stay_awake(&mut self) {
+        self.idle(seconds(60));
+        self.save(CommitKind::Quick);
+        self.idle(seconds(20));
+    }
+
     /// Has a drive answer nothing for a while.
     fn pause(&self, port: usize, duration: Duration) {
         self.host.world().ports[port].mechanism.hung_until = self.host.clock.now() + duration;
@@ -79,6 +86,7 @@ fn disks_that_spin_up_one_after_another_are_waited_for() {
 #[test]
 fn a_hung_disk_costs_a_read_seconds_and_a_commit_a_minute_and_is_charged_no_error() {
     let mut run = Run::six_disks(6);
+    run.show_that_drives_stay_awake();
     run.pause(2, seconds(3000));
     let read = run.time_of(|run| run.read_back(&run.mounted().fs()).unwrap());
     assert!(read < seconds(3), "{read:?}");
@@ -111,6 +119,7 @@ fn disks_that_are_all_slow_are_not_read_around() {
 #[test]
 fn a_sector_that_takes_half_a_minute_to_fail_is_healed() {
     let mut run = Run::six_disks(1);
+    run.show_that_drives_stay_awake();
     let mut world = run.host.world();
     let first_shard = |port: usize| {
         let mut files = world.ports[port].drive.named_files();

@@ -150,6 +150,9 @@ impl Store {
             Ok(None) => {}
             Err(error) => log::warn!("cannot make room for the metadata: {error}"),
         }
+        if self.count_rows_if_cramped()? {
+            return Ok(true);
+        }
         let mut picked = pick(self, MOST_LIVE_WHEN_FULL, MANY_SMALL)?;
         while !picked.is_empty() && self.can_move_data() {
             let before = self.occupied()?;

@@ -319,7 +319,7 @@ impl Store {
         {
             return Err(Error::Full);
         }
-        let pack = self.add_whole_pack(&data)?;
+        let pack = self.add_whole_pack(&data, attempt.packs)?;
         // Merged with others, it would only come out the same again.
         if !can_grow {
             self.delist([pack.key])?;
@@ -380,14 +380,20 @@ impl Store {
         read
     }
 
-    /// Makes a pack of `data`, with all its shards durable, to which nothing refers yet.
-    pub(super) fn add_whole_pack(&self, data: &Finished) -> Result<Pack> {
+    /// Makes a pack of `data`, with all its shards durable, to which nothing refers yet. If one of its
+    /// `sources` survives the loss of any domain and it would not, there is no room for it.
+    pub(super) fn add_whole_pack(&self, data: &Finished, sources: &[Pack]) -> Result<Pack> {
         let key = {
             let _writer = self.meta.writer();
             self.buffer.write().take_key()
         };
         let pack =
             Pack { framing: data.framing, ..self.packs.seal_whole(key, &data.data, &self.held())? };
+        let rooms = self.pool.rooms(&self.held());
+        if !pack.spans_domains(&rooms) && sources.iter().any(|it| it.spans_domains(&rooms)) {
+            self.packs.delete(self.packs.files_of(&pack));
+            return Err(Error::Full);
+        }
         let record = |txn: &mut Txn| {
             self.list_if_undersized(txn, &pack);
             txn.record_sealed(&pack, data)

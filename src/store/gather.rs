@@ -94,7 +94,7 @@ impl Store {
         if data.data.len() as u64 > stored + stored / 4 + self.pack_unit() as u64 {
             return Err(Error::Full);
         }
-        let pack = self.add_whole_pack(&data)?;
+        let pack = self.add_whole_pack(&data, &sources)?;
         Ok(Some(Span { segment: Segment(pack.key.0), offset: 0, len }))
     }
 }

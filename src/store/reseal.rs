@@ -4,7 +4,7 @@
 use super::{MaintenanceLock, StoreAdmin};
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, ShardIndex};
-use crate::pool::Placement;
+use crate::pool::{Placement, Room};
 
 /// How many packs are looked at, to find a large one that can leave a disk.
 const CANDIDATES: usize = 64;
@@ -62,7 +62,11 @@ impl StoreAdmin {
     /// Returns the bytes that it read, or `None` if no disk needs that or the others have no room.
     pub(super) fn relieve(&self, lock: &MaintenanceLock<'_>) -> Result<Option<u64>> {
         let (widths, rooms, view) = (self.pool.widths(), self.rooms(), self.view());
-        let needy = rooms.iter().filter(|room| room.needs_relief() && !room.leaving);
+        // A repair may have left a disk as full as if something else had filled it.
+        let blocks_all =
+            |room: &Room| room.member.is_some() && room.is_cramped() && self.data_room() == 0;
+        let needy =
+            rooms.iter().filter(|room| (room.needs_relief() || blocks_all(room)) && !room.leaving);
         let Some(disk) = needy.min_by_key(|room| room.spare()).map(|room| room.id) else {
             return Ok(None);
         };

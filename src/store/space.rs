@@ -1,7 +1,8 @@
 //! How much can be stored.
 
 use super::liveness::WHOLE;
-use super::{CommitKind, MaintenanceLock, Store, Total};
+use super::tables::Table;
+use super::{CommitKind, Key, MaintenanceLock, Store, Total};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Room, data_capacity};
@@ -18,6 +19,10 @@ pub(crate) struct Usage {
     pub reclaimable: u64,
 }
 
+fn most_rows() -> Key {
+    Key::of(Table::Counter).bytes(&[24])
+}
+
 impl Usage {
     pub(crate) fn free(&self) -> u64 {
         self.ready.saturating_add(self.reclaimable)
@@ -30,13 +35,39 @@ impl Store {
         |disk| self.meta.view().total(Total::Held(disk)).unwrap_or(0)
     }
 
+    /// The database keeps the pages of deleted rows and does not say how many are free, so that is
+    /// judged by how far the count of rows has fallen.
+    pub(super) fn data_room(&self) -> u64 {
+        self.pool.data_room(&self.held(), &|| {
+            let view = self.meta.view();
+            view.number(&most_rows()).is_ok_and(|most| view.most_rows() < most - most / 16)
+        })
+    }
+
+    /// For a writer that has no room: if a mirror cannot grow, finds out how many rows there are, and
+    /// keeps the highest count. Says whether there is room after all.
+    pub(super) fn count_rows_if_cramped(&self) -> Result<bool> {
+        if self.pool.data_room(&self.held(), &|| true) == 0 || self.data_room() > 0 {
+            return Ok(false);
+        }
+        self.commit(CommitKind::MergeAll)?;
+        let rows = self.meta.view().most_rows();
+        if rows > self.meta.view().number(&most_rows())? {
+            self.change_for_upkeep(|txn| {
+                txn.set_number(&most_rows(), rows);
+                Ok(())
+            })?;
+        }
+        Ok(self.data_room() > 0)
+    }
+
     /// A pack's room is a multiple of this.
     pub(crate) fn pack_unit(&self) -> usize {
         self.pool.code().data_cells() * BLOCK
     }
 
     pub(crate) fn usage(&self) -> Result<Usage> {
-        let (unit, room) = (self.pack_unit(), self.pool.data_room(&self.held()));
+        let (unit, room) = (self.pack_unit(), self.data_room());
         let (view, buffered) = (self.meta.view(), self.buffer.read().padded_bytes(0, 1));
         let (live, packed) = (view.total(Total::Live)?, view.total(Total::Packed)?);
         let stored = view.stored_total()?;
@@ -71,7 +102,7 @@ impl Store {
     /// Fails unless the write buffer and `more` bytes will fit with full redundancy. Called inside a
     /// transaction.
     pub(crate) fn check_room(&self, more: usize) -> Result<()> {
-        let room = self.pool.data_room(&self.held());
+        let room = self.data_room();
         let needed = self.buffer.read().padded_bytes(more, self.pack_unit());
         if needed <= room && room > 0 { Ok(()) } else { Err(Error::Full) }
     }

@@ -30,9 +30,13 @@ impl Drop for Changing<'_> {
 
 impl Store {
     fn begin_change(&self) -> Changing<'_> {
-        self.pool.wake_all();
         self.changes[0].fetch_add(1, SeqCst);
         Changing(&self.changes[1])
+    }
+
+    /// To be called as a program's change begins, and not for work that may come to nothing again and again.
+    pub(crate) fn wake_disks(&self) {
+        self.pool.wake_all();
     }
 
     /// A count that moves whenever a program's change ends, and whether one is under way.
@@ -76,7 +80,6 @@ impl Store {
     /// Fetches the pages that `change` will need, if they are likely to take seeks, by running it on
     /// a transaction that is thrown away. So whatever else it does must be harmless.
     pub(crate) fn rehearse<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) {
-        self.pool.wake_all();
         self.meta.rehearse(change);
     }
 
@@ -86,6 +89,7 @@ impl Store {
         len: usize,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
+        self.wake_disks();
         let _changing = self.begin_change();
         self.meta.check_quorum()?;
         let (mut change, mut filled) = (Some(change), Vec::new());

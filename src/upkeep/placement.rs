@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::disk::DiskId;
 use crate::pack::{Pack, ShardIndex, ShardState};
-use crate::pool::{Member, Room};
+use crate::pool::{Fit, Member, Placement, Room, Widths};
 use crate::store::Shape;
 
 pub(super) type Targets = Vec<(ShardIndex, Arc<Member>)>;
@@ -37,6 +37,8 @@ fn needs_repair(home: Option<&Room>, state: ShardState) -> bool {
 pub(super) enum Need {
     /// It may draw on a reserve, and crowd a failure domain.
     Pressing,
+    /// It may crowd a domain, but it can wait or has another way, and so must leave the reserves alone.
+    Early,
     /// Its own disk works or may return, so it goes only where that costs nothing.
     Optional,
 }
@@ -44,7 +46,11 @@ pub(super) enum Need {
 impl Need {
     fn of(home: Option<&Room>, state: ShardState) -> Need {
         let may_return = home.is_some_and(|room| room.member.is_none() && !room.leaving);
-        if may_return && state != ShardState::Missing { Need::Optional } else { Need::Pressing }
+        match state {
+            _ if !may_return => Need::Pressing,
+            ShardState::Missing => Need::Early,
+            _ => Need::Optional,
+        }
     }
 }
 
@@ -67,8 +73,9 @@ fn spread(rooms: &[Room], others: &[DiskId], losses: usize, from: DiskId, to: &R
     }
 }
 
-/// How many shards of a pack of this shape repair can write, if the disks have room.
-pub(super) fn repairable(shape: &Shape, rooms: &[Room]) -> usize {
+/// How many shards of a pack of this shape repair can write, if they have `size` bytes. A pressing one
+/// counts also without room, so that this gets reported.
+pub(super) fn repairable(shape: &Shape, size: u64, rooms: &[Room]) -> usize {
     let disks = Vec::from_iter(shape.shards().map(|(disk, _)| disk));
     let (losses, mut count) = (disks.len().saturating_sub(shape.k()), 0);
     let mut open =
@@ -77,9 +84,12 @@ pub(super) fn repairable(shape: &Shape, rooms: &[Room]) -> usize {
         let home = room_of(rooms, disk);
         let will_do = |room: &&Room| {
             let others = Vec::from_iter(disks.iter().copied().filter(|&other| other != disk));
-            Need::of(home, state) == Need::Pressing
-                || (room.available() > 0
-                    && spread(rooms, &others, losses, disk, room) > Spread::Crowded)
+            match Need::of(home, state) {
+                Need::Pressing => true,
+                _ if room.available() < size.max(1) => false,
+                Need::Early => true,
+                Need::Optional => spread(rooms, &others, losses, disk, room) > Spread::Crowded,
+            }
         };
         let has_place = needs_repair(home, state)
             && (home.is_some_and(takes_shards)
@@ -106,6 +116,7 @@ pub(super) fn new_home(
         let spread = spread(rooms, &others, pack.code.losses(), from, room);
         let will_do = match need {
             Need::Pressing => room.spare() >= size,
+            Need::Early => room.available() >= size,
             Need::Optional => room.available() >= size && spread > Spread::Crowded,
         };
         let is_free = takes_shards(room) && !pack.is_on(room.id) && !others.contains(&room.id);
@@ -115,6 +126,20 @@ pub(super) fn new_home(
     let (_, best) = ranked.max()?;
     rooms[best].free -= size;
     rooms[best].member.clone()
+}
+
+/// Where `pack` can be sealed again with fewer shards, if one that it lacks would leave the mirror on its
+/// disk no room to grow.
+pub(super) fn narrower(pack: &Pack, widths: Widths, rooms: &[Room]) -> Option<Placement> {
+    let size = pack.shard_bytes() as u64;
+    let is_tight = |room: &Room| takes_shards(room) && room.fit(size, 0) >= Fit::Tight;
+    let mut lacking = pack.shards.iter().filter(|shard| shard.state == ShardState::Missing);
+    lacking.find(|shard| room_of(rooms, shard.disk).is_some_and(is_tight))?;
+    pack.place_anew(widths, rooms.to_vec()).filter(|it| {
+        it.code.n() < pack.code.n()
+            && it.code.losses() >= pack.code.losses()
+            && pack.may_move_to(it, rooms)
+    })
 }
 
 /// Where to put each shard of `pack` that repair can do something about, and whether one more would
@@ -135,7 +160,7 @@ pub(super) fn targets(pack: &Pack, rooms: &mut [Room]) -> (Targets, bool) {
         });
         match in_place.or_else(|| new_home(pack, index, need, rooms, &targets)) {
             Some(member) => targets.push((index, member)),
-            None if need == Need::Optional => {}
+            None if need != Need::Pressing => {}
             None => {
                 let others = rooms.iter().filter(|room| takes_shards(room) && !pack.is_on(room.id));
                 no_room |= had_home || others.count() > targets.len();

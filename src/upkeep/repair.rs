@@ -11,12 +11,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::job::{Context, RETRY};
 use super::pacing::Work;
 use super::pipeline::Pace;
-use super::placement::{Targets, margin, repairable, room_of, targets};
+use super::placement::{Targets, margin, narrower, repairable, room_of, targets};
 use super::{Notice, Progress, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::pack::{Pack, PackKey, Regenerated, Shard, ShardState};
-use crate::pool::Room;
+use crate::pool::{Placement, Room};
 use crate::store::{CommitKind, Fill, Segment, Shape, ShapeCount, StoreAdmin, Total, View};
 use crate::time::Instant;
 
@@ -73,6 +73,8 @@ struct RepairPass {
     signature: Signature,
     /// Whether the next pass can do more, even if this one does nothing.
     has_more_for_next: bool,
+    /// A pack with which the step ends, since it has to be sealed again to be whole.
+    to_narrow: Option<(Pack, Placement)>,
 }
 
 /// How far the packs of one shape have been tried.
@@ -109,7 +111,7 @@ impl RepairPass {
         let (mut weakest, mut bytes) = (BTreeMap::new(), self.progress.done_bytes);
         let mut cursors = BTreeMap::new();
         view.each_shape(|shape, ShapeCount { packs, shard_bytes }| {
-            let shards = repairable(&shape, rooms) as u64;
+            let shards = repairable(&shape, shard_bytes / packs.max(1), rooms) as u64;
             bytes = bytes.saturating_add(shard_bytes.saturating_mul(shards));
             let mut cursor = self.cursors.remove(&shape);
             if shards > 0 && cursor.as_mut().is_none_or(|cursor| cursor.has_work(packs)) {
@@ -173,6 +175,12 @@ impl RepairPass {
                 (cursor.next, budget) = (key.0 + 1, budget - 1);
                 let is_live = view.live_bytes(key)? > 0;
                 let job = view.pack(key)?.filter(|pack| is_live && Shape::of(pack) == shape);
+                let widths = context.store.pool().widths();
+                let placement = job.as_ref().and_then(|pack| narrower(pack, widths, &rooms));
+                if let Some(placement) = placement.filter(|_| context.store.can_move_data()) {
+                    self.to_narrow = job.map(|pack| (pack, placement));
+                    return Ok(Some(jobs));
+                }
                 let job = job.map(|pack| {
                     let (targets, no_room) = targets(&pack, &mut rooms);
                     if no_room {
@@ -229,6 +237,7 @@ impl Repair {
             progress: Progress { task: Task::Rebuild, done_bytes: 0, total_bytes: 0 },
             signature,
             has_more_for_next: false,
+            to_narrow: None,
         }))
     }
 
@@ -276,6 +285,20 @@ impl Repair {
             }
         }
         install(context, done)?;
+        if let Some((pack, placement)) = pass.to_narrow.take() {
+            match store.recode(&pack, &placement) {
+                Ok(new) => {
+                    pass.progress.done_bytes += pack.shard_bytes() as u64;
+                    context.report.tally.moved += pack.len as u64;
+                    store.replace_packs(context.lock, vec![(pack, new)])?;
+                }
+                Err(error) => {
+                    context.report.note_problem(error.to_string());
+                    pass.leave_behind(&pack);
+                    failed.push(pack);
+                }
+            }
+        }
         for pack in failed {
             if store.view().has_unadopted(pack.key)? && self.adoptions.insert(pack.key) {
                 context.report.notices.push(Notice::NeedsAdoption(Segment(pack.key.0)));
@@ -319,6 +342,7 @@ fn signature(store: &StoreAdmin) -> Result<Option<Signature>> {
             Some(room) if room.member.is_some() => lacking,
             // Each new pack adds to these while the disk is away, and must not start a pass.
             Some(room) if !room.leaving && !room.is_given_up => lacking.min(1),
+            Some(room) if !room.leaving => held.min(1),
             _ => held,
         };
         needs.extend((need > 0).then_some((disk, need)));

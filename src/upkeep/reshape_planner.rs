@@ -49,15 +49,19 @@ impl Planner<'_> {
         if let Some(wider) = self.wider(pack) {
             return self.recode(pack, wider).map(Some);
         }
-        match self.plan_move(pack) {
-            Some(targets) => Ok((!targets.is_empty()).then_some(Work::Move(targets))),
-            // It may yet fit as a narrower pack.
-            None => match self.place_anew(pack).filter(|it| it.fit == Fit::Easy) {
-                Some(placement) => self.recode(pack, placement).map(Some),
-                None => Err(Obstacle::NoRoom(
-                    "no working disk has room for the shards of one that is leaving",
-                )),
-            },
+        let moving = |targets: Targets| (!targets.is_empty()).then_some(Work::Move(targets));
+        if let Some(targets) = self.plan_move(pack, Need::Early) {
+            return Ok(moving(targets));
+        }
+        // It may yet fit as a narrower pack, and only then is a reserve drawn on.
+        let anew = self.place_anew(pack).filter(|it| pack.may_move_to(it, &self.after));
+        match (anew.map(|it| self.recode(pack, it)), self.plan_move(pack, Need::Pressing)) {
+            (Some(Ok(work)), _) => Ok(Some(work)),
+            (_, Some(targets)) => Ok(moving(targets)),
+            (Some(Err(obstacle)), None) => Err(obstacle),
+            (None, None) => Err(Obstacle::NoRoom(
+                "no working disk has room for the shards of one that is leaving",
+            )),
         }
     }
 
@@ -75,11 +79,11 @@ impl Planner<'_> {
 
     /// Shards go off the disks that are leaving, or else out of a domain that has too many, or else one
     /// goes to where it adds capacity. `None` if one of the first has nowhere to go.
-    fn plan_move(&self, pack: &Pack) -> Option<Targets> {
+    fn plan_move(&self, pack: &Pack, need: Need) -> Option<Targets> {
         let (mut rooms, mut targets) = (self.after.clone(), Targets::new());
         for (index, shard) in pack.indexed() {
             if room_of(&rooms, shard.disk).is_some_and(|room| room.leaving) {
-                targets.push((index, new_home(pack, index, Need::Pressing, &mut rooms, &targets)?));
+                targets.push((index, new_home(pack, index, need, &mut rooms, &targets)?));
             }
         }
         if targets.is_empty() {

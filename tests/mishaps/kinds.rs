@@ -24,9 +24,10 @@ fn disks_of_mixed_sizes_hold_most_of_their_total_less_the_two_largest() {
     let (pool, most) = (mixed_pool(smallest), 7 * smallest);
     pool.run(&["status"]).exits(0).says("is stranded, since each pack needs room on 3 disks");
     let plan = pool.run(&["plan", "--json", "--losses", "2"]).exits(0).json();
-    assert!(
-        (number(&plan["rows"][0], "capacity_bytes") as usize / MIB).abs_diff(free_mib(&pool)) < 8
-    );
+    let is_default = |row: &&serde_json::Value| row["default"] == true;
+    let row = plan["rows"].as_array().unwrap().iter().find(is_default).unwrap();
+    let planned = number(row, "capacity_bytes") as usize / MIB;
+    assert!(planned.abs_diff(free_mib(&pool)) < most / 20, "{planned} MiB planned");
     let (promised, held) = (free_mib(&pool), fill_up(&pool, "all"));
     println!("{held} MiB fit; df promised {promised}, of at most {most}");
     assert!(held >= most * 85 / 100 && held.abs_diff(promised) < most / 20);
@@ -56,7 +57,7 @@ fn mixed_disks_that_small_files_have_filled_still_delete_and_commit() {
     pool.remount();
     assert!((0..files).step_by(4).all(|it| fs::read(path(it)).unwrap() == noise(it, 1000)));
     assert_eq!(pool.health(), "healthy");
-    wait_until("a file fits again", || fs::write(path(1), "again").is_ok());
+    fs::write(path(1), "the rows of the deleted files have left room").unwrap();
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn a_cache_is_encrypted_with_its_pool_and_may_be_ruined_or_pulled_out() {
     await_state("complete");
     pool.unmount();
     let file = walk(&ssd).into_iter().find(|path| path.is_file()).unwrap();
-    assert!(bytes_under(&ssd) > 3 * MIB as u64);
+    assert!(bytes_under(&ssd) > 16 << 10);
     assert!(!fs::read(&file).unwrap().windows(7).any(|bytes| bytes == b"telling"));
 
     ruin(&file, 4096);

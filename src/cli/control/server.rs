@@ -172,9 +172,11 @@ impl Server {
             return Reply::Closing;
         }
         let imports = matches!(request, Request::Import(import) if !import.is_dry_run);
-        let turn = imports.then(|| self.importing.try_lock_for(IMPORT_TIMEOUT));
+        // An import would not know to spare the new key.
+        let excludes_imports = imports || matches!(request, Request::ChangeKey(_));
+        let turn = excludes_imports.then(|| self.importing.try_lock_for(IMPORT_TIMEOUT));
         if matches!(turn, Some(None)) {
-            return Reply::Failed("another import is under way; wait for it, or stop it".into());
+            return Reply::Failed("an import is under way; wait for it, or stop it".into());
         }
         if let (Request::Administer(Admin::Reload), Role::Mount(_)) = (request, &self.hello.role) {
             return match self.reload.get().map(|reload| reload()) {

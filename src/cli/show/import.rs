@@ -14,6 +14,12 @@ pub(in crate::cli) fn imported(done: &Imported, is_move: bool) -> String {
         text += &format!(", and deleted {} from the sources", done.deleted);
     }
     text += ".\n";
+    if done.linked_elsewhere > 0 {
+        let files = count(done.linked_elsewhere, "file");
+        text += &format!(
+            "Some hard links to {files} are not part of this import, and a later one would copy them apart.\n"
+        );
+    }
     text += &list("Skipped:", &done.skipped);
     let stays = if done.dry_run { "Would stay" } else { "Stayed" };
     text += &list(&format!("{stays} in the sources:"), &done.left);

@@ -376,14 +376,16 @@ fn run(seed: u64, history: Option<History>) {
     run.rig.audit();
     run.compare_all();
 
-    // With every file gone, nothing may be left but the root and the totals.
+    // With every file gone, nothing may be left but the root, the totals and the pool's history.
+    const SERVICE_TABLES: [u8; 2] = [22, 23];
     run.empty(Ino::ROOT);
     run.delete_all_snapshots();
     let rig = run.rig.remount(false);
     rig.audit();
     let rest = Key::of(Table::Inode).number(Ino::ROOT.0).past();
+    let is_of_a_file = |key: &Vec<u8>| key[..] >= rest[..] && !SERVICE_TABLES.contains(&key[0]);
     let rows = rig.fs.admin().view().all(|key, _| Ok(key.to_vec()));
-    let rows = rows.map(|keys| Vec::from_iter(keys.into_iter().filter(|key| key[..] >= rest[..])));
+    let rows = rows.map(|keys| Vec::from_iter(keys.into_iter().filter(is_of_a_file)));
     assert_eq!(rows.unwrap(), [[0; 0]; 0]);
 }
 

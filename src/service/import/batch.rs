@@ -82,9 +82,9 @@ impl Batch {
         service.store.commit(CommitKind::Quick)?;
         service.check_disks();
         let (mut deleted, mut relinked) = (0, BTreeMap::new());
-        for copied in verified {
+        for (copied, compared) in verified {
             service.check_redundancy()?;
-            match delete(fs, &copied, &mut relinked) {
+            match delete(fs, &copied, compared, &mut relinked) {
                 Ok(()) => deleted += 1,
                 Err(problem) => give_up(fs, &copied, problem, leave)?,
             }
@@ -100,17 +100,19 @@ impl Batch {
     }
 }
 
-/// Returns the files whose copies are on the disks, and equal to them.
+/// Returns the files whose copies are on the disks, and equal to them, each with the time of change that
+/// its copy had before that was checked.
 fn read_back(
     fs: &Fs,
     files: Vec<Copied>,
     meter: &mut Meter<'_>,
     leave: Leave<'_>,
-) -> Result<Vec<Copied>> {
+) -> Result<Vec<(Copied, Option<Time>)>> {
     let (mut read, mut compared, mut verified) = (fs.read_back(), BTreeSet::new(), Vec::new());
     for copied in files {
         let Copied { entry, copy, .. } = &copied;
-        let pair = (entry.stat.identity, entry.stat.changed, *copy);
+        let changed = fs.inode(*copy).ok().map(|inode| inode.changed);
+        let pair = (entry.stat.identity, entry.stat.changed, *copy, changed);
         let mut check = || {
             let source = entry.open()?;
             source.stat.check_same_as(&entry.stat)?;
@@ -121,7 +123,7 @@ fn read_back(
         match if compared.contains(&pair) { Ok(()) } else { check() } {
             Ok(()) => {
                 compared.insert(pair);
-                verified.push(copied);
+                verified.push((copied, changed));
             }
             Err(problem) => give_up(fs, &copied, problem, leave)?,
         }
@@ -133,10 +135,11 @@ fn read_back(
 fn delete(
     fs: &Fs,
     copied: &Copied,
+    compared: Option<Time>,
     relinked: &mut BTreeMap<Identity, Time>,
 ) -> Result<(), Problem> {
     let (Copied { entry, .. }, dir) = (copied, &copied.entry.folder.handle.fd);
-    if !is_in_place(fs, copied)? {
+    if !is_in_place(fs, copied)? || Some(fs.inode(copied.copy)?.changed) != compared {
         return Err(Problem::Stays("its copy in the pool was changed or removed meanwhile".into()));
     }
     let linked = (entry.stat.links > 1).then(|| entry.open()).transpose()?;
@@ -156,15 +159,17 @@ fn is_in_place(fs: &Fs, Copied { entry, dir, copy, .. }: &Copied) -> Result<bool
 }
 
 /// Lists the file. A new copy that is known not to equal it is taken back, since it would clash with
-/// it on the next run. The copy of a source that can no longer be read is all the more wanted.
+/// it on the next run. The copy of a source that is gone or unreadable is all the more wanted.
 fn give_up(fs: &Fs, copied: &Copied, problem: Problem, leave: Leave<'_>) -> Result<()> {
     let Copied { source, entry, dir, copy, is_new } = copied;
+    let is_there =
+        || Stat::at(&entry.folder.handle.fd, &entry.name, AtFlags::STATX_FORCE_SYNC).is_ok();
     let is_outdated = *is_new && matches!(problem, Problem::Changed | Problem::Differs);
     let reason = match problem {
         Problem::Differs if *is_new => "its copy did not read back equal to it".into(),
         problem => problem.reason()?,
     };
-    if is_outdated && is_in_place(fs, copied).unwrap_or(false) {
+    if is_outdated && is_there() && is_in_place(fs, copied).unwrap_or(false) {
         let protection = entry.folder.handle.stat.protection;
         if let Err(error) = fs.take_name(*copy, (*dir, entry.name.to_bytes()), protection) {
             Problem::from(error).reason()?;

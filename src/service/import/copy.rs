@@ -3,7 +3,8 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use rustix::fs::Advice;
+use rustix::fs::{Advice, AtFlags};
+use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 
 use super::entry::{Handle, Stat};
@@ -11,7 +12,7 @@ use super::links::DIRECTORY;
 use super::source::Source;
 use super::{Import, Meter, Problem, look_up};
 use crate::error::{Error, Result};
-use crate::fs::{Expect, Fs, Ino, Kind, NewInode, Protection, Settings};
+use crate::fs::{Expect, Fs, Ino, Kind, NewInode, Protection, Settings, Time};
 use crate::text::escape;
 
 /// The most that the pool takes in one transaction.
@@ -158,6 +159,31 @@ pub(super) fn make_target(
         dir = draft.ino;
     }
     Ok(dir)
+}
+
+/// Refuses a source whose files would be exposed in `target`, or that is `target` itself, seen through an
+/// export such as sshfs. Each file would then be taken for its own copy, and deleted.
+pub(super) fn check_target(fs: &Fs, target: Ino, source: &Source) -> Result<()> {
+    let inode = fs.inode(target)?;
+    if source.top.stat.is_more_private_than(inode.mode) {
+        return Err(source.refusal(Problem::Exposed));
+    }
+    if !source.may_be_export {
+        return Ok(());
+    }
+    let new = NewInode::plain(Kind::File, 0o600, inode.uid, inode.gid);
+    let (ino, probe) = fs.create(Ino::ROOT, None, new)?;
+    let (_draft, Time(seconds, nanos)) = (Draft { fs, ino }, probe.changed);
+    let name = format!("{DIRECTORY}-{seconds}-{nanos}");
+    fs.give_name(ino, (target, name.as_bytes()), Protection::default())?;
+    let seen = rustix::fs::statat(&source.top.fd, &name, AtFlags::SYMLINK_NOFOLLOW);
+    fs.take_name(ino, (target, name.as_bytes()), Protection::default())?;
+    match seen {
+        Err(Errno::NOENT) => Ok(()),
+        Err(errno) => Err(source.refusal(errno.into())),
+        Ok(_) => Err(source
+            .refusal(Problem::Stays("it is the pool's own, seen through another mount".into()))),
+    }
 }
 
 /// A user must not be shut out of their own pool because the top of a disk belongs to root.

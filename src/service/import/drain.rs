@@ -79,11 +79,19 @@ pub(super) fn run(
         meter,
         rooms,
     };
+    sources.all.iter().try_for_each(|source| copy::check_target(fs, drain.target, source))?;
     (0..sources.all.len()).try_for_each(|index| drain.begin_walk(index))?;
     drain.drain_all()?;
+    let is_drained =
+        |drain: &Drain<'_, '_>| drain.lanes.iter().all(|lane| lane.listing.leaves_nothing());
+    if import.is_move && is_drained(&drain) {
+        (0..sources.all.len()).try_for_each(|index| drain.list_latecomers(index))?;
+    }
+    // A name that stays may be a link to a file that has gone, and is to join it on the next run.
+    let has_ended = !import.is_move || is_drained(&drain);
     let Drain { lanes, links, mut meter, mut report, .. } = drain;
     report.fits = lanes.iter().all(|lane| lane.waiting.is_none());
-    if report.fits {
+    if report.fits && has_ended {
         links.clear(&sources.all, &mut || meter.advance(0))?;
     }
     service.store.commit(CommitKind::Quick)?;
@@ -110,6 +118,22 @@ impl Drain<'_, '_> {
                 }
             }
         }
+    }
+
+    /// Lists what has turned up behind the walk, since success tells the operator that the source is empty.
+    fn list_latecomers(&mut self, index: usize) -> Result<()> {
+        let walk = Walk::new(self.sources, index, None);
+        let mut walk = walk.map_err(|problem| self.sources.all[index].refusal(problem))?;
+        while let Some(found) = walk.next() {
+            self.meter.advance(0)?;
+            let (path, problem) = match found {
+                Found::Entry { entry, .. } => (entry.path(), Problem::Changed),
+                Found::Failed(path, problem) => (path, problem),
+                _ => continue,
+            };
+            self.lanes[index].listing.leave(path, problem.reason()?);
+        }
+        Ok(())
     }
 
     fn progress(&self) -> u64 {
@@ -217,6 +241,9 @@ impl Drain<'_, '_> {
                 (draft.ino, fs.inode(draft.ino)?)
             }
         };
+        if own.stat.is_more_private_than(inode.mode) {
+            return Err(Problem::Exposed);
+        }
         folder.target.set(Some(ino));
         folder.is_copied.set(own.stat.has_rights_of(&inode) && has_same_xattrs(fs, own, ino)?);
         if !folder.is_copied.get() {

@@ -115,6 +115,11 @@ impl Stat {
         (self.kind, self.mode, self.uid, self.gid) == (inode.kind, inode.mode, inode.uid, inode.gid)
     }
 
+    /// Whether users who may not enter this directory could enter one with `mode`.
+    pub(super) fn is_more_private_than(&self, mode: u16) -> bool {
+        mode & !self.mode & 0o011 != 0
+    }
+
     /// Whether it is `inode` itself, seen through an export of the pool. A copy never has the time
     /// of change that its source has.
     pub(super) fn is_view_of(&self, inode: &Inode) -> bool {

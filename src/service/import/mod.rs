@@ -33,6 +33,7 @@ pub(crate) use source::{Identity, SourceDir, identity_of};
 
 use super::{Layout, Scope, Service};
 use crate::code::Params;
+use crate::crypto::Secret;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Inode};
 use crate::store::CommitKind;
@@ -52,6 +53,9 @@ pub(crate) struct Import {
     pub is_dry_run: bool,
     /// The files that the pool cannot be opened without, and that must therefore stay outside it.
     pub spared: Vec<Identity>,
+    /// What the key file holds. It may be reached through a union, or be replaced meanwhile, so any
+    /// file that holds the same is spared too.
+    pub key: Option<Secret>,
 }
 
 impl Import {
@@ -85,6 +89,8 @@ enum Problem {
     Changed,
     /// It is not what the pool has under its name.
     Differs,
+    /// It is a directory that shuts out users whom the one in the pool lets in.
+    Exposed,
     /// The pool has no room for it at present.
     NoRoom,
     /// The import cannot go on.
@@ -98,6 +104,7 @@ impl Problem {
             Problem::Stays(reason) => reason,
             Problem::Changed => "it changed while it was being imported".into(),
             Problem::Differs => "it clashes with another of the same name in the pool".into(),
+            Problem::Exposed => "its entries would go to a directory that more users may enter; change the mode of one, or choose a new directory with --into".into(),
             Problem::NoRoom => "the pool has no room for it".into(),
             Problem::Fatal(error) => return Err(error),
         })
@@ -184,17 +191,20 @@ impl Service {
             return Ok(plan);
         }
         meter.total = survey.total_bytes();
-        drain::run(self, import, &sources, meter).map_err(|error| {
-            // If this fails too, the next run copies again what it would have saved.
-            let _ = self.store.commit(CommitKind::Quick);
-            let why = match error {
-                Error::Posix(Errno::ROFS) => "the pool has stopped taking changes".into(),
-                error => error.to_string(),
-            };
-            Error::Unavailable(format!(
-                "{why}\n  No file is lost. The same command goes on from here."
-            ))
-        })
+        let done = drain::run(self, import, &sources, meter);
+        done.map(|done| Imported { linked_elsewhere: plan.linked_elsewhere, ..done }).map_err(
+            |error| {
+                // If this fails too, the next run copies again what it would have saved.
+                let _ = self.store.commit(CommitKind::Quick);
+                let why = match error {
+                    Error::Posix(Errno::ROFS) => "the pool has stopped taking changes".into(),
+                    error => error.to_string(),
+                };
+                Error::Unavailable(format!(
+                    "{why}\n  No file is lost. The same command goes on from here."
+                ))
+            },
+        )
     }
 
     /// Fails unless every disk works, and has all its shards and the last commit.
@@ -216,7 +226,12 @@ impl Service {
 
     /// Gives back the room of deleted files, such as the half copy that a crash has left.
     fn free_deleted_data(&self) -> Result<()> {
-        while self.fs.reap_orphans()? {}
+        // Programs that keep deleting must not keep this from ending.
+        for _ in 0..1 << 16 {
+            if !self.fs.reap_orphans()? {
+                break;
+            }
+        }
         self.store.commit(CommitKind::Quick)?;
         while self.store.drop_empty_packs(&self.store.lock_maintenance())? {}
         Ok(())

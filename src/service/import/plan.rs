@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use super::entry::{Entry, Folder};
+use super::entry::{Entry, Folder, Handle};
 use super::links::Links;
 use super::report::{Imported, Listing, MoreRoom, Shortfall};
 use super::room::{Cost, Rooms};
@@ -65,6 +65,7 @@ pub(super) struct Survey {
     present_bytes: u64,
     /// For each file with several links, how many have yet to be seen.
     linked: BTreeMap<Identity, u32>,
+    linked_elsewhere: u64,
     has_too_many_links: bool,
     /// Whether the pool has some of the names already, as it does when an import is resumed.
     is_begun: bool,
@@ -88,7 +89,9 @@ impl Survey {
                 goes_on()?;
                 match found {
                     Found::Folder(folder) => {
-                        if let Err(problem) = count_folder(fs, &folder, &mut tally) {
+                        if let Err(problem) =
+                            count_folder(fs, &folder, walk.first_of_folder(), &mut tally)
+                        {
                             walk.pass_over();
                             tally.listing.leave(folder.path(None), problem.reason()?);
                         }
@@ -108,7 +111,7 @@ impl Survey {
             }
             survey.tallies.push(tally);
         }
-        survey.linked.clear();
+        survey.linked_elsewhere = std::mem::take(&mut survey.linked).len() as u64;
         Ok(survey)
     }
 
@@ -160,6 +163,7 @@ impl Survey {
             files: self.files,
             bytes: self.bytes,
             already_present: self.present_files,
+            linked_elsewhere: self.linked_elsewhere,
             shortfall,
             ..Imported::nothing(rooms.code)
         };
@@ -276,11 +280,21 @@ fn holding(pool: Option<(&Fs, &Links<'_>)>, entry: &Entry) -> Result<Has, Proble
     }
 }
 
-fn count_folder(fs: Option<&Fs>, folder: &Folder, tally: &mut Tally) -> Result<(), Problem> {
+fn count_folder(
+    fs: Option<&Fs>,
+    folder: &Folder,
+    first: Option<&Handle>,
+    tally: &mut Tally,
+) -> Result<(), Problem> {
     let (name, above) = (folder.name.to_bytes(), folder.parent.as_ref());
     let named =
         fs.zip(above.and_then(|it| it.target.get())).map(|(fs, dir)| look_up(fs, dir, name));
-    match named.transpose()?.flatten() {
+    let named = named.transpose()?.flatten();
+    let mode = named.as_ref().map(|(_, inode)| inode.mode).or(first.map(|first| first.stat.mode));
+    match named {
+        _ if mode.is_some_and(|mode| folder.handle.stat.is_more_private_than(mode)) => {
+            return Err(Problem::Exposed);
+        }
         Some((ino, inode)) if inode.kind == Kind::Directory && ino.is_live() => {
             folder.target.set(Some(ino));
         }

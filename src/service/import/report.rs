@@ -22,6 +22,8 @@ pub(crate) struct Imported {
     pub already_present: u64,
     /// The names that were deleted from the sources.
     pub deleted: u64,
+    /// The files that have a further hard link which is not imported with them.
+    pub linked_elsewhere: u64,
     /// How many were not imported, or not deleted. `left` may name fewer.
     pub left_count: u64,
     pub left: Vec<Listed>,
@@ -67,6 +69,10 @@ impl Listing {
         self.left.extend(listed);
     }
 
+    pub(super) fn leaves_nothing(&self) -> bool {
+        self.left_count == 0
+    }
+
     pub(super) fn skip(&mut self, path: String, reason: &str) {
         let listed = self.admit(Listed { path, reason: reason.into() });
         self.skipped.extend(listed);
@@ -92,6 +98,7 @@ impl Imported {
             bytes: 0,
             already_present: 0,
             deleted: 0,
+            linked_elsewhere: 0,
             left_count: 0,
             left: Vec::new(),
             skipped: Vec::new(),

@@ -8,12 +8,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
+use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::entry::{Handle, Stat};
 use super::{Import, Problem};
+use crate::crypto::Secret;
 use crate::disk::frame::BadFrame;
 use crate::disk::{BLOCK, Host, Label, Location, Machine, label};
 use crate::error::{Error, Result};
@@ -25,6 +27,10 @@ use crate::text::escape;
 /// The filesystems that show the files of others as their own.
 const UNIONS: [&str; 8] =
     ["mergerfs", "mhddfs", "unionfs", "unionfs-fuse", "aufs", "shfs", "overlay", "fuse-overlayfs"];
+
+/// Some of those that never do.
+const NATIVE: [&str; 9] =
+    ["ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "tmpfs"];
 
 /// The numbers of a file's device and of its inode.
 pub(crate) type Identity = (u64, u64);
@@ -57,12 +63,15 @@ pub(super) struct Source {
     pub device: u64,
     /// As `Folder::volume`.
     pub volume: u64,
+    /// Whether its filesystem may show the files of another.
+    pub may_be_export: bool,
 }
 
 pub(super) struct Sources {
     pub all: Vec<Source>,
     /// What no walk may take: the files that the pool needs, and its disks, labelled or not.
     pub spared: Vec<Identity>,
+    pub key: Option<Secret>,
     /// How many files this process may have open. The pool needs a part of that.
     pub open_file_limit: usize,
 }
@@ -95,6 +104,7 @@ impl Sources {
         Ok(Sources {
             all: import.sources.iter().map(open).collect::<Result<_>>()?,
             spared: [&import.spared[..], &disks].concat(),
+            key: import.key.clone(),
             open_file_limit: limit.unwrap_or(usize::MAX),
         })
     }
@@ -146,6 +156,7 @@ impl Source {
             path: CString::new(dir.path.as_bytes())?,
             top: Handle { fd, stat },
             device: location.device,
+            may_be_export: !NATIVE.contains(&location.mount.kind.as_str()),
             volume: XxHash3_64::oneshot(escape(&location.mount_point).as_bytes()),
         })
     }
@@ -179,5 +190,15 @@ pub(super) fn is_labelled(dir: impl AsFd) -> bool {
             || Label::parse(&block) != Err(BadFrame::Damaged)
             || (find(MIRROR).is_some() && find(PACKS).is_some())
     };
-    label::FILES.into_iter().filter_map(find).filter(|(_, it)| it.kind == Kind::File).any(is_label)
+    let is_unreadable = |name: &str| {
+        CString::new(name).is_ok_and(|name| {
+            matches!(Stat::glance(&dir, &name), Err(Errno::IO | Errno::UCLEAN | Errno::BADMSG))
+        })
+    };
+    label::FILES.into_iter().any(is_unreadable)
+        || label::FILES
+            .into_iter()
+            .filter_map(find)
+            .filter(|(_, it)| it.kind == Kind::File)
+            .any(is_label)
 }

@@ -14,10 +14,12 @@ use std::rc::Rc;
 use rustix::fs::RawDir;
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
+use zeroize::Zeroizing;
 
 use super::Problem;
 use super::entry::{Entry, Folder, Handle, Stat};
 use super::source::{Source, Sources, is_labelled};
+use crate::crypto::Secret;
 use crate::fs::{Ino, Kind};
 
 /// The bytes of names that are read at once.
@@ -169,12 +171,22 @@ impl<'a> Walk<'a> {
         }
         let is_spared = self.sources.spared.contains(&stat.identity);
         if stat.kind != Kind::Directory {
+            let is_spared = is_spared || self.holds_key(above, name, stat)?;
             let spared = Admission::Skipped("the pool needs it outside itself");
             return Ok(if is_spared { spared } else { Admission::Other });
         }
         let handle = (!is_spared).then(|| Handle::open(&above.fd, name, stat)).transpose()?;
         let handle = handle.filter(|handle| !is_labelled(&handle.fd));
         Ok(handle.map_or(Admission::Skipped("it is a disk of a pool"), Admission::Folder))
+    }
+
+    fn holds_key(&self, above: &Handle, name: &CStr, stat: &Stat) -> Result<bool, Problem> {
+        let key =
+            self.sources.key.as_ref().filter(|key| stat.kind == Kind::File && key.fits(stat.size));
+        let Some(key) = key else { return Ok(false) };
+        let mut bytes = Zeroizing::new(vec![0; stat.size as usize]);
+        Handle::open(&above.fd, name, stat)?.read(0, &mut bytes)?;
+        Ok(Secret::new(bytes) == *key)
     }
 }
 
