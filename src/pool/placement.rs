@@ -59,12 +59,19 @@ impl Placement {
         most_in_a_domain(self.rooms.iter()) <= self.code.losses()
     }
 
+    /// Whether a pack that upkeep writes would not survive that, only because some disks are full.
+    pub(crate) fn would_crowd(widths: Widths, rooms: Vec<Room>, len: usize) -> bool {
+        let pack = Applicant { key: 0, len, client: Client::Upkeep, freed: &|_| 0 };
+        can_span(&rooms, widths.code)
+            && Placement::new(widths, rooms, &pack).is_some_and(|it| !it.spans_domains())
+    }
+
     /// `None` if too few of `rooms` can be written.
     pub(crate) fn new(widths: Widths, rooms: Vec<Room>, pack: &Applicant<'_>) -> Option<Placement> {
         let (full, losses) = (widths.code, widths.code.losses());
         let staying = Vec::from_iter(rooms.iter().filter(|room| !room.leaving));
         // Where even empty disks would not allow it, no capacity is given up for the domains.
-        let can_span = pick(&staying, full.n(), losses).is_some();
+        let can_span = can_span(&rooms, full);
         let crowd = most_in_a_domain(staying.iter().copied()).max(losses);
         let takers = Room::takers(rooms, full);
         let attempt = |code, fit, most| Placement::within(&takers, pack, code, fit, most);
@@ -112,6 +119,12 @@ impl Placement {
         rooms.sort_by_key(|room| room.member.as_ref().is_some_and(|member| member.is_far()));
         Some(Placement { code, rooms, spares, fit, shard_bytes: size })
     }
+}
+
+/// Whether a pack in `code` would survive the loss of any domain, if the disks were empty.
+fn can_span(rooms: &[Room], code: Params) -> bool {
+    pick(&Vec::from_iter(rooms.iter().filter(|room| !room.leaving)), code.n(), code.losses())
+        .is_some()
 }
 
 /// The first `n` of `rooms` that have at `most` so many in a domain.

@@ -98,7 +98,6 @@ impl Service {
             (Advice::Rebuild, Pause::Repair) | (Advice::Reshape, Pause::Upkeep | Pause::Repair) => {
                 Advice::Resume
             }
-            (Advice::Nothing, Pause::Repair) if !self.upkeep.is_whole()? => Advice::Resume,
             _ => advice,
         };
         let mut notes = locations::notes(&self.pool.members());

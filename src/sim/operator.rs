@@ -87,6 +87,7 @@ fn a_disk_stays_offline_across_a_crash_unless_the_pool_needs_it() {
 #[test]
 fn a_disk_that_some_pack_needs_is_not_taken_offline_and_a_pause_outlasts_a_crash() {
     let mut run = Run::begin(3, 2);
+    run.save(CommitKind::SealAll);
     run.mounted().pause(Pause::Repair).unwrap();
     run.host.world().swap(0);
     run.restart().unwrap();

@@ -23,6 +23,7 @@ use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::meta::Txn;
 use crate::pack::{LARGEST_PACK, Pack, PackKey, Rewrite, Transfer};
+use crate::pool::Placement;
 
 /// One transaction moves this many runs, so that writers get their turn.
 const AT_ONCE: usize = 128;
@@ -383,17 +384,18 @@ impl Store {
     /// Makes a pack of `data`, with all its shards durable, to which nothing refers yet. If one of its
     /// `sources` survives the loss of any domain and it would not, there is no room for it.
     pub(super) fn add_whole_pack(&self, data: &Finished, sources: &[Pack]) -> Result<Pack> {
+        let (rooms, widths) = (self.pool.rooms(&self.held()), self.pool.widths());
+        if sources.iter().any(|pack| pack.spans_domains(&rooms))
+            && Placement::would_crowd(widths, rooms, data.data.len())
+        {
+            return Err(Error::Full);
+        }
         let key = {
             let _writer = self.meta.writer();
             self.buffer.write().take_key()
         };
         let pack =
             Pack { framing: data.framing, ..self.packs.seal_whole(key, &data.data, &self.held())? };
-        let rooms = self.pool.rooms(&self.held());
-        if !pack.spans_domains(&rooms) && sources.iter().any(|it| it.spans_domains(&rooms)) {
-            self.packs.delete(self.packs.files_of(&pack));
-            return Err(Error::Full);
-        }
         let record = |txn: &mut Txn| {
             self.list_if_undersized(txn, &pack);
             txn.record_sealed(&pack, data)

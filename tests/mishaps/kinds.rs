@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io::ErrorKind;
 
+use rustix::mount::{UnmountFlags, unmount};
+
 use crate::common::{Pool, Tree, bytes_under, noise, wait_until, walk};
-use crate::disks::{detach, ruin, tmpfs};
+use crate::disks::{ruin, tmpfs};
 use crate::reshape::{check_filled, fill_up, free_mib};
 use crate::{MIB, number, setting};
 
@@ -79,7 +81,7 @@ fn a_cache_is_encrypted_with_its_pool_and_may_be_ruined_or_pulled_out() {
     ruin(&file, 4096);
     pool.mount();
     tree.assert_at(&pool.mnt);
-    detach(&ssd);
+    unmount(&ssd, UnmountFlags::DETACH).unwrap();
     fs::remove_dir(&ssd).unwrap();
     await_state("failed");
     tree.add(&pool.mnt, "later", b"text");
