@@ -22,16 +22,27 @@ pub(super) struct SimHost {
     pub clock: Arc<SimClock>,
     /// Whether calls take time.
     pub is_timed: bool,
+    /// The life of the process that it serves, if just one. Threads that outlast that can open nothing.
+    life: Option<u64>,
 }
 
 impl SimHost {
     pub(super) fn new(world: World) -> SimHost {
-        SimHost { world: Arc::new(Mutex::new(world)), clock: Arc::default(), is_timed: true }
+        SimHost {
+            world: Arc::new(Mutex::new(world)),
+            clock: Arc::default(),
+            is_timed: true,
+            life: None,
+        }
     }
 
     /// A host whose calls take no time, for a quick look at a copy of a machine.
     pub(super) fn timeless(world: World) -> SimHost {
         SimHost { is_timed: false, ..SimHost::new(world) }
+    }
+
+    pub(super) fn for_this_process(&self) -> SimHost {
+        SimHost { life: Some(self.world().life), ..self.clone() }
     }
 
     pub(super) fn world(&self) -> MutexGuard<'_, World> {
@@ -49,6 +60,7 @@ impl Host for SimHost {
         let (world, port) = (self.world(), port_of(path)?);
         let place = (port, world.ports[port].generation);
         match world.ports[port].away {
+            _ if self.life.is_some_and(|life| life != world.life) => Err(Errno::IO.into()),
             Some((_, Absence::Errors)) => Err(Errno::IO.into()),
             Some((_, Absence::NoDirectory)) => Err(Errno::NOENT.into()),
             _ => Ok(Arc::new(SimDisk { host: self.clone(), place })),

@@ -224,7 +224,7 @@ impl Run {
     pub(super) fn open_on(&self, host: &SimHost, access: Access) -> Result<Arc<Service>> {
         host.world().may_write &= matches!(access, Access::Write | Access::Degraded);
         let tuning = if host.is_timed { self.tuning.clone() } else { self.tuning.clone().inline() };
-        let env = Env::new(Arc::new(host.clone()), host.clock.clone(), tuning);
+        let env = Env::new(Arc::new(host.for_this_process()), host.clock.clone(), tuning);
         let open = |layout| {
             self.with_each_key(|key| {
                 let opening = Opening { access, create: true, expect: self.pool.clone(), key };
@@ -356,7 +356,12 @@ impl Run {
             Some(why) => self.say(format_args!("  read-only: {why}")),
         }
         if self.one_in(4) {
-            audit::totals(&fs)?;
+            let audited = audit::totals(&fs);
+            // The cache is written meanwhile, and the machine may stop at that.
+            if self.is_down() {
+                return Ok(());
+            }
+            audited?;
         }
         if access == Access::ReadOnly {
             let status = service.status(None).map_err(|error| format!("no status: {error}"))?;
