@@ -13,7 +13,7 @@ impl Error {
         Self { message: message.into(), key: None }
     }
 
-    /// Blames one of the keys `n`, `k`, `d` and `mode`.
+    /// Blames one of the keys `n`, `k`, `d`, `mode` and `min_n`.
     pub(super) fn at(key: &'static str, message: impl Into<String>) -> Self {
         Self { message: message.into(), key: Some(key) }
     }

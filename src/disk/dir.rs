@@ -20,7 +20,7 @@ use super::{BLOCK, Disk, DiskSpace, File, Host, Location, Lock, Open};
 /// The most slices that Linux takes in one call.
 const IOV_MAX: usize = 1024;
 /// The smallest read that goes past the page cache.
-const DIRECT_READ: usize = 64 << 10;
+pub(crate) const DIRECT_READ: usize = 64 << 10;
 const BTRFS: u32 = 0x9123_683e;
 const BCACHEFS: u32 = 0xca45_1a4e;
 /// The filesystems that no other machine can write to behind this kernel's cache: btrfs, bcachefs,

@@ -22,7 +22,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 pub(crate) use buffer::Buffer;
-pub(crate) use dir::Machine;
+pub(crate) use dir::{DIRECT_READ, Machine};
 pub(crate) use drives::DriveIdentity;
 pub(crate) use label::{DiskId, Label, PoolId};
 pub(crate) use location::Location;

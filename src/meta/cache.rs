@@ -6,8 +6,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::page_codec::PageRef;
-use crate::disk::BLOCK;
+use super::page_codec::{PageRef, ZERO_BLOCK};
 
 pub(super) struct PageCache {
     pages: Mutex<LruCache<PageRef, Bytes>>,
@@ -31,7 +30,7 @@ impl PageCache {
 
     pub(super) fn get(&self, page: PageRef) -> Option<Bytes> {
         match page.is_hole() {
-            true => Some(Bytes::from_static(&[0; BLOCK])),
+            true => Some(ZERO_BLOCK),
             false => self.pages.lock().get(&page).cloned(),
         }
     }

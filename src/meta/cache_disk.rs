@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mirror::{blocks_of, slot_at};
 use super::page_codec::{Form, PageCodec, PageRef};
-use super::pages::{Found, read_pages_in};
+use super::pages::{PagesRead, read_pages_in};
 use super::{Epoch, Meta};
 use crate::disk::frame::{self, BadFrame, Framed};
 use crate::disk::{BLOCK, Buffer, Disk, File, Open};
@@ -42,13 +42,13 @@ const ALL_SLOTS: u32 = u32::MAX;
 pub(super) type Writes = Arc<Vec<(u32, Bytes)>>;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Mark {
+struct FillMark {
     epoch: Epoch,
     /// The first slot that may lack its page.
     filled: u32,
 }
 
-impl Framed for Mark {
+impl Framed for FillMark {
     const MAGIC: &'static [u8; 8] = b"CSCDCACH";
     const VERSION: u32 = 1;
 }
@@ -79,9 +79,9 @@ struct Handle {
 struct State {
     handle: Option<Handle>,
     /// As it will be once the writes that are queued have been made.
-    mark: Mark,
+    mark: FillMark,
     /// The mark in the file, as far as is known.
-    saved: Mark,
+    saved: FillMark,
     queued: usize,
     misses: u32,
     is_full: bool,
@@ -95,7 +95,7 @@ struct State {
 impl CacheDisk {
     /// `epoch` is that of the pool's last checkpoint.
     fn open(pool: &DiskPool, path: &Path, epoch: Epoch) -> Arc<CacheDisk> {
-        let mark = Mark { epoch, filled: ALL_SLOTS };
+        let mark = FillMark { epoch, filled: ALL_SLOTS };
         let (handle, queued, misses, is_full, is_closed, failure) = Default::default();
         let state = State {
             handle,
@@ -115,7 +115,8 @@ impl CacheDisk {
             state: Mutex::new(state),
         });
         let owned = cache.clone();
-        // A pool that is only read leaves an absent cache so, and one that is written makes it.
+        // This only opens the file. An absent one is created by the first write, so a pool that is
+        // only read makes none.
         cache.disk.write(move || drop(owned.handle(Open::Read)));
         cache.disk.await_writes();
         cache
@@ -155,7 +156,7 @@ impl CacheDisk {
         codec: &PageCodec,
         pages: &[PageRef],
         form: Form,
-    ) -> Found {
+    ) -> PagesRead {
         let Some(Handle { file, .. }) = self.state.lock().handle.clone() else {
             return vec![None; pages.len()];
         };
@@ -275,7 +276,7 @@ impl CacheDisk {
         self.check_open()?;
         let (file, mut block) = (disk.open(&self.file_name, how)?, vec![0; BLOCK]);
         file.read(0, &mut block)?;
-        let found = match frame::decode::<Mark>(&block) {
+        let found = match frame::decode::<FillMark>(&block) {
             Err(BadFrame::Newer(what)) => {
                 return Err(io::Error::other(format!(
                     "it was written by a later cascadefs, {what}"
@@ -288,7 +289,8 @@ impl CacheDisk {
             found.filter(|found| found.epoch == state.saved.epoch).map_or(0, |it| it.filled);
         state.mark.filled = state.mark.filled.min(filled);
         if state.failure.take().is_some() {
-            // It shows that it can be written before the disks are read for it.
+            // This forces a write of the mark, so that a cache which has failed must take a write
+            // before the disks are read to fill it.
             state.saved.filled = !state.mark.filled;
         }
         let before = state.handle.replace(handle.clone());
@@ -346,7 +348,7 @@ impl Meta {
         let Some(cache) = self.cache().filter(wants_more) else { return false };
         // Otherwise a checkpoint's page could be overwritten with what its slot held before.
         let (committer, in_sync) = (self.committer.lock(), self.pages.in_sync());
-        let State { mark: Mark { filled, .. }, queued, .. } = *cache.state.lock();
+        let State { mark: FillMark { filled, .. }, queued, .. } = *cache.state.lock();
         let is_open = cache.state.lock().is_written();
         let Some((_, slots)) = committer.writing.as_ref().filter(|_| is_open && queued == 0) else {
             return false;

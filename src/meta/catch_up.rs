@@ -19,10 +19,10 @@ use bytes::Bytes;
 use super::bitmap::{Bitmap, Outline};
 use super::checkpoint::CheckpointState;
 use super::commit::{Committer, Mirror, write_durably};
-use super::limits::{Limits, Room};
+use super::limits::{FreeSpace, Limits};
 use super::map::PageMap;
 use super::mirror::{BOOKMARK_AT, Baseline, Bookmark, MirrorHeader, blocks_of, log_at, log_bytes};
-use super::page_codec::PageRef;
+use super::page_codec::{PageRef, ZERO_BLOCK};
 use super::pages::{Pages, read_from, write_to};
 use super::slot_table::SlotTable;
 use super::slots::costs;
@@ -39,7 +39,6 @@ const LEAVES_AT_ONCE: usize = 32;
 const COST_PER_BOOKMARK: u32 = 16_384;
 /// On a new disk, gaps of up to this many free slots are filled, so that its writes are long ones.
 const LONGEST_FILL: u32 = 64;
-const ZEROS: Bytes = Bytes::from_static(&[0; BLOCK]);
 
 /// How much one step copies. Commits wait meanwhile, so it is small while programs are at work.
 #[derive(Clone, Copy)]
@@ -152,7 +151,8 @@ impl Comparison {
         let read = (!there.is_empty()).then(|| read_from(disk, &pages.codec, there).ok());
         let mut read = read.flatten().unwrap_or_default().into_iter();
         for ((&leaf, new), old) in leaves.iter().zip(new).zip(old) {
-            let old = if old.is_hole() { None } else { read.next().flatten() }.unwrap_or(ZEROS);
+            let old =
+                if old.is_hole() { None } else { read.next().flatten() }.unwrap_or(ZERO_BLOCK);
             let changed = pages
                 .codec
                 .refs_in(&new)
@@ -181,7 +181,7 @@ impl CopyBatch {
             member.mirror()?.reserve(0..log_at(0));
             // Allocate the log's blocks now, so that a commit need not wait for the backing
             // filesystem's journal.
-            member.write_mirror(log_at(0), &vec![ZEROS; bytes / BLOCK])?;
+            member.write_mirror(log_at(0), &vec![ZERO_BLOCK; bytes / BLOCK])?;
         }
         if let Some(bookmark) = &self.first_bookmark {
             write_durably(member, BOOKMARK_AT, blocks_of(bookmark))?;
@@ -276,10 +276,10 @@ impl Committer {
         let mut copies = Vec::<(u32, Bytes)>::new();
         for (page, bytes) in refs.iter().zip(pages.read_stored(&refs)?) {
             let gap = copies.last().map_or(page.slot, |(last, _)| last + 1)..page.slot;
-            let fills = limits.room == Room::Plenty && header.superblock.is_none();
+            let fills = limits.free_space == FreeSpace::Plenty && header.superblock.is_none();
             if fills && gap.len() as u32 <= LONGEST_FILL && !gap.clone().any(|it| used.contains(it))
             {
-                copies.extend(gap.map(|slot| (slot, ZEROS)));
+                copies.extend(gap.map(|slot| (slot, ZERO_BLOCK)));
             }
             copies.push((page.slot, bytes));
         }

@@ -11,7 +11,7 @@ use super::checkpoint::CheckpointState;
 use super::commit::Committer;
 use super::limits::Limits;
 use super::mirror::{MirrorHeader, log_at, log_bytes, slot_at};
-use super::page_codec::{Form, PageRef};
+use super::page_codec::{Form, PageRef, ZERO_BLOCK};
 use super::pages::{bad_of, read_pages, write_to};
 use super::suspects::MOST_HEALED_SINGLY;
 use super::sweep::Sweep;
@@ -224,7 +224,7 @@ impl Committer {
         }
         let done = self.on_each(&[member], |_| {
             move |member: &Member| {
-                member.write_mirror(at, &vec![Bytes::from_static(&[0; BLOCK]); blocks])?;
+                member.write_mirror(at, &vec![ZERO_BLOCK; blocks])?;
                 member.mirror()?.sync()
             }
         });

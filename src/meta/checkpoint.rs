@@ -19,7 +19,7 @@ use super::cache_disk::Writes;
 use super::commit::{Committer, Mirror, ids, write_durably};
 use super::fence::Fence;
 use super::journal::{Journal, JournalRow};
-use super::limits::{Limits, Room};
+use super::limits::{FreeSpace, Limits};
 use super::map::{Changes, Draft, NewPages, PageMap, Touched};
 use super::mirror::{
     BOOKMARK_AT, Bookmark, STAMP_AT, SUPERBLOCK_AT, SUPERBLOCK_BYTES, Stamp, blocks_of,
@@ -104,7 +104,8 @@ impl Committer {
         let (pool, slots) = (&self.pages.pool, &mut self.writing.as_mut().ok_or(Errno::ROFS)?.1);
         // Filling each gap between used slots costs a seek, and passing over them costs room.
         let most_gaps = (pool.least_reserve() / BLOCK as u64).max(slots.in_use()) / 4;
-        let skips_gaps = Limits::of(pool).room == Room::Plenty && slots.gaps() < most_gaps;
+        let skips_gaps =
+            Limits::of(pool).free_space == FreeSpace::Plenty && slots.gaps() < most_gaps;
         let least_free = if skips_gaps { changes.pages.len().min(WORTH_A_SEEK) } else { 1 };
         let mut new = NewPages::new(slots.allocator(least_free as u32), &self.pages.codec);
         let draft = self.stored.map.draft(&self.pages, changes, touched, &mut new)?;
@@ -165,7 +166,7 @@ impl Committer {
         let (taken, given_up) = draft.map_or((&[][..], &[][..]), |it| (&it.written, &it.freed));
         // Commits wait for these pages, so they go into whole runs of slots if at all possible.
         let bytes: usize = rows.iter().map(|(key, it)| key.len() + it.map_or(0, <[u8]>::len)).sum();
-        let is_exhausted = Limits::of(&pages.pool).room == Room::Exhausted;
+        let is_exhausted = Limits::of(&pages.pool).free_space == FreeSpace::Exhausted;
         let least_free = if is_exhausted { 1 } else { (bytes / BLOCK + 3).min(64) };
         let mut new = NewPages::new(slots.allocator(least_free as u32), &pages.codec);
         journal.append(&rows, &mut new)?;

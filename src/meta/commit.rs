@@ -22,6 +22,7 @@ use super::journal::Journal;
 use super::log_entry::LogEntry;
 use super::map::PageMap;
 use super::mirror::{self, MirrorHeader, PROMISE_AT, Promise, SUPERBLOCK_AT, blocks_of, log_bytes};
+use super::page_codec::ZERO_BLOCK;
 use super::pages::Pages;
 use super::slot_table::SlotTable;
 use super::slots::Slots;
@@ -224,7 +225,7 @@ impl Committer {
         for member in members {
             self.on_each(&[member], |mirror| {
                 let at = SUPERBLOCK_AT[mirror.header.spare_superblock];
-                move |member: &Member| write_durably(member, at, Bytes::from_static(&[0; BLOCK]))
+                move |member: &Member| write_durably(member, at, ZERO_BLOCK)
             });
         }
     }

@@ -14,6 +14,7 @@ use redb::{BackendError, ReadOnlyTable, ReadableDatabase, StorageBackend, TableD
 
 use super::limits::Limits;
 use super::map::{Changes, MOST_PAGES, PageMap};
+use super::page_codec::ZERO_BLOCK;
 use super::pages::Pages;
 use super::tree::{Keys, Tree};
 use super::view::Change;
@@ -27,7 +28,7 @@ const READ_AHEAD: usize = 96;
 
 /// The rows of one checkpoint.
 pub(super) struct Rows {
-    /// Absent until the first checkpoint has made it.
+    /// Absent until the first merge has made it.
     pub table: Option<ReadOnlyTable<&'static [u8], &'static [u8]>>,
     tree: Option<Tree>,
     pub database: Arc<Database>,
@@ -192,7 +193,7 @@ impl Storage {
     /// Those of `pages` that are not to be had from the mirrors, and the map for the others.
     fn in_memory(&self, pages: &[u64]) -> (Vec<Option<Bytes>>, Arc<PageMap>) {
         let (map, changes) = &*self.state.read();
-        let zeros = |page| (page >= changes.kept_pages).then(|| Bytes::from_static(&[0; BLOCK]));
+        let zeros = |page| (page >= changes.kept_pages).then_some(ZERO_BLOCK);
         let find = |&page: &u64| changes.pages.get(&page).cloned().or_else(|| zeros(page));
         (pages.iter().map(find).collect(), map.clone())
     }

@@ -86,7 +86,7 @@ impl Committer {
                 // If both writers reach the disk locally, we could not have locked it while the
                 // older one lived. So an intent matters only if either is remote.
                 let may_live = |intent: &Intent| intent.is_remote || file.is_remote();
-                let intent = mirror::small::<Intent>(&*file, INTENT_AT);
+                let intent = mirror::read_one_block::<Intent>(&*file, INTENT_AT);
                 Ok((
                     header,
                     intent.filter(|intent| intent.checkpoint_id > superblock).filter(may_live),

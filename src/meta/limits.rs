@@ -8,8 +8,8 @@ const MIB: usize = 1 << 20;
 /// About what the overlay and the list of uncommitted rows take for a row, beside its bytes.
 const OVERLAY_OVERHEAD: usize = 192;
 
-/// The first four follow from the memory alone. The others also shrink with the room on the disks,
-/// since the journal and a merge take slots before they free any.
+/// Most follow from the memory alone. `journal_bytes` and `merge_pages` also shrink with the room
+/// on the disks, since the journal and a merge take slots before they free any.
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
     /// The bytes of the database's own cache.
@@ -27,12 +27,12 @@ pub(super) struct Limits {
     pub merge_pages: usize,
     /// The most pages that are read or written while commits wait.
     pub step_pages: usize,
-    pub room: Room,
+    pub free_space: FreeSpace,
 }
 
 /// How much room the disks have for metadata.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Room {
+pub(super) enum FreeSpace {
     /// Enough to leave gaps between slots, which saves seeks.
     Plenty,
     /// The pool is nearly full.
@@ -64,10 +64,10 @@ impl Limits {
             journal_bytes: (usable / 6).clamp(128 << 10, 16 * MIB),
             merge_pages: (merge.min((usable / 16).max(64 << 10)) / BLOCK).max(2),
             step_pages: (merge / 2 / BLOCK).max(4),
-            room: match rooms.iter() {
-                all if all.clone().any(|it| it.free < it.reserve / 4) => Room::Exhausted,
-                all if all.clone().any(|it| it.available() < it.reserve) => Room::Short,
-                _ => Room::Plenty,
+            free_space: match rooms.iter() {
+                all if all.clone().any(|it| it.free < it.reserve / 4) => FreeSpace::Exhausted,
+                all if all.clone().any(|it| it.available() < it.reserve) => FreeSpace::Short,
+                _ => FreeSpace::Plenty,
             },
         }
     }

@@ -278,7 +278,7 @@ impl MirrorHeader {
                 .map(|checkpoint_id| checkpoint_id.map(|checkpoint_id| checkpoint_id.epoch)),
         );
         header.promise = epochs.flatten().max().unwrap_or_default();
-        header.stamp = small::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
+        header.stamp = read_one_block::<Stamp>(&*file, STAMP_AT).map(|stamp| stamp.0);
         if let Some(superblock) = &header.superblock {
             let log = read_log(&*file, pool, cipher, (superblock.checkpoint_id, 0));
             header.is_partial |= log.is_err();
@@ -341,6 +341,7 @@ impl MirrorHeader {
     }
 }
 
-pub(super) fn small<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
+/// Reads a record that fits one block. `None` if it is absent, damaged or unreadable.
+pub(super) fn read_one_block<T: Framed>(file: &dyn File, at: u64) -> Option<T> {
     read_record(file, at, BLOCK).ok()?.ok()
 }

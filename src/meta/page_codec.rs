@@ -16,6 +16,8 @@ use crate::disk::BLOCK;
 const SLOT_BYTES: usize = 4;
 const SUM_BYTES: usize = 8;
 const PROOF_BYTES: usize = 32;
+/// What a hole reads as, and what blanks a block of a mirror.
+pub(super) const ZERO_BLOCK: Bytes = Bytes::from_static(&[0; BLOCK]);
 
 /// What an encrypted pool's reference has beyond the bytes that serde gives it.
 pub(super) type RestOfProof = [u8; PROOF_BYTES - SUM_BYTES];

@@ -19,7 +19,7 @@ use super::cache::PageCache;
 use super::cache_disk::CacheDisk;
 use super::limits::Limits;
 use super::mirror::slot_at;
-use super::page_codec::{Form, PageCodec, PageRef};
+use super::page_codec::{Form, PageCodec, PageRef, ZERO_BLOCK};
 use super::suspects::Suspects;
 use crate::disk::{BLOCK, Buffer, File};
 use crate::error::{Error, Result};
@@ -32,7 +32,8 @@ pub(super) const HEADROOM: u32 = 128;
 /// Pages up to this many slots apart are read together, which costs less than a seek.
 const NEAR: u32 = 16;
 
-/// A read that takes this long has had to seek. The next `COLD_CHANGES` are expected to as well.
+/// A read that takes this long has had to seek. The next `COLD_CHANGES` transactions are then
+/// expected to seek as well, and so are rehearsed.
 const SEEK: Duration = Duration::from_millis(2);
 const COLD_CHANGES: u32 = 64;
 /// One sync of many more scattered writes would be silent for so long that it hid a hang.
@@ -61,7 +62,7 @@ pub(super) struct Pages {
 }
 
 /// Pages as read. One that is wrong or unreadable is `None`.
-pub(super) type Found = Vec<Option<Bytes>>;
+pub(super) type PagesRead = Vec<Option<Bytes>>;
 
 /// Says whether the pages asked for are still live, so that a bad one is the disk's fault.
 pub(super) type StillLive<'a> = &'a dyn Fn() -> bool;
@@ -112,7 +113,7 @@ impl Pages {
         self.cache_disk.read().clone()
     }
 
-    fn read_cache_disk(&self, pages: &[PageRef], form: Form) -> Found {
+    fn read_cache_disk(&self, pages: &[PageRef], form: Form) -> PagesRead {
         let cache = self.cache_disk().filter(|_| !pages.iter().all(|page| page.is_hole()));
         cache.map_or_else(|| vec![None; pages.len()], |it| it.read(&self.codec, pages, form))
     }
@@ -159,8 +160,8 @@ impl Pages {
         cache: &PageCache,
         pages: &[PageRef],
         live: StillLive<'_>,
-    ) -> Found {
-        let mut found: Found = pages.iter().map(|&page| cache.get(page)).collect();
+    ) -> PagesRead {
+        let mut found: PagesRead = pages.iter().map(|&page| cache.get(page)).collect();
         let missing: Vec<usize> = (0..pages.len()).filter(|&at| found[at].is_none()).collect();
         for some in missing.chunks(STRIPE as usize * 4).filter(|_| missing.len() > 1) {
             let refs: Vec<_> = some.iter().map(|&at| pages[at]).collect();
@@ -185,8 +186,8 @@ impl Pages {
     }
 
     fn read_as(&self, pages: &[PageRef], form: Form, live: StillLive<'_>) -> Result<Vec<Bytes>> {
-        let hole = |page: &PageRef| page.is_hole().then(|| Bytes::from_static(&[0; BLOCK]));
-        let mut found: Found = match pages {
+        let hole = |page: &PageRef| page.is_hole().then_some(ZERO_BLOCK);
+        let mut found: PagesRead = match pages {
             [_] => self.read_cache_disk(pages, form),
             _ => self.read_spread(pages, form, live, SkipSlowDisks::No),
         };
@@ -253,7 +254,7 @@ impl Pages {
         form: Form,
         live: StillLive<'_>,
         skip: SkipSlowDisks,
-    ) -> Found {
+    ) -> PagesRead {
         let mut found = self.read_cache_disk(pages, form);
         let unknown = |(page, found): (&PageRef, &Option<Bytes>)| {
             if found.is_some() { PageRef::default() } else { *page }
@@ -312,7 +313,7 @@ impl Pages {
         member.fault().is_none() && self.in_sync.read().iter().any(|it| Arc::ptr_eq(it, member))
     }
 
-    fn blame(&self, member: &Arc<Member>, read: &Found, live: StillLive<'_>) {
+    fn blame(&self, member: &Arc<Member>, read: &PagesRead, live: StillLive<'_>) {
         if read.contains(&None) && self.is_in_sync(member) && live() {
             self.pool.checksum_failed(member, "a page of metadata");
         }
@@ -322,7 +323,7 @@ impl Pages {
     /// lists the bad pages, so that they count even if the caller has stopped waiting.
     fn ask(
         &self,
-        batch: &mut Batch<Found>,
+        batch: &mut Batch<PagesRead>,
         member: &Arc<Member>,
         pages: Vec<PageRef>,
         form: Form,
@@ -372,7 +373,7 @@ pub(super) fn read_from(
     member: &Arc<Member>,
     codec: &PageCodec,
     pages: Vec<PageRef>,
-) -> io::Result<Found> {
+) -> io::Result<PagesRead> {
     let (mut batch, codec) = (Batch::new(), codec.clone());
     batch.read(member, move |member| read_pages(member, &codec, &pages, Form::Plain));
     batch.wait_one(Deadline::UNTIL_HUNG)
@@ -383,7 +384,7 @@ pub(super) fn read_pages(
     codec: &PageCodec,
     pages: &[PageRef],
     form: Form,
-) -> io::Result<Found> {
+) -> io::Result<PagesRead> {
     let file = member.mirror()?;
     if let [page] = pages[..] {
         let first = page.slot - page.slot.saturating_sub(1) % AROUND;
@@ -397,7 +398,7 @@ pub(super) fn read_pages_in(
     codec: &PageCodec,
     pages: &[PageRef],
     form: Form,
-) -> io::Result<Found> {
+) -> io::Result<PagesRead> {
     let mut order: Vec<usize> = (0..pages.len()).collect();
     order.sort_by_key(|&at| pages[at].slot);
     let (mut found, mut failure) = (vec![None; pages.len()], None);

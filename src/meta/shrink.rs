@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use super::checkpoint::JournalUpdate;
 use super::database::Database;
-use super::limits::Room;
+use super::limits::FreeSpace;
 use super::mirror::slot_at;
 use super::view::Overlay;
 use super::{Commit, Meta, View};
@@ -61,7 +61,7 @@ impl Meta {
 
     /// Whether some disk has so little room that the mirror's free slots matter.
     pub(crate) fn is_short_of_room(&self) -> bool {
-        self.refresh_limits().room != Room::Plenty
+        self.refresh_limits().free_space != FreeSpace::Plenty
     }
 
     /// Stores the database's rows anew. It does nothing while a merge is under way.

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use super::memory_budget::Purpose;
 use super::read::{detached, unreadable};
 use super::route::{Route, Want};
-use super::shard::{Blocks, Header};
+use super::shard::{Blocks, Header, OnReadError};
 use super::slices::{Assembly, slices};
 use super::{Pack, Packs, Shard, ShardIndex, ShardState};
 use crate::code::Code;
@@ -143,7 +143,7 @@ impl Packs {
                 .map(|bytes| self.budget.acquire(Purpose::Decoding, bytes));
             *meter += route.bytes_read() as u64;
             let (began, batch) =
-                (clock.now(), self.ask(pack, &sources, &route.runs, client, false));
+                (clock.now(), self.ask(pack, &sources, &route.runs, client, OnReadError::Fail));
             let spare =
                 ranks.iter().filter(|(_, rank)| *rank < Rank::Late).count().saturating_sub(k);
             let outcomes = match client {
@@ -228,7 +228,7 @@ impl Packs {
         sources: &Sources,
         runs: &[Vec<Range<usize>>],
         client: Client,
-        careful: bool,
+        on_error: OnReadError,
     ) -> Batch<Blocks> {
         let mut batch = Batch::moving(runs.iter().map(|runs| bytes_in(runs)).sum(), client);
         for ((index, _), (source, runs)) in pack.indexed().zip(sources.iter().zip(runs)) {
@@ -237,7 +237,7 @@ impl Packs {
             let (pool, reporter) = (self.pool.clone(), self.reporter(pack, index));
             batch.read(member, move |member| {
                 let _serving = (client == Client::Program).then(|| pool.serve_program());
-                let read = || header.read(&*header.open(member)?, &runs, careful);
+                let read = || header.read(&*header.open(member)?, &runs, on_error);
                 let outcome = pool.track_latency(member, bytes_in(&runs), read);
                 reporter.judge(member, outcome, |blocks| blocks.bad.is_empty())
             });

@@ -53,7 +53,7 @@ pub(crate) struct Packs {
 /// A shard file, by its disk and its path there.
 pub(crate) type ShardFile = (DiskId, String);
 
-/// The size of all the shards of `len` bytes in the pool's code.
+/// The size of all n shards of a pack that holds `len` bytes in the pool's code.
 fn coded_len(pool: &DiskPool, len: usize) -> usize {
     let code = pool.code();
     cell_bytes_for(code, len) * code.alpha() * code.n()

@@ -9,7 +9,8 @@ use std::time::Duration;
 use super::{Pack, Packs};
 use crate::pool::with_same_shards;
 
-/// A commit has two of its promised five seconds, and may have to wait for two packs.
+/// A write is to be durable within five seconds, of which three may pass before its commit begins.
+/// The commit may then have to wait for two packs.
 const LONGEST_SEALING: Duration = Duration::from_secs(1);
 /// About what zstd gets through in that time at level 1. Its time grows roughly as the level does.
 const COMPRESSED_IN_TIME: usize = 256 << 20;

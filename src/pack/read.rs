@@ -8,7 +8,7 @@ use super::fetch::Payer;
 use super::memory_budget::Purpose;
 use super::prove::Proof;
 use super::route::{Route, Want};
-use super::shard::Slice;
+use super::shard::{OnReadError, Slice};
 use super::slices::Assembly;
 use super::{Pack, Packs, Permit, ShardIndex};
 use crate::code::Code;
@@ -111,7 +111,7 @@ impl Packs {
         wants.iter().try_for_each(|want| sources[want.cell.shard].as_ref().map(drop))?;
         let all: Vec<_> = (0..pack.code.n()).collect();
         let route = Route::new(&Code::shared(pack.code), pack, &all, &wants)?;
-        let batch = self.ask(pack, &sources, &route.runs, client, false);
+        let batch = self.ask(pack, &sources, &route.runs, client, OnReadError::Fail);
         let mut outcomes = batch.wait(Deadline::UNTIL_HUNG).into_iter();
         let good = |runs: &Vec<_>| match runs.is_empty() {
             true => Some(Bytes::new()),

@@ -52,7 +52,8 @@ pub(crate) struct Pack {
     /// The data's length. Zeros fill the rest of the codeword.
     pub len: usize,
     pub shards: Vec<Shard>,
-    /// Present if its data is compressed or encrypted. Nothing in this module but a new sealing looks at it.
+    /// Present if its data is compressed or encrypted. Only `store` interprets the frames. This
+    /// module checks the record and carries it over to a new sealing.
     #[serde(skip)]
     pub framing: Option<Framing>,
 }

@@ -10,6 +10,7 @@ use super::fetch::Payer;
 use super::memory_budget::Purpose;
 use super::read::unreadable;
 use super::route::{Want, merge};
+use super::shard::OnReadError;
 use super::{Pack, Packs};
 use crate::code::Code;
 use crate::disk::{BLOCK, Buffer};
@@ -51,7 +52,7 @@ impl Packs {
                 .map(|cell| cell * cell_blocks + slab.start..cell * cell_blocks + slab.end)
                 .collect();
             let runs = vec![runs; pack.code.n()];
-            let batch = self.ask(pack, sources, &runs, client, true);
+            let batch = self.ask(pack, sources, &runs, client, OnReadError::Skip);
             let mut outcomes = batch.wait(Deadline::UntilHungIf(pack.code.k())).into_iter();
             let outcome = |source: &Option<_>| source.as_ref().and_then(|_| outcomes.next()?.ok());
             let shards: Vec<_> = sources.iter().map(outcome).collect();

@@ -19,7 +19,8 @@ pub(crate) const PACKS_PER_FOLDER: u64 = 4096;
 /// Ends the name of a shard that is not yet in place.
 const UNFINISHED: &str = ".new";
 pub(super) const SUM: usize = 8;
-/// A careful read stops probing a file after this many failures, since each may take seconds.
+/// A read that skips errors stops probing a file after this many failures, since each may take
+/// seconds.
 const MOST_FAILURES: usize = 64;
 
 /// What a scrub holds of a shard at a time.
@@ -68,6 +69,14 @@ pub(super) enum Naming {
     Unnamed,
     /// It is written under another name and renamed, so that it appears whole or not at all.
     Named,
+}
+
+/// What a read does about a sector that the disk cannot give.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum OnReadError {
+    Fail,
+    /// Takes it for a bad block, and reads the rest.
+    Skip,
 }
 
 /// Runs of blocks, one after the other, as read.
@@ -132,17 +141,16 @@ impl Header {
         member.file(&self.path(), BLOCK as u64..self.cells_at() as u64)
     }
 
-    /// Reads and verifies sorted runs of blocks. A careful read takes an unreadable sector for a
-    /// bad block, where an ordinary one fails.
+    /// Reads and verifies sorted runs of blocks.
     pub(super) fn read(
         &self,
         file: &dyn File,
         runs: &[Range<usize>],
-        careful: bool,
+        on_error: OnReadError,
     ) -> io::Result<Blocks> {
         let mut failures = 0;
         let mut read = |offset: usize, buffer: &mut [u8]| {
-            if careful {
+            if on_error == OnReadError::Skip {
                 read_around_errors(file, offset, buffer, &mut failures);
                 return Ok(());
             }

@@ -73,24 +73,24 @@ impl Probe {
 pub(crate) struct DiskPath {
     pub path: PathBuf,
     pub(super) disk_workers: DiskWorkers,
-    found: Mutex<Probe>,
+    probe: Mutex<Probe>,
     /// The disk that writes through this path were last meant for.
     last_held: Mutex<Option<DiskId>>,
 }
 
 impl DiskPath {
     pub(crate) fn new(env: &Env, path: PathBuf) -> Arc<DiskPath> {
-        let found = Mutex::new(Probe::Failed("not looked at yet".into()));
+        let probe = Mutex::new(Probe::Failed("not looked at yet".into()));
         Arc::new(DiskPath {
             path,
             disk_workers: DiskWorkers::new(env),
-            found,
+            probe,
             last_held: Mutex::default(),
         })
     }
 
     pub(crate) fn last_probe(&self) -> Probe {
-        self.found.lock().clone()
+        self.probe.lock().clone()
     }
 
     /// Records what stands here, and lets go of the disk that stood here before.
@@ -99,7 +99,7 @@ impl DiskPath {
         if let Some(member) = &kept {
             *self.last_held.lock() = Some(member.id());
         }
-        let before = std::mem::replace(&mut *self.found.lock(), found);
+        let before = std::mem::replace(&mut *self.probe.lock(), found);
         if let Some(old) =
             before.member().filter(|old| !kept.is_some_and(|new| Arc::ptr_eq(old, &new)))
         {
@@ -109,7 +109,7 @@ impl DiskPath {
 
     /// Records that `member` is gone, unless something else has been found here since.
     pub(crate) fn lose(&self, member: &Arc<Member>, instead: Probe) {
-        let mut found = self.found.lock();
+        let mut found = self.probe.lock();
         if found.member().is_some_and(|held| Arc::ptr_eq(held, member)) {
             *found = instead;
             member.close();

@@ -32,7 +32,7 @@ impl Memory {
         Memory(eighth.clamp(Memory::LEAST.0, Memory::LARGEST_DEFAULT.0))
     }
 
-    /// All that the metadata may take: its caches, its changed rows and a checkpoint's pages.
+    /// All that the metadata may take: its caches, its changed rows and a merge's pages.
     pub(crate) fn metadata(self) -> usize {
         56 * MIB + self.0.saturating_sub(Memory::LEAST.0) / 8 * 3
     }

@@ -58,12 +58,14 @@ pub(crate) const DEFAULT_COMPRESSION: u8 = 1;
 /// The descriptors that are left to the rest of the process.
 const OTHER_FILES: u64 = 96;
 
-/// Sizes that no format depends on. Tests shrink them so that small workloads reach every path.
+/// Settings that no format depends on. Tests shrink them so that small workloads reach every path.
 #[derive(Clone, Debug)]
 pub(crate) struct Tuning {
-    /// The threads for each disk's reads, and for its writes. With none, jobs run on the caller's.
+    /// The threads for each disk's short reads, and for its short writes. Long transfers have two
+    /// more in each direction. With 0, every job runs on its caller's thread.
     pub disk_threads: usize,
-    /// Whether sealing, checkpoints and read-ahead have their own threads. No policy depends on it.
+    /// Whether sealing, merges and read-ahead have their own threads. Without them, a writer takes
+    /// a step of a merge itself where it would have been delayed.
     pub background_threads: bool,
     /// The least time between the cleaner's looks. Data that dies soon is not worth moving, and a
     /// look through a large table takes time.
@@ -162,8 +164,8 @@ pub(crate) struct DiskPool {
     pub cipher: Option<Arc<Cipher>>,
     load: Mutex<load::Load>,
     /// When sleeping disks were last looked for, to be woken.
-    roused: Mutex<Instant>,
-    /// Those of `env.tuning`, until the config is read again.
+    last_woken: Mutex<Instant>,
+    /// These two begin as in `env.tuning`, and change when the config is read again.
     memory: AtomicUsize,
     compression: AtomicU8,
     state: RwLock<State>,
@@ -269,14 +271,14 @@ impl DiskPool {
             given_up,
             last_free,
         };
-        let (load, roused) = Default::default();
+        let (load, last_woken) = Default::default();
         let (memory, compression) = (env.tuning.memory.0.into(), env.tuning.compression.into());
         Arc::new(DiskPool {
             id,
             env,
             cipher,
             load,
-            roused,
+            last_woken,
             memory,
             compression,
             state: RwLock::new(state),
@@ -425,8 +427,11 @@ impl DiskPool {
             _ if member.fault().is_some() => {}
             Cause::Disk => _ = self.count(member.id(), |errors| &mut errors.write),
             Cause::Full => self.note_refusal(member),
-            Cause::Shortage | Cause::NoAnswer | Cause::Unreachable | Cause::Rival => {}
-            Cause::Disconnected => {}
+            Cause::Shortage
+            | Cause::NoAnswer
+            | Cause::Unreachable
+            | Cause::Rival
+            | Cause::Disconnected => {}
         }
         member.set_fault(error);
     }

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use super::{DiskPool, IoKind, Member, SLOW};
-use crate::disk::Buffer;
+use crate::disk::{Buffer, DIRECT_READ};
 use crate::time::Instant;
 
 /// The shortest time after which a drive can be set to spin down.
@@ -17,8 +17,6 @@ pub(crate) const DROWSY: Duration = Duration::from_secs(5);
 pub(crate) const SPIN_UP: Duration = Duration::from_secs(20);
 /// A call that takes longer is waiting for the drive, and has begun to wake it.
 const CACHED_CALL: Duration = Duration::from_millis(50);
-/// A read of this size goes past the kernel's cache.
-const ALARM_BYTES: usize = 64 << 10;
 
 /// When a disk has moved data.
 pub(super) struct Activity {
@@ -101,16 +99,17 @@ impl DiskPool {
     /// Starts every drive that may be asleep. A change may have to read from one of them first, and its
     /// commit would then wait a second time, for the others.
     pub(crate) fn wake_all(&self) {
-        let (now, mut roused) = (self.env.clock.now(), self.roused.lock());
-        if now - *roused < SLOW {
+        let (now, mut last_woken) = (self.env.clock.now(), self.last_woken.lock());
+        if now - *last_woken < SLOW {
             return;
         }
-        *roused = now;
-        drop(roused);
+        *last_woken = now;
+        drop(last_woken);
         for member in self.members().into_iter().filter(|it| it.is_writable() && it.may_sleep()) {
             member.disk_workers.reads.short.clone().submit(move || {
-                // The commit will meet any error too.
-                let _ = member.mirror().map(|file| file.read(0, &mut Buffer::new(ALARM_BYTES)));
+                // A read of this size goes past the kernel's cache, and so reaches the drive. The
+                // commit will meet any error too.
+                let _ = member.mirror().map(|file| file.read(0, &mut Buffer::new(DIRECT_READ)));
             });
         }
     }

@@ -38,7 +38,8 @@ impl Room {
         self.free.saturating_sub(self.reserve / 4)
     }
 
-    /// Whether its mirror has too little room left to grow. The rest is needed to record deletions.
+    /// Whether a quarter of its reserve is gone, so that its mirror must not grow for new data. The
+    /// rest is needed to record deletions.
     pub(crate) fn is_cramped(&self) -> bool {
         self.free < self.reserve / 4 * 3
     }
@@ -115,7 +116,9 @@ impl DiskPool {
         };
         for (room, capacity) in rooms.iter_mut().zip(records) {
             let Some(capacity) = capacity else { continue };
-            // Its mirror and other files take room too. One that was full is not called cramped for that.
+            // A disk that is away has no more room than when it left, since its mirror and other
+            // files take some too. That figure is raised to the reserve, so that a disk which was
+            // full then does not count as cramped and stop all writes.
             room.free = capacity.saturating_sub(held(room.id)).min(room.free.max(room.reserve));
         }
         rooms

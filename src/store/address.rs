@@ -6,12 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::pack::{LARGEST_PACK, PackKey};
 
-/// The bytes that were appended to one pack. It has that pack's number, and outlives it.
+/// A range of addresses: the bytes that were appended to one pack, whose number it has and which it
+/// outlives, or those staged for one window of a file. Both kinds are numbered from the same
+/// counter, and a staged segment never gets a pack of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Segment(pub u64);
 
 impl Segment {
-    /// The pack that it was written to, which has all its bytes for as long as that exists.
+    /// The pack with its number. For as long as that exists, it has all the segment's bytes.
     pub(super) fn home(self) -> PackKey {
         PackKey(self.0)
     }

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::address::{End, Place, Segment, Span};
-use super::liveness::Change;
+use super::liveness::LivenessChange;
 use super::tables::{Table, Total};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Txn, View, decode, decode_as, encode, encode_as, numbers};
@@ -237,7 +237,8 @@ impl Txn {
         if span.offset > 0 && old.first().is_some_and(may_join) {
             old.splice(..0, self.runs(widened(span).part(0, 1), 1)?);
         }
-        let (mut new, mut gains, mut covered) = (Vec::new(), BTreeMap::<_, Vec<Change>>::new(), 0);
+        let (mut new, mut gains, mut covered) =
+            (Vec::new(), BTreeMap::<_, Vec<LivenessChange>>::new(), 0);
         let mut held = 0;
         for run in &old {
             new.extend(run.clip(0..span.offset));

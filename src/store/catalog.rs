@@ -8,7 +8,7 @@ use crate::meta::{Key, Txn, View, decode, decode_as, encode, encode_as, number_i
 use crate::pack::{Pack, PackKey, ShardState};
 
 /// The version of a record that ends with the framing.
-const COMPRESSED: u8 = 2;
+const WITH_FRAMING: u8 = 2;
 
 /// What a pack adds to each total.
 pub(super) fn contributions(pack: &Pack) -> impl Iterator<Item = (Total, i64)> {
@@ -25,8 +25,8 @@ pub(super) fn contributions(pack: &Pack) -> impl Iterator<Item = (Total, i64)> {
 
 pub(super) fn parse_pack(key: &[u8], value: &[u8]) -> Result<Pack> {
     let pack = match value.first() {
-        Some(&COMPRESSED) => {
-            decode_as(COMPRESSED, value).map(|(pack, it)| Pack { framing: Some(it), ..pack })?
+        Some(&WITH_FRAMING) => {
+            decode_as(WITH_FRAMING, value).map(|(pack, it)| Pack { framing: Some(it), ..pack })?
         }
         _ => decode::<Pack>(value)?,
     };
@@ -80,7 +80,7 @@ impl Txn {
     pub(super) fn put_pack(&mut self, pack: &Pack) -> Result<()> {
         self.remove_pack(pack.key)?;
         let record =
-            pack.framing.map_or_else(|| encode(pack), |it| encode_as(COMPRESSED, &(pack, it)));
+            pack.framing.map_or_else(|| encode(pack), |it| encode_as(WITH_FRAMING, &(pack, it)));
         self.put(&Table::Pack.of(pack.key), record);
         self.tally(pack, 1)
     }

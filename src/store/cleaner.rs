@@ -3,8 +3,9 @@
 //! It looks in the index of liveness for the emptiest packs, and then takes about one pack's worth
 //! of live data from them in each step. The data is copied to a new pack, the address map is
 //! pointed there, and the old packs are dropped after a commit. No client's row changes. While
-//! there is room it takes only packs that are more than half dead, because data that is left longer
-//! often dies by itself. For a writer that has no room it takes any pack that gains something.
+//! there is room it takes only packs that are at least three fifths dead, because data that is left
+//! longer often dies by itself. When room is short, a quarter is enough. For a writer that has no
+//! room it takes any pack that gains something.
 //!
 //! It ends because it rewrites a group of packs only if fewer bytes or fewer packs come out than
 //! went in, and neither can fall for ever. Where that fails to come true, as when some of the data
@@ -89,14 +90,13 @@ fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -
     let (view, room, capacity) =
         (store.view(), store.room_to_clean(), store.packs.capacity_for_upkeep() as u64);
     let (mut group, mut live, mut plain, mut padded) = (Vec::new(), 0, 0, 0);
-    let gains = |live: u64, padded: u64| padded > live.next_multiple_of(store.pack_unit() as u64);
     while let Some(key) = picked.pop() {
         let Some(pack) = view.pack(key)? else { continue };
         let more = view.stored_bytes(key)?.min(pack.len as u64);
         plain += view.live_bytes(key)?.min(pack.plain_len() as u64);
         if live + more > room
             || plain > LARGEST_PACK as u64
-            || (live + more > capacity && (gains(live, padded) || group.len() > 1))
+            || (live + more > capacity && (store.gains(live, padded) || group.len() > 1))
         {
             picked.extend((!group.is_empty()).then_some(key));
             break;
@@ -107,7 +107,7 @@ fn clean(store: &Store, lock: &MaintenanceLock<'_>, picked: &mut Vec<PackKey>) -
     drop(view);
     // Only a pack that has no more dead bytes than its padding would come out the same.
     let merges = group.len() >= MANY_SMALL / 2;
-    if !gains(live, padded) && !merges {
+    if !store.gains(live, padded) && !merges {
         return Ok(Cleaned::default());
     }
     let terms = Tidying { fill: Fill::AllPacks, capacity: capacity as usize, goes_on: &|| true };

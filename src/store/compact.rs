@@ -35,14 +35,14 @@ pub(crate) struct CompactionPass {
 
 /// Packs that are rewritten together.
 #[derive(Default)]
-struct Group {
+struct RewriteGroup {
     packs: Vec<Pack>,
     stored: u64,
     plain: u64,
     padded: u64,
 }
 
-impl Group {
+impl RewriteGroup {
     fn add(&mut self, store: &Store, pack: Pack) -> Result<()> {
         let view = store.view();
         self.stored += view.stored_bytes(pack.key)?;
@@ -60,10 +60,6 @@ impl Store {
         let (ready, least) = (self.usage()?.ready, self.pool.least_pack_capacity());
         let capacity = (ready / 2).min(self.packs.capacity_for_upkeep() as u64) as usize;
         Ok((capacity.max(least), ready >= 2 * least as u64))
-    }
-
-    fn gains(&self, stored: u64, padded: u64) -> bool {
-        padded > stored.next_multiple_of(self.pack_unit() as u64)
     }
 }
 
@@ -130,8 +126,8 @@ impl CompactionPass {
     }
 
     /// The next group. `None` if it may yet grow by packs that a later step will look at.
-    fn choose(&mut self, store: &StoreAdmin, capacity: u64) -> Result<Option<Group>> {
-        let (mut group, most) = (Group::default(), capacity.min(store.room_to_clean()));
+    fn choose(&mut self, store: &StoreAdmin, capacity: u64) -> Result<Option<RewriteGroup>> {
+        let (mut group, most) = (RewriteGroup::default(), capacity.min(store.room_to_clean()));
         let small =
             if self.merges { capacity / 2 } else { store.pool.least_pack_capacity() as u64 / 4 };
         // The cleaner or a repair may have changed these since the last step.

@@ -181,8 +181,8 @@ impl Store {
                     runs.extend(run.clip(run.span.offset + fits..usize::MAX));
                     taken.push(run.part(0, fits));
                     len += fits;
-                    let is_crowded = count(&new) + taken.len() >= MOST_MOVES;
-                    if len < room(&new) && !is_crowded {
+                    let has_most_moves = count(&new) + taken.len() >= MOST_MOVES;
+                    if len < room(&new) && !has_most_moves {
                         continue;
                     }
                     let filling = new.get_or_insert_with(|| NewPack::new(self, packs, capacity));
@@ -191,8 +191,8 @@ impl Store {
                     }
                     len = 0;
                     // What compression has freed is filled too, so that packs stay large.
-                    if let Some(full) = new.take_if(|new| is_crowded || new.is_full(capacity)) {
-                        let can_grow = !is_crowded && full.data.stored_len() >= capacity / 2;
+                    if let Some(full) = new.take_if(|new| has_most_moves || new.is_full(capacity)) {
+                        let can_grow = !has_most_moves && full.data.stored_len() >= capacity / 2;
                         let ending = self.finish_move(full, can_grow, attempt, done)?;
                         if ending != Ending::Done || attempt.terms.fill == Fill::OnePack {
                             return Ok(ending);

@@ -19,7 +19,7 @@ const MOST_TRIES: usize = 256;
 fn dispensable(pack: &Pack) -> Vec<Vec<ShardIndex>> {
     let (mut sets, mut next) = (vec![Vec::new()], 0);
     while sets.len() < MOST_TRIES
-        && sets.get(next).is_some_and(|set| set.len() < pack.code.n() - pack.code.k())
+        && sets.get(next).is_some_and(|set| set.len() < pack.code.losses())
     {
         let set = sets[next].clone();
         let later = pack.indexed().map(|(index, _)| index).filter(|index| Some(index) > set.last());

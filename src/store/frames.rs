@@ -33,16 +33,17 @@ pub(super) struct Piece {
     pub frame: Option<Frame>,
 }
 
-/// The frames that were expanded last, by pack and start. Small files and small reads share them.
-pub(super) struct Expanded(Mutex<LruCache<(PackKey, usize), Bytes>>);
+/// The frames that were decompressed or decrypted last, by pack and start. Small files and small
+/// reads share them.
+pub(super) struct FrameCache(Mutex<LruCache<(PackKey, usize), Bytes>>);
 
-impl Default for Expanded {
-    fn default() -> Expanded {
-        Expanded(Mutex::new(LruCache::new(const { NonZeroUsize::new(32).unwrap() })))
+impl Default for FrameCache {
+    fn default() -> FrameCache {
+        FrameCache(Mutex::new(LruCache::new(const { NonZeroUsize::new(32).unwrap() })))
     }
 }
 
-impl Expanded {
+impl FrameCache {
     pub(super) fn get(&self, pack: PackKey, frame: &Frame) -> Option<Bytes> {
         self.0.lock().get(&(pack, frame.plain.start)).cloned()
     }
@@ -190,20 +191,20 @@ impl Store {
         if pack.framing.is_none() {
             return self.packs.copy_out(rewrite, pack, copies, output);
         }
-        let (view, mut raw, mut compressed) = (self.view(), Vec::new(), Vec::new());
+        let (view, mut raw, mut framed) = (self.view(), Vec::new(), Vec::new());
         for Transfer { from, to } in copies {
             for piece in view.pieces(pack, from.clone())? {
                 let to = to + piece.plain.start - from.start;
                 match piece.frame {
                     None => raw.push(Transfer { from: piece.stored, to }),
-                    Some(_) => compressed.push((piece, to)),
+                    Some(_) => framed.push((piece, to)),
                 }
             }
         }
         drop(view);
         let key = self.key_of(pack);
         self.packs.copy_out(rewrite, pack, &raw, output)?;
-        let frames = Vec::from_iter(compressed.chunk_by(|one, next| one.0.frame == next.0.frame));
+        let frames = Vec::from_iter(framed.chunk_by(|one, next| one.0.frame == next.0.frame));
         let most = (rewrite.stride() / 2 / pack.framing.map_or(1, |it| it.frame_bytes)).max(1);
         for frames in frames.chunks(most) {
             let mut len = 0;

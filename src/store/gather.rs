@@ -43,11 +43,12 @@ impl Store {
         self.pool.env.tuning.pack_bytes as u64 / 32
     }
 
-    /// Copies `spans`, end to end, to a new pack that has all its shards, and returns the address of
-    /// the copy. They must fit in `room_to_rearrange`, and none may overlap another. The caller
-    /// enters the parts that it uses with `Txn::add_appended`, before it gives up the lock. The rest
-    /// is dead. `None` if `goes_on` has stopped it, or programs have changed too much meanwhile. It
-    /// fails as full if the copy would compress much worse than the original.
+    /// Copies `spans`, end to end, to a new pack that has all its shards, and returns the address
+    /// of the copy. They must fit in `room_to_rearrange` or `room_to_lay_out`, and none may overlap
+    /// another. The caller enters the parts that it uses with `Txn::add_appended`, before it gives
+    /// up the lock. The rest is dead. `None` if `goes_on` has stopped it, or programs have changed
+    /// too much meanwhile. It fails as full if the copy would compress much worse than the
+    /// original.
     pub(crate) fn gather(
         &self,
         _: &MaintenanceLock<'_>,

@@ -39,7 +39,7 @@ struct Compressed {
 }
 
 /// Bytes of a pack that have come to life (1) or died (-1).
-pub(super) type Change = (i64, Range<usize>);
+pub(super) type LivenessChange = (i64, Range<usize>);
 
 impl Liveness {
     pub(super) fn parse(value: &[u8]) -> Result<Liveness> {
@@ -153,7 +153,12 @@ impl View {
 
 impl Txn {
     /// The live bytes of `pack` change `by` so many, which are the `changes`.
-    pub(super) fn count_live(&mut self, pack: PackKey, by: i64, changes: &[Change]) -> Result<()> {
+    pub(super) fn count_live(
+        &mut self,
+        pack: PackKey,
+        by: i64,
+        changes: &[LivenessChange],
+    ) -> Result<()> {
         let old = self.liveness(pack)?;
         let bytes = old.bytes.checked_add_signed(by).ok_or_else(|| Error::malformed("counter"))?;
         let is_plain = old.room > Some(0) && old.compressed.is_none();

@@ -6,7 +6,7 @@
 //! together.
 //!
 //! [`Store`] is all that a client sees. [`StoreAdmin`] adds the packs, the disks and the mirrors,
-//! for upkeep and the service. There is no way from the first to the second.
+//! for upkeep and the service. Outside this module, there is no way from the first to the second.
 //!
 //! Readers work on a view and take no lock that a commit or a writer holds for long. Writers take
 //! turns. Locks are taken in this order: maintenance, the merge, the commit, a closed pack, the writer, the
@@ -92,7 +92,7 @@ pub(crate) struct Store {
     meta: Meta,
     buffer: RwLock<buffer::WriteBuffer>,
     readahead: readahead::Readahead,
-    expanded: frames::Expanded,
+    frame_cache: frames::FrameCache,
     maintenance: Mutex<()>,
     /// Counts the times that shards were about to be deleted.
     deletions: AtomicU64,
@@ -127,7 +127,7 @@ impl Store {
             meta,
             buffer: RwLock::new(buffer),
             readahead,
-            expanded: Default::default(),
+            frame_cache: Default::default(),
             maintenance: Mutex::default(),
             deletions: AtomicU64::new(0),
             activity: AtomicU64::new(0),

@@ -118,7 +118,7 @@ impl Store {
         for (at, wanted) in wanted {
             for piece in view.pieces(pack, wanted.range())? {
                 let at = at + piece.plain.start - wanted.offset;
-                match piece.frame.as_ref().map(|frame| self.expanded.get(pack.key, frame)) {
+                match piece.frame.as_ref().map(|frame| self.frame_cache.get(pack.key, frame)) {
                     None => raw.push((at, place(&piece.stored))),
                     Some(Some(plain)) => output.pieces.push((at, plain.slice(piece.within()))),
                     Some(None) => frames.entry(piece.stored.start).or_default().push((at, piece)),
@@ -157,7 +157,7 @@ impl Store {
                         .room(*at..at + piece.plain.len())
                         .copy_from_slice(&plain[piece.within()]);
                 }
-                self.expanded.add(pack.key, frame, plain.into());
+                self.frame_cache.add(pack.key, frame, plain.into());
             }
         }
         Ok(())

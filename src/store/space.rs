@@ -1,8 +1,7 @@
 //! How much can be stored.
 
 use super::liveness::WHOLE;
-use super::tables::Table;
-use super::{CommitKind, Key, MaintenanceLock, Store, Total};
+use super::{CommitKind, MaintenanceLock, Store, Total};
 use crate::disk::{BLOCK, DiskId};
 use crate::error::{Error, Result};
 use crate::pool::{Room, data_capacity};
@@ -17,10 +16,6 @@ pub(crate) struct Usage {
     pub ready: u64,
     /// What the cleaner can win back.
     pub reclaimable: u64,
-}
-
-fn most_rows() -> Key {
-    Key::of(Table::Counter).bytes(&[24])
 }
 
 impl Usage {
@@ -40,7 +35,7 @@ impl Store {
     pub(super) fn data_room(&self) -> u64 {
         self.pool.data_room(&self.held(), &|| {
             let view = self.meta.view();
-            view.number(&most_rows()).is_ok_and(|most| view.most_rows() < most - most / 16)
+            view.total(Total::MostRows).is_ok_and(|most| view.most_rows() < most - most / 16)
         })
     }
 
@@ -52,9 +47,9 @@ impl Store {
         }
         self.commit(CommitKind::MergeAll)?;
         let rows = self.meta.view().most_rows();
-        if rows > self.meta.view().number(&most_rows())? {
+        if rows > self.meta.view().total(Total::MostRows)? {
             self.change_for_upkeep(|txn| {
-                txn.set_number(&most_rows(), rows);
+                txn.set_number(&Total::MostRows.key(), rows);
                 Ok(())
             })?;
         }
@@ -64,6 +59,11 @@ impl Store {
     /// A pack's room is a multiple of this.
     pub(crate) fn pack_unit(&self) -> usize {
         self.pool.code().data_cells() * BLOCK
+    }
+
+    /// Whether `stored` live bytes would take less room in a new pack than the `padded` they have.
+    pub(super) fn gains(&self, stored: u64, padded: u64) -> bool {
+        padded > stored.next_multiple_of(self.pack_unit() as u64)
     }
 
     pub(crate) fn usage(&self) -> Result<Usage> {

@@ -66,7 +66,7 @@ pub(crate) enum Total {
     Live,
     /// The part of that which has only holds.
     OnlyHeld,
-    /// By how much compression has made the live bytes fewer, taking those of a pack to be alike.
+    /// The bytes that compression saves of the live ones, taking those of a frame to be alike.
     Saved,
     /// The data that sealed packs have room for, dead bytes and padding included.
     Packed,
@@ -80,6 +80,8 @@ pub(crate) enum Total {
     Quarantined,
     /// The packs before this key are in the index of shapes.
     Indexed,
+    /// The most rows that the database is known to have had. Fewer now means that it has free pages.
+    MostRows,
 }
 
 const LIVE: u8 = 4;
@@ -104,6 +106,7 @@ impl Total {
             }
             Total::Quarantined => tag(14),
             Total::Indexed => tag(15),
+            Total::MostRows => tag(24),
         }
     }
 
