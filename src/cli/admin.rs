@@ -1,4 +1,5 @@
-//! The commands of every day: `history`, `offline`, `online`, `pause`, `resume`, `reload` and `compact`.
+//! The commands of every day: `history`, `offline`, `online`, `pause`, `resume`, `reload` and `compact`,
+//! and the test event of `check --send-event`.
 
 use std::path::{Path, PathBuf};
 

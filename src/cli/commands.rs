@@ -7,7 +7,6 @@ use serde::Serialize;
 use super::config::{Config, Note};
 use super::control::{Outcome, Request};
 use super::events::Hook;
-pub(super) use super::extract::extract;
 use super::reach::{Answer, Target};
 use super::show::{self, Place};
 use super::{Exit, Result, admin, dead_mounts, fail, iostat, paths};
@@ -31,7 +30,7 @@ pub(super) fn ask(config: &Config, name: &'static str, request: &Request) -> Res
 }
 
 /// Adds what only a command can see, and lets an outage count against the health, so that scripts
-/// which know only the health hear of it. A full pool has always been `healthy`, and stays so.
+/// which know only the health hear of it. A pool that is only full stays `healthy`.
 /// Returns the exit code for the stored data alone.
 fn complete(status: &mut Status, place: &Place<'_>) -> Exit {
     for dir in dead_mounts::find(place.config, &status.pool, place.mount_point.as_deref()) {

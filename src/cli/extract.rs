@@ -8,17 +8,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-use super::config::{Config, MAX_DISKS};
+use super::commands::out_of_turn;
+use super::config::Config;
 use super::control::{Outcome, Peer, Request, Role};
 use super::key_source::{KeyOrigin, KeyReader};
 use super::reach::Target;
 use super::show::{self, Meter};
 use super::{Exit, Result, fail, job, paths};
 use crate::code::Choice;
-use crate::service::{KeySource, Layout, Memory, Service};
+use crate::service::{KeySource, Layout, MOST_DISKS, Memory, Service};
 use crate::text::escape;
 
-pub(super) fn extract(
+pub(super) fn run(
     disks: &[PathBuf],
     to: &Path,
     snapshot: Option<String>,
@@ -26,8 +27,8 @@ pub(super) fn extract(
     config: Option<Config>,
 ) -> Result<Exit> {
     let disks = disks.iter().map(|disk| paths::absolute(disk)).collect::<Result<Vec<_>>>()?;
-    if disks.len() > MAX_DISKS {
-        return fail(format!("{} disks are listed, and the limit is {MAX_DISKS}", disks.len()));
+    if disks.len() > MOST_DISKS {
+        return fail(format!("{} disks are listed, and the limit is {MOST_DISKS}", disks.len()));
     }
     let to = paths::real(&paths::absolute(to)?);
     let mut disks = paths::all_real(&disks);
@@ -61,7 +62,7 @@ pub(super) fn extract(
         None => Target::without_config(&layout, memory, key).perform("extract", &request)?.outcome,
     };
     let Outcome::Extracted { files, bytes, unreadable, warnings, snapshots } = outcome else {
-        return fail("the process that holds the pool answered another question");
+        return out_of_turn();
     };
     warnings.iter().for_each(|warning| show::warning(warning));
     show::print(&show::extracted(files, bytes, &to, &unreadable))?;

@@ -1,4 +1,5 @@
-//! `import`.
+//! `import`: works out which files must stay outside the pool, creates the pool if need be, and has
+//! the trees merged into it.
 
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;

@@ -108,7 +108,7 @@ fn dispatch(
             Admin::Offline(disk) => service.take_offline(disk.as_ref()).map(|()| Outcome::Done)?,
             Admin::Online(disk) => service.bring_online(disk.as_ref()).map(|()| Outcome::Done)?,
             Admin::Pause(pause) => service.pause(*pause).map(|()| Outcome::Done)?,
-            // Whoever is no mount has only just read the config.
+            // A mount answers this in its server. Any other process has only just read the config.
             Admin::Reload => Outcome::Done,
             Admin::Compact { path, merge } => {
                 let path = path.as_ref().map(|path| path.as_bytes());

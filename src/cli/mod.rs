@@ -128,7 +128,7 @@ fn dispatch(args: Args) -> Result<Exit> {
         }
         Command::Extract { disks, to, snapshot, key_file } => {
             // A rescue must not fail for want of a readable config.
-            commands::extract(&disks, &to, snapshot, key_file, config().ok())
+            extract::run(&disks, &to, snapshot, key_file, config().ok())
         }
         Command::Snapshot { action } => snapshots::run(&config()?, action),
         Command::Send { name, since } => snapshots::send(&config()?, name, since),

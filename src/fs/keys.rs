@@ -48,7 +48,7 @@ pub(super) enum Part {
     Extent = 3,
     /// Name: inode and position.
     Name = 4,
-    /// Position: name, inode and kind.
+    /// Position: inode, kind and name.
     Position = 5,
 }
 
@@ -100,7 +100,7 @@ pub(super) enum Counter {
     Horizon = 17,
     /// While the live rows are being replaced, the snapshot that stands in for them.
     StandIn = 18,
-    /// The inodes below this have been given their places.
+    /// The directories below this number have given their entries the hints to their paths.
     Placed = 20,
     Snapshots = 21,
 }

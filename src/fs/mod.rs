@@ -48,7 +48,7 @@ pub(crate) use snapshot::{
 #[cfg(any(test, fuzzing))]
 pub(crate) use snapshot::{join_records, split_records};
 pub(crate) use walk::{Visit, Walk};
-pub(crate) use write::{Allocation, Settings};
+pub(crate) use write::{Allocation, LARGEST_WRITE, Settings};
 pub(crate) use xattr::Expect;
 
 use crate::error::Result;
@@ -59,7 +59,7 @@ pub(crate) struct Fs {
     store: Arc<Store>,
     /// The inodes that the kernel has cached.
     pins: Mutex<pins::Pins>,
-    /// That of the inodes made in this epoch.
+    /// The generation of the inodes made in this epoch.
     generation: AtomicU32,
     migration: migrate::Migration,
     listed: prefetch::Listed,

@@ -8,7 +8,7 @@ use super::{Fs, Ino};
 use crate::error::Result;
 use crate::store::{IoKind, ReadPattern, Span};
 
-/// How often a read starts again because its data moved under it.
+/// How many times a read starts again because its data moved under it.
 const MOST_RETRIES: usize = 32;
 
 impl Fs {

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::store::{End, IoKind, Origin, Txn};
 
 /// A longer write is made in parts, each a transaction.
-pub(super) const LARGEST_WRITE: usize = 1 << 20;
+pub(crate) const LARGEST_WRITE: usize = 1 << 20;
 
 /// The attributes to set.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

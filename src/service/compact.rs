@@ -9,19 +9,18 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
+use super::steps::LONGEST_SLEEP;
 use super::{Progress, Scope, Service, Task, Watcher};
 use crate::error::{Error, Result};
 use crate::store::{CommitKind, Total};
 
-/// What its progress is shown as.
+/// Only the bytes of its progress are shown, under the name of the command, so any task will do.
 const TASK: Task = Task::Reshape;
 /// Programs that keep deleting must not keep it from ending, so it frees for only this many steps in
 /// which they were at work.
 const MOST_BUSY_STEPS: usize = 4096;
-/// How often the packs are gone through to make room, for laying out or for the packs that lacked it.
+/// How many times the packs are gone through to make room, for laying out or for the packs that lacked it.
 const MOST_EXTRA_PASSES: usize = 3;
-/// While it waits for the limit on the rate, it looks this often whether to stop.
-const LONGEST_REST: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Compacted {
@@ -146,8 +145,8 @@ impl Compaction<'_> {
         let mut owed = Duration::from_secs_f64(moved as f64 / rate.max(1) as f64);
         while !owed.is_zero() {
             self.tell()?;
-            self.service.pool.env.clock.sleep(owed.min(LONGEST_REST));
-            owed = owed.saturating_sub(LONGEST_REST);
+            self.service.pool.env.clock.sleep(owed.min(LONGEST_SLEEP));
+            owed = owed.saturating_sub(LONGEST_SLEEP);
         }
         Ok(())
     }

@@ -17,7 +17,8 @@ pub(super) fn is_possible(disk_paths: &[Arc<DiskPath>], probed_disks: &[ProbedDi
     disk_paths.iter().all(|disk_path| match disk_path.last_probe() {
         Probe::Nothing(_) | Probe::Blank(_) => true,
         Probe::Disk { has_shards, .. } => {
-            !has_shards && probed_disks.iter().any(|w| Arc::ptr_eq(&w.disk_path, disk_path))
+            !has_shards
+                && probed_disks.iter().any(|probed| Arc::ptr_eq(&probed.disk_path, disk_path))
         }
         _ => false,
     })

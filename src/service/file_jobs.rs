@@ -1,5 +1,6 @@
 //! The background work that has to know about files: freeing deleted files and snapshots, finishing a
-//! rollback, migrating the extents of format 1, laying out fragmented files, and the audit with which a scrub ends.
+//! rollback, giving old inodes the hints to their paths, migrating the extents of format 1, laying out
+//! fragmented files, and the audit with which a scrub ends.
 
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use crate::store::{Ledger, StoreAdmin};
 use crate::time::Instant;
 use crate::upkeep::{AuditOutcome, Pause, RETRY, Upkeep};
 
-/// How often an audit begins again because programs change rows faster than it can follow.
+/// How many times an audit begins again because programs change rows faster than it can follow.
 const MOST_RESTARTS: u32 = 3;
 /// Short, since room or a rollback waits for it.
 const RETRY_SNAPSHOTS: Duration = Duration::from_secs(20);
@@ -21,7 +22,7 @@ pub(super) struct FileJobs {
     migration_stuck: Option<Instant>,
     /// When the work for snapshots last failed.
     snapshots_stuck: Option<Instant>,
-    /// That of the audit under way.
+    /// The ledger of the audit under way.
     ledger: Option<Ledger>,
     /// What `Fs::receipts` gave when that audit began.
     receipts: Option<u64>,
@@ -53,11 +54,11 @@ impl FileJobs {
         let migrated = may_migrate && self.migrate(fs, store)?;
         let is_paused = upkeep.pause() != Pause::Nothing;
         let may_place = scope == Scope::Everything && is_quiet && !is_repairing && !is_paused;
-        let tended = (wants_audit || scope == Scope::Everything)
-            && self.tend_snapshots(fs, store, may_place);
+        let snapshots_worked = (wants_audit || scope == Scope::Everything)
+            && self.step_snapshots(fs, store, may_place);
         if wants_audit
             && !migrated
-            && !(tended && fs.is_in_flux()?)
+            && !(snapshots_worked && fs.is_in_flux()?)
             && let Some(outcome) = self.audit(fs, store).transpose()
         {
             (self.ledger, self.restarts) = (None, 0);
@@ -68,7 +69,7 @@ impl FileJobs {
         }
         // Programs that keep deleting files must not keep a command from ending.
         let reaped = fs.reap_orphans()? && (scope == Scope::Everything || is_quiet);
-        let has_worked = migrated || wants_audit || reaped || tended;
+        let has_worked = migrated || wants_audit || reaped || snapshots_worked;
         if has_worked || scope != Scope::Everything || is_paused {
             return Ok(has_worked);
         }
@@ -76,7 +77,7 @@ impl FileJobs {
     }
 
     /// A failure here must not hold up the rest of upkeep.
-    fn tend_snapshots(&mut self, fs: &Fs, store: &StoreAdmin, may_place: bool) -> bool {
+    fn step_snapshots(&mut self, fs: &Fs, store: &StoreAdmin, may_place: bool) -> bool {
         if self.snapshots_stuck.is_some_and(|at| store.now() - at < RETRY_SNAPSHOTS) {
             return false;
         }

@@ -18,6 +18,7 @@ use crate::time::Instant;
 
 /// The oldest events give way beyond this many.
 const MOST_KEPT: u64 = if cfg!(test) { 40 } else { 10_000 };
+/// While the pool cannot be written, events beyond this many are dropped.
 const MOST_WAITING: usize = 256;
 const LONGEST_MESSAGE: usize = 1000;
 /// Repairs are summed up over this long, so that a failing disk does not crowd out all else.
@@ -91,7 +92,7 @@ impl Service {
         Ok(())
     }
 
-    /// Saves all that there is to tell. A history that cannot be saved holds up nothing else.
+    /// Commits the waiting events and the members' drives. A failure is only logged.
     pub(crate) fn commit_history(&self) {
         self.tell_of_repairs(Duration::ZERO);
         if self.store.check_quorum().is_ok() {

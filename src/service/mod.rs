@@ -58,7 +58,8 @@ use crate::fs::Fs;
 pub(crate) use crate::fs::{Change, ChangeKind};
 pub(crate) use crate::pack::HIGHEST_LEVEL;
 pub(crate) use crate::pool::{
-    Calls, DEFAULT_COMPRESSION, Domain, IoStats, LATENCY_BOUNDS, Memory, Widths, reserve_of,
+    Calls, DEFAULT_COMPRESSION, Domain, IoStats, LATENCY_BOUNDS, MOST_DISKS, Memory, Widths,
+    reserve_of,
 };
 use crate::pool::{DiskPool, Env, Probe};
 use crate::store::{CommitKind, Majority, StoreAdmin};
@@ -147,6 +148,7 @@ pub(crate) struct Service {
     retention: Mutex<Retention>,
     opened: Instant,
     access: Access,
+    /// Why the pool was opened for reading only, if it was.
     read_only: Option<String>,
 }
 

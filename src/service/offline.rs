@@ -1,8 +1,8 @@
 //! Lets go of a disk for the operator, and takes it back.
 //!
-//! A disk that is offline counts as lost in every way but two: it is not looked for, and it is not rebuilt
-//! onto the others. That is on record, so it holds for the next mount too, unless the pool then needs the
-//! disk.
+//! A disk that is offline counts as lost in every way but two: it is not taken back when it is
+//! found, and it is not rebuilt onto the others. That is on record, so it holds for the next mount
+//! too, unless the pool then needs the disk.
 
 use std::collections::BTreeSet;
 use std::io;

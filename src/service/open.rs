@@ -58,8 +58,7 @@ impl Service {
                 "mount",
                 format!("created the pool, with the code {}", service.pool.code()),
             );
-        }
-        if !is_new {
+        } else {
             service.upkeep.list_shards_on(service.pool.members().iter().map(|member| member.id()));
         }
         if opening.access.may_write() {
@@ -152,8 +151,9 @@ fn assemble(
         }
         None => return Err(no_pool(disk_paths, opening, &probed_disks)),
     };
-    let (enrolled, retired): (Vec<_>, Vec<_>) =
-        probed_disks.into_iter().partition(|w| superblock.roster.record(w.member.id()).is_some());
+    let (enrolled, retired): (Vec<_>, Vec<_>) = probed_disks
+        .into_iter()
+        .partition(|probed| superblock.roster.record(probed.member.id()).is_some());
     let (found, all, needed) =
         (enrolled.len(), superblock.roster.records.len(), superblock.roster.code.k());
     if found < if opening.access == Access::Salvage { 1 } else { needed } {
@@ -177,7 +177,7 @@ fn assemble(
     let meta = Meta::open(
         pool.clone(),
         superblock,
-        enrolled.into_iter().map(|w| (w.member, w.header)).collect(),
+        enrolled.into_iter().map(|probed| (probed.member, probed.header)).collect(),
         on_damage,
     )?;
     Ok((StoreAdmin::open(pool, meta, on_damage)?, is_new))
@@ -186,11 +186,11 @@ fn assemble(
 /// Whether no disk is where it was. This may then be a copy of a pool, and the remembered paths
 /// those of the original.
 fn has_moved(superblock: &Superblock, probed_disks: &[ProbedDisk]) -> bool {
-    !probed_disks.iter().any(|w| {
+    !probed_disks.iter().any(|probed| {
         superblock
             .roster
-            .record(w.member.id())
-            .is_some_and(|record| record.path.is(&w.disk_path.path))
+            .record(probed.member.id())
+            .is_some_and(|record| record.path.is(&probed.disk_path.path))
     })
 }
 
@@ -230,7 +230,8 @@ fn settle(
                 Some(newer) => probed_disks.iter().any(|other| other.header.diverges_from(newer)),
                 None => probed.header.diverges_from(&superblock),
             };
-            if is_apart || probed_disks.iter().any(|w| w.member.id() == probed.member.id()) {
+            if is_apart || probed_disks.iter().any(|other| other.member.id() == probed.member.id())
+            {
                 probed.disk_path.set(Probe::Foreign(super::watch::DIVERGED.into()));
             } else {
                 probed_disks.push(probed);
@@ -251,7 +252,7 @@ fn unlisted_disk_paths(
         .roster
         .records
         .iter()
-        .filter(|record| found.iter().all(|w| w.member.id() != record.id));
+        .filter(|record| found.iter().all(|probed| probed.member.id() != record.id));
     let mut paths: Vec<_> = unseen.filter_map(|record| record.path.get()).collect();
     paths.retain(|path| disk_paths.iter().all(|disk_path| disk_path.path != *path));
     paths.sort();

@@ -4,7 +4,7 @@ use super::{Outage, OutageKind, Service};
 use crate::error::Result;
 
 /// The most that the kernel writes in one request, which fails whole if it does not fit.
-const LARGEST_WRITE: u64 = 1 << 20;
+const LARGEST_REQUEST: u64 = 1 << 20;
 
 impl Service {
     /// What stops programs now, the deepest cause first.
@@ -41,7 +41,7 @@ impl Service {
     }
 
     fn least_room(&self) -> u64 {
-        LARGEST_WRITE + self.store.pack_unit() as u64
+        LARGEST_REQUEST + self.store.pack_unit() as u64
     }
 
     pub(super) fn is_full(&self) -> Result<bool> {

@@ -154,11 +154,11 @@ impl Service {
         if let Some(fault) = member.fault() {
             return Err(Error::Refused(format!("cannot use {}: {fault}", member.name())));
         }
-        let mut commit = self.store.lock_mirrors();
+        let mut mirrors = self.store.lock_mirrors();
         pool.attach(members);
-        commit.edit_roster(|roster| record(roster, MemberRecord::new(member.id())));
-        commit.join(member, MirrorHeader::default());
-        drop(commit);
+        mirrors.edit_roster(|roster| record(roster, MemberRecord::new(member.id())));
+        mirrors.join(member, MirrorHeader::default());
+        drop(mirrors);
         self.store.commit(CommitKind::Checkpoint)
     }
 }

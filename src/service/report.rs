@@ -35,7 +35,7 @@ pub(crate) enum DiskState {
     Full,
     /// A member that failed a write or hung. It is tried again by itself.
     Faulted,
-    /// A member that the operator has had the pool let go of.
+    /// A member that the operator has taken out of use with `offline`.
     Offline,
     /// A member that was not found.
     Missing,

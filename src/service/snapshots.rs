@@ -7,6 +7,7 @@ use super::{Scope, Service, SnapshotInfo, SnapshotList};
 use crate::error::{Error, Result};
 use crate::fs::{Change, Held, Received, Sent, Snapshot, SnapshotOrigin};
 use crate::store::Total;
+use crate::text::size;
 use crate::upkeep::Effort;
 
 /// How long `snapshot list`, and `status` on a full pool, spend on finding what each holds alone.
@@ -233,7 +234,6 @@ impl Service {
             all.sort_by_key(|snapshot| {
                 std::cmp::Reverse((snapshot.unique_bytes, snapshot.saved_records))
             });
-            let size = |bytes| indicatif::HumanBytes(bytes).to_string();
             let name = |it: &SnapshotInfo| match it.unique_bytes {
                 Some(bytes @ 1..) => format!("{} ({} alone)", it.name, size(bytes)),
                 _ => match it.saved_records {

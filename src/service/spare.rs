@@ -24,8 +24,8 @@ impl Absences {
         let (now, mut lost) = (service.now(), service.pool.with_roster(|roster| roster.voters()));
         lost.retain(|&id| service.is_lost(id) && !service.is_offline(id));
         self.since = lost.iter().map(|&id| (id, *self.since.get(&id).unwrap_or(&now))).collect();
-        let patience = service.spare_after();
-        lost.retain(|id| patience.is_some_and(|patience| now - self.since[id] >= patience));
+        let delay = service.spare_after();
+        lost.retain(|id| delay.is_some_and(|delay| now - self.since[id] >= delay));
         let lost = BTreeSet::from_iter(lost);
         if lost != self.given_up {
             service.pool.give_up_on(lost.clone());

@@ -11,6 +11,8 @@ use crate::upkeep::Notice;
 
 /// How often a command that runs with no mount commits its progress.
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
+/// While a command rests between its steps, it looks this often whether to stop.
+pub(super) const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 
 impl Service {
     /// Does one short step of upkeep, for the files and then for the store. False if there is none.
@@ -82,7 +84,7 @@ impl Service {
             self.check_not_paused(scope)?;
             let rest = self.upkeep.rest();
             if !rest.is_zero() {
-                self.pool.env.clock.sleep(rest.min(Duration::from_millis(250)));
+                self.pool.env.clock.sleep(rest.min(LONGEST_SLEEP));
             } else if !self.step(scope)? && !self.threads.is_stopped() {
                 break;
             }

@@ -149,14 +149,15 @@ pub(super) fn newest(probed_disks: &[ProbedDisk]) -> Option<Superblock> {
 
 /// Of disks with the same label, keeps the newest, or in a tie the one at its remembered path.
 pub(super) fn drop_copies(probed_disks: &mut Vec<ProbedDisk>, superblock: &Superblock) {
-    let at_home = |w: &ProbedDisk| {
+    let at_home = |probed: &ProbedDisk| {
         superblock
             .roster
-            .record(w.member.id())
-            .is_some_and(|record| record.path.is(&w.disk_path.path))
+            .record(probed.member.id())
+            .is_some_and(|record| record.path.is(&probed.disk_path.path))
     };
-    probed_disks
-        .sort_by_key(|w| (w.member.id(), std::cmp::Reverse((w.header.position(), at_home(w)))));
+    probed_disks.sort_by_key(|probed| {
+        (probed.member.id(), std::cmp::Reverse((probed.header.position(), at_home(probed))))
+    });
     probed_disks.dedup_by(|copy, kept| {
         let same = copy.member.id() == kept.member.id();
         if same {

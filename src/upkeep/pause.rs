@@ -6,6 +6,7 @@ use super::scrub::Counters;
 use crate::error::Result;
 use crate::store::{Key, StoreAdmin};
 
+/// Its tag among the counters, as `docs/format.md` lists them.
 const TAG: u8 = 23;
 
 /// What is paused. Mirrors are caught up regardless, and a writer that has no room still cleans.

@@ -1,7 +1,7 @@
 //! Works on several packs side by side, so that reading, computing and writing overlap.
 //!
 //! A job is given all that it needs, and touches no row: its caller records the outcomes of a whole
-//! step afterwards, with one commit. The disks fall idle at the end of each step, so a step on an
+//! step afterwards, all together. The disks fall idle at the end of each step, so a step on an
 //! idle pool takes some seconds' worth of packs.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -60,11 +60,12 @@ pub(super) struct Repair {
     adoptions: BTreeSet<PackKey>,
     /// The state in which the last pass could do nothing.
     stuck: Option<(Signature, Instant)>,
-    /// That is done only once, since it may be the totals that are wrong and not the index.
+    /// Whether an index that disagreed with the totals has been discarded. That is done only once,
+    /// since it may be the totals that are wrong.
     has_discarded_index: bool,
 }
 
-/// It lasts until every pack that needs repair has been tried.
+/// A pass lasts until every pack that needs repair has been tried.
 struct RepairPass {
     cursors: BTreeMap<Shape, Cursor>,
     /// The disks with which the packs behind the cursors were tried.

@@ -2,13 +2,13 @@
 //! code.
 //!
 //! A step plans the work on as many packs as the disks have room for at once, does it in the
-//! pipeline, and names all the new shards with one commit, after which the old ones go. On a pool
+//! pipeline, and names and commits all the new shards, after which the old ones go. On a pool
 //! that is nearly full, that is one pack at a time.
 
 use super::job::{Context, RETRY};
 use super::pipeline::Pace;
 use super::repair::install;
-use super::reshape_planner::{Obstacle, Planner, Work};
+use super::reshape_planner::{Obstacle, Planner, Rewrite};
 use super::{Notice, Progress, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
@@ -104,8 +104,8 @@ impl Reshape {
             let done = pass.progress.done_bytes.saturating_add(pack.padded_len() as u64);
             pass.progress.done_bytes = done.min(pass.progress.total_bytes);
         }
-        let is_failed_recode = |(job, outcome): (&(Pack, Work), &Result<Done>)| {
-            matches!(job.1, Work::Recode(_)) && outcome.is_err()
+        let is_failed_recode = |(job, outcome): (&(Pack, Rewrite), &Result<Done>)| {
+            matches!(job.1, Rewrite::Recode(_)) && outcome.is_err()
         };
         pass.is_held_up |= jobs.iter().zip(&outcomes).any(is_failed_recode);
         pass.record(context, jobs.into_iter().map(|(pack, _)| pack).zip(outcomes));
@@ -209,16 +209,16 @@ fn overcome(Context { store, lock, .. }: &Context<'_>, obstacle: Obstacle) -> Re
     }
 }
 
-fn bytes_held((pack, work): &(Pack, Work)) -> usize {
+fn bytes_held((pack, work): &(Pack, Rewrite)) -> usize {
     match work {
-        Work::Move(targets) => targets.len() * pack.shard_bytes(),
-        Work::Recode(to) => to.rooms.len() * to.shard_bytes as usize,
+        Rewrite::Move(targets) => targets.len() * pack.shard_bytes(),
+        Rewrite::Recode(to) => to.rooms.len() * to.shard_bytes as usize,
     }
 }
 
-fn perform(store: &StoreAdmin, (pack, work): &(Pack, Work)) -> Result<Done> {
+fn perform(store: &StoreAdmin, (pack, work): &(Pack, Rewrite)) -> Result<Done> {
     match work {
-        Work::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
-        Work::Recode(placement) => store.recode(pack, placement).map(Done::Recoded),
+        Rewrite::Move(targets) => store.packs().regenerate(pack, targets).map(Done::Moved),
+        Rewrite::Recode(placement) => store.recode(pack, placement).map(Done::Recoded),
     }
 }

@@ -12,10 +12,10 @@ use crate::store::StoreAdmin;
 
 /// What a pack needs.
 #[derive(Clone)]
-pub(super) enum Work {
+pub(super) enum Rewrite {
     /// Copies of some of its shards on other disks.
     Move(Targets),
-    /// A new sealing.
+    /// To be sealed anew, in the code and on the disks of this placement.
     Recode(Placement),
 }
 
@@ -42,14 +42,14 @@ impl Planner<'_> {
         Planner { store, widths, after: before.clone(), before, written: BTreeMap::new() }
     }
 
-    pub(super) fn plan(&self, pack: &Pack) -> Result<Option<Work>, Obstacle> {
+    pub(super) fn plan(&self, pack: &Pack) -> Result<Option<Rewrite>, Obstacle> {
         if !self.widths.permits(pack.code) {
             return self.plan_new_code(pack).map(Some);
         }
         if let Some(wider) = self.wider(pack) {
             return self.recode(pack, wider).map(Some);
         }
-        let moving = |targets: Targets| (!targets.is_empty()).then_some(Work::Move(targets));
+        let moving = |targets: Targets| (!targets.is_empty()).then_some(Rewrite::Move(targets));
         if let Some(targets) = self.plan_move(pack, Need::Early) {
             return Ok(moving(targets));
         }
@@ -92,13 +92,15 @@ impl Planner<'_> {
         Some(targets)
     }
 
-    fn plan_new_code(&self, old: &Pack) -> Result<Work, Obstacle> {
+    fn plan_new_code(&self, old: &Pack) -> Result<Rewrite, Obstacle> {
         match self.place_anew(old) {
             Some(placement) if placement.fit < Fit::Overfull => self.recode(old, placement),
             Some(_) => {
                 // Moving a shard of the old code to a new disk may be what makes room.
                 let why = "the disks have no room for a pack in the new code";
-                self.better_place(old).map(|it| Work::Move(vec![it])).ok_or(Obstacle::NoRoom(why))
+                self.better_place(old)
+                    .map(|it| Rewrite::Move(vec![it]))
+                    .ok_or(Obstacle::NoRoom(why))
             }
             None => {
                 let why = format!("the new code needs {} working disks", self.widths.code.n());
@@ -107,21 +109,24 @@ impl Planner<'_> {
         }
     }
 
-    fn recode(&self, old: &Pack, placement: Placement) -> Result<Work, Obstacle> {
-        self.store.check_can_reseal(old).map(|()| Work::Recode(placement)).map_err(Obstacle::Other)
+    fn recode(&self, old: &Pack, placement: Placement) -> Result<Rewrite, Obstacle> {
+        self.store
+            .check_can_reseal(old)
+            .map(|()| Rewrite::Recode(placement))
+            .map_err(Obstacle::Other)
     }
 
     /// Adds `work` to the step, and says whether the disks have room for all of that, given that no
     /// old shard goes before the end of it.
-    pub(super) fn fits(&mut self, pack: &Pack, work: &Work) -> bool {
+    pub(super) fn fits(&mut self, pack: &Pack, work: &Rewrite) -> bool {
         let old_size = pack.shard_bytes() as u64;
         let (from, to, size): (Vec<_>, Vec<_>, _) = match work {
-            Work::Recode(placement) => (
+            Rewrite::Recode(placement) => (
                 pack.shards.iter().map(|shard| shard.disk).collect(),
                 placement.rooms.iter().map(|room| room.id).collect(),
                 placement.shard_bytes,
             ),
-            Work::Move(targets) => {
+            Rewrite::Move(targets) => {
                 let ends = |(index, to): &(ShardIndex, Arc<Member>)| {
                     (pack.shards[index.get()].disk, to.id())
                 };

@@ -6,8 +6,9 @@
 
 use std::time::Duration;
 
-/// All in seconds.
+/// A date has jumped if it has moved this many seconds more or less than the uptime.
 pub(crate) const JUMP: u64 = 60;
+/// The seconds for which a doubtful date must hold to be believed.
 pub(crate) const SETTLED: i64 = 3600;
 /// A pool that seems to be more overdue than this has more likely woken to a wrong date.
 pub(crate) const LONGEST_SHELF: i64 = 366 * 24 * 3600;

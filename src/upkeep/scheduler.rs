@@ -59,7 +59,7 @@ struct Scheduler {
     work: Work,
     /// No step begins before this.
     rest_until: Option<Instant>,
-    /// That of a long copy of the metadata, which comes before the other jobs.
+    /// The progress of a long copy of the metadata, which comes before the other jobs.
     copy_progress: Option<Progress>,
 }
 
@@ -75,6 +75,7 @@ struct Jobs {
     turn: usize,
     /// Whether the last step repaired packs that could not wait for the work on the mirrors.
     is_repair_urgent: bool,
+    /// Whether the last step built the index or listed shards, so that repair has the next turn.
     has_just_learnt: bool,
     /// When the building of the index last met rows that it could not read.
     index_stuck: Option<Instant>,

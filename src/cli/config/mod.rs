@@ -16,12 +16,11 @@ pub(super) use self::note::Note;
 use super::key_source::KeyOrigin;
 use super::{Context, Failure, Result, fail, paths};
 use crate::code::{Choice, Mode, Params};
-use crate::service::{Layout, Memory, Policy, Retention};
+use crate::service::{Layout, MOST_DISKS, Memory, Policy, Retention};
 use crate::text::escape;
 
 const DEFAULT_PATHS: [&str; 2] = ["cascadefs.toml", "/etc/cascadefs.toml"];
 const MAX_BYTES: usize = 1 << 20;
-pub(super) const MAX_DISKS: usize = 255;
 
 /// A config that has been read and checked.
 pub(crate) struct Config {
@@ -186,7 +185,7 @@ impl Config {
         let d = choice.d.unwrap_or(k);
         let n = choice.n.unwrap_or(d.saturating_add(1));
         let smallest = Choice { n: Some(n), k: Some(k), d: Some(d), mode: Some(mode), min_n: None };
-        k <= self.layout.disks.len() && smallest.resolve(MAX_DISKS, None).is_ok()
+        k <= self.layout.disks.len() && smallest.resolve(MOST_DISKS, None).is_ok()
     }
 
     /// Refuses disks that repeat or nest. `disks` are the listed ones, perhaps with links followed.

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Config, Lines, MAX_DISKS, Mistake, units};
+use super::{Config, Lines, Mistake, units};
 use crate::cli::key_source::KeyOrigin;
 use crate::code::{Choice, Mode};
 use crate::service::{
-    DEFAULT_COMPRESSION, Domain, HIGHEST_LEVEL, Layout, Memory, Policy, SpareAfter,
+    DEFAULT_COMPRESSION, Domain, HIGHEST_LEVEL, Layout, MOST_DISKS, Memory, Policy, SpareAfter,
 };
 use crate::text::escape;
 
@@ -172,8 +172,8 @@ impl Reader<'_> {
         let Some(list) = value.get_ref().as_array() else {
             return Err(self.wrong("disks", value, &format!("write a list, as in {DISKS_FORM}")));
         };
-        if list.len() > MAX_DISKS {
-            let message = format!("{} disks are listed, and the limit is {MAX_DISKS}", list.len());
+        if list.len() > MOST_DISKS {
+            let message = format!("{} disks are listed, and the limit is {MOST_DISKS}", list.len());
             return Err(self.at(value.span(), message));
         }
         for disk in list.iter() {
@@ -209,7 +209,7 @@ impl Reader<'_> {
             for disk in list.iter() {
                 let path = self.path("the disk", disk)?;
                 let is_taken = self.in_domains.iter().any(|(other, _)| *other == path);
-                if is_taken || self.in_domains.len() == MAX_DISKS {
+                if is_taken || self.in_domains.len() == MOST_DISKS {
                     return Err(self.wrong(
                         "the disk",
                         disk,

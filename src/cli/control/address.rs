@@ -105,15 +105,15 @@ impl Address {
         found
     }
 
-    /// Connects, giving up after `patience` on a listener whose queue is full.
-    pub fn connect(&self, patience: Duration) -> io::Result<UnixStream> {
+    /// Connects, giving up after `timeout` on a listener whose queue is full.
+    pub fn connect(&self, timeout: Duration) -> io::Result<UnixStream> {
         let socket = rustix::net::socket_with(
             AddressFamily::UNIX,
             SocketType::STREAM,
             SocketFlags::CLOEXEC,
             None,
         )?;
-        set_socket_timeout(&socket, Timeout::Send, Some(patience))?;
+        set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
         let address = match self {
             Self::Abstract { id } => {
                 SocketAddrUnix::new_abstract_name(format!("cascadefs/{id}").as_bytes())?

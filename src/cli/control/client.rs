@@ -191,8 +191,8 @@ impl Peer {
         let outcome = self.outcome(reply);
         // Until it ends, its open files would keep the disks from being unmounted in turn.
         if let Some(process) = &self.process {
-            let patience = Timespec { tv_sec: 5, tv_nsec: 0 };
-            let _ = poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&patience));
+            let timeout = Timespec { tv_sec: 5, tv_nsec: 0 };
+            let _ = poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&timeout));
         }
         outcome.map(drop)
     }

@@ -19,14 +19,22 @@ const MOST_LOOKS: usize = 1024;
 /// Files that are made meanwhile are passed over. After this many, the walk may never catch up.
 const MOST_NEWER: u64 = 1 << 20;
 
-/// It holds no view, and can be put down between its steps.
+/// What a pass counts files as.
+#[derive(Clone, Copy)]
+enum Tally {
+    LaidOut,
+    Shared,
+    Failed,
+}
+
+/// One walk over the files to lay out. It holds no view, and can be put down between its steps.
 pub(crate) struct LayoutPass {
     walk: Option<Walk>,
     /// The file that it has come to, and what is left of that.
     file: Option<(Ino, Range<u64>)>,
     last_inode: Ino,
     newer: u64,
-    /// The file that the last step ended in, if that was counted as laid out, as shared or as failed.
+    /// For each [`Tally`], the last file that a step ended in and counted there.
     counted: [Option<Ino>; 3],
     pub bytes_seen: u64,
     pub bytes_moved: u64,
@@ -114,24 +122,24 @@ impl LayoutPass {
             Some(Ok(Some(copy))) => {
                 batch.swap(fs, copy)?;
                 self.bytes_moved += copy.len as u64;
-                self.laid_out += self.count_once(0, &files);
+                self.laid_out += self.count_once(Tally::LaidOut, &files);
             }
             Some(Ok(None) | Err(Error::Unreadable(_) | Error::Full)) => {
-                self.failed += self.count_once(2, &files);
+                self.failed += self.count_once(Tally::Failed, &files);
             }
             Some(Err(error)) => return Err(error),
             None => {}
         }
-        self.shared += self.count_once(1, &batch.shared);
+        self.shared += self.count_once(Tally::Shared, &batch.shared);
         // Packs that this has emptied would otherwise take the room of the next step.
         fs.store.drop_empty_packs(&lock).map(|_| true)
     }
 
     /// How many of `files` no earlier step has counted. A large file takes many steps.
-    fn count_once(&mut self, tally: usize, files: &BTreeSet<Ino>) -> u64 {
-        let count = files.iter().filter(|&&ino| Some(ino) != self.counted[tally]).count();
+    fn count_once(&mut self, tally: Tally, files: &BTreeSet<Ino>) -> u64 {
+        let count = files.iter().filter(|&&ino| Some(ino) != self.counted[tally as usize]).count();
         let current = self.file.as_ref().map(|(ino, _)| *ino).filter(|ino| files.contains(ino));
-        self.counted[tally] = current.or(self.counted[tally]);
+        self.counted[tally as usize] = current.or(self.counted[tally as usize]);
         count as u64
     }
 

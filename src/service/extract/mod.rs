@@ -9,7 +9,7 @@ mod data;
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
-use std::fs::{self};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};

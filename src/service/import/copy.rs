@@ -12,11 +12,8 @@ use super::links::DIRECTORY;
 use super::source::Source;
 use super::{Import, Meter, Problem, look_up};
 use crate::error::{Error, Result};
-use crate::fs::{Expect, Fs, Ino, Kind, NewInode, Protection, Settings, Time};
+use crate::fs::{Expect, Fs, Ino, Kind, LARGEST_WRITE, NewInode, Protection, Settings, Time};
 use crate::text::escape;
-
-/// The most that the pool takes in one transaction.
-const WRITE: u64 = 1 << 20;
 
 /// An inode that is deleted when this is dropped, or after a crash, unless it has got a name.
 pub(super) struct Draft<'a> {
@@ -63,12 +60,12 @@ impl<'a> Draft<'a> {
     /// Returns where the data ends.
     fn write_data(&self, source: &Handle, meter: &mut Meter<'_>) -> Result<u64, Problem> {
         let (mut buffer, mut offset) = (Vec::new(), 0);
-        if source.stat.size > WRITE {
+        if source.stat.size > LARGEST_WRITE as u64 {
             let _ = rustix::fs::fadvise(&source.fd, 0, None, Advice::Sequential);
         }
         while let Some(run) = source.next_data(offset)? {
-            for start in run.clone().step_by(WRITE as usize) {
-                buffer.resize(WRITE.min(run.end - start) as usize, 0);
+            for start in run.clone().step_by(LARGEST_WRITE) {
+                buffer.resize((run.end - start).min(LARGEST_WRITE as u64) as usize, 0);
                 source.read(start, &mut buffer)?;
                 self.fs.write(self.ino, start, &buffer)?;
                 meter.advance(buffer.len() as u64)?;

@@ -27,7 +27,7 @@ const COMMIT_EVERY: u64 = 2 << 30;
 
 /// How far one source has come.
 #[derive(Default)]
-struct Lane<'a> {
+struct SourceState<'a> {
     /// Absent between walks.
     walk: Option<Walk<'a>>,
     /// The least of what its last walk had no room for.
@@ -44,7 +44,7 @@ struct Drain<'a, 'm> {
     sources: &'a Sources,
     meter: Meter<'m>,
     target: Ino,
-    lanes: Vec<Lane<'a>>,
+    states: Vec<SourceState<'a>>,
     links: Links<'a>,
     batch: Batch,
     /// The room that there is, and that there will be once the batch is deleted.
@@ -65,7 +65,7 @@ pub(super) fn run(
     let (fs, rooms) = (&*service.fs, Rooms::of(service)?);
     let mut drain = Drain {
         target: copy::make_target(fs, import, &sources.all[0], &mut meter)?,
-        lanes: sources.all.iter().map(|_| Lane::default()).collect(),
+        states: sources.all.iter().map(|_| SourceState::default()).collect(),
         links: Links::open(fs)?,
         batch: Batch::default(),
         report: Imported::nothing(rooms.code),
@@ -83,19 +83,19 @@ pub(super) fn run(
     (0..sources.all.len()).try_for_each(|index| drain.begin_walk(index))?;
     drain.drain_all()?;
     let is_drained =
-        |drain: &Drain<'_, '_>| drain.lanes.iter().all(|lane| lane.listing.leaves_nothing());
+        |drain: &Drain<'_, '_>| drain.states.iter().all(|state| state.listing.leaves_nothing());
     if import.is_move && is_drained(&drain) {
         (0..sources.all.len()).try_for_each(|index| drain.list_latecomers(index))?;
     }
     // A name that stays may be a link to a file that has gone, and is to join it on the next run.
     let has_ended = !import.is_move || is_drained(&drain);
-    let Drain { lanes, links, mut meter, mut report, .. } = drain;
-    report.fits = lanes.iter().all(|lane| lane.waiting.is_none());
+    let Drain { states, links, mut meter, mut report, .. } = drain;
+    report.fits = states.iter().all(|state| state.waiting.is_none());
     if report.fits && has_ended {
         links.clear(&sources.all, &mut || meter.advance(0))?;
     }
     service.store.commit(CommitKind::Quick)?;
-    lanes.iter().for_each(|lane| report.add(&lane.listing));
+    states.iter().for_each(|state| report.add(&state.listing));
     Ok(report)
 }
 
@@ -111,7 +111,8 @@ impl Drain<'_, '_> {
                 None if has_made_room => return Ok(()),
                 None => {
                     self.settle()?;
-                    if let Some(least) = self.lanes.iter().filter_map(|lane| lane.waiting).min() {
+                    if let Some(least) = self.states.iter().filter_map(|state| state.waiting).min()
+                    {
                         self.make_room(least)?;
                     }
                     has_made_room = true;
@@ -131,7 +132,7 @@ impl Drain<'_, '_> {
                 Found::Failed(path, problem) => (path, problem),
                 _ => continue,
             };
-            self.lanes[index].listing.leave(path, problem.reason()?);
+            self.states[index].listing.leave(path, problem.reason()?);
         }
         Ok(())
     }
@@ -141,11 +142,11 @@ impl Drain<'_, '_> {
     }
 
     fn next_source(&self) -> Option<usize> {
-        let has_work = |lane: &Lane<'_>| {
-            let may_fit = lane.waiting.is_some_and(|cost| self.expected.fits(cost));
-            lane.walk.is_some() || (may_fit && lane.retried_at != Some(self.progress()))
+        let has_work = |state: &SourceState<'_>| {
+            let may_fit = state.waiting.is_some_and(|cost| self.expected.fits(cost));
+            state.walk.is_some() || (may_fit && state.retried_at != Some(self.progress()))
         };
-        let mut ready = (0..self.lanes.len()).filter(|&index| has_work(&self.lanes[index]));
+        let mut ready = (0..self.states.len()).filter(|&index| has_work(&self.states[index]));
         match self.import.is_move {
             true => ready.min_by_key(|&at| self.expected.urgency(self.sources.all[at].device)),
             false => ready.next(),
@@ -155,18 +156,18 @@ impl Drain<'_, '_> {
     fn begin_walk(&mut self, index: usize) -> Result<()> {
         let walk = Walk::new(self.sources, index, Some(self.target));
         let walk = walk.map_err(|problem| self.sources.all[index].refusal(problem))?;
-        self.lanes[index] = Lane { walk: Some(walk), ..Lane::default() };
+        self.states[index] = SourceState { walk: Some(walk), ..SourceState::default() };
         Ok(())
     }
 
     fn take_turn(&mut self, index: usize) -> Result<()> {
-        if self.lanes[index].walk.is_none() {
+        if self.states[index].walk.is_none() {
             // The new walk lists again all that stays, so nothing may be added to the old list.
             self.settle()?;
             self.begin_walk(index)?;
-            self.lanes[index].retried_at = Some(self.progress());
+            self.states[index].retried_at = Some(self.progress());
         }
-        let Some(mut walk) = self.lanes[index].walk.take() else { return Ok(()) };
+        let Some(mut walk) = self.states[index].walk.take() else { return Ok(()) };
         let end = self.written + LONGEST_TURN.min(self.expected.capacity(0) / 8);
         while let Some(found) = walk.next() {
             self.meter.advance(0)?;
@@ -176,7 +177,7 @@ impl Drain<'_, '_> {
                 self.settle()?;
             }
             if self.written > end {
-                self.lanes[index].walk = Some(walk);
+                self.states[index].walk = Some(walk);
                 break;
             }
         }
@@ -206,17 +207,17 @@ impl Drain<'_, '_> {
                 return Ok(());
             }
             Found::Skipped(path, reason) => {
-                self.lanes[index].listing.skip(path, reason);
+                self.states[index].listing.skip(path, reason);
                 return Ok(());
             }
             Found::Failed(path, problem) => (path, problem),
         };
-        let lane = &mut self.lanes[index];
+        let state = &mut self.states[index];
         if matches!(problem, Problem::NoRoom) {
             // Programs may have taken room that the model counted on.
-            lane.waiting.get_or_insert_default();
+            state.waiting.get_or_insert_default();
         }
-        lane.listing.leave(path, problem.reason()?);
+        state.listing.leave(path, problem.reason()?);
         Ok(())
     }
 
@@ -248,7 +249,7 @@ impl Drain<'_, '_> {
         folder.is_copied.set(own.stat.has_rights_of(&inode) && has_same_xattrs(fs, own, ino)?);
         if !folder.is_copied.get() {
             let reason = "its entries go to a directory with another owner, mode or attributes";
-            self.lanes[index].listing.leave(folder.path(None), reason.into());
+            self.states[index].listing.leave(folder.path(None), reason.into());
         }
         Ok(())
     }
@@ -352,7 +353,7 @@ impl Drain<'_, '_> {
             self.settle().and_then(|()| self.make_room(cost)).map_err(Problem::Fatal)?;
         }
         if !self.rooms.fits(cost) {
-            let waiting = &mut self.lanes[index].waiting;
+            let waiting = &mut self.states[index].waiting;
             *waiting = Some(waiting.map_or(cost, |least| least.min(cost)));
             return Err(Problem::NoRoom);
         }
@@ -364,8 +365,8 @@ impl Drain<'_, '_> {
 
     /// Commits, deletes the batch, and sets the model by the disks.
     fn settle(&mut self) -> Result<()> {
-        let (batch, lanes) = (std::mem::take(&mut self.batch), &mut self.lanes);
-        let leave = &mut |index: usize, path, reason| lanes[index].listing.leave(path, reason);
+        let (batch, states) = (std::mem::take(&mut self.batch), &mut self.states);
+        let leave = &mut |index: usize, path, reason| states[index].listing.leave(path, reason);
         self.report.deleted += batch.settle(self.service, &mut self.meter, leave)?;
         self.service.store.commit(CommitKind::Quick)?;
         self.committed = self.written;

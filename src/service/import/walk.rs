@@ -23,7 +23,7 @@ use crate::crypto::Secret;
 use crate::fs::{Ino, Kind};
 
 /// The bytes of names that are read at once.
-const NAMES_AT_ONCE: usize = 32 << 10;
+const NAME_BYTES_AT_ONCE: usize = 32 << 10;
 /// The most directories that a walk keeps open, if the limit on open files allows.
 const MOST_OPEN: usize = 4096;
 const LOST_AND_FOUND: &CStr = c"lost+found";
@@ -204,7 +204,7 @@ pub(super) fn is_lost_and_found(folder: &Folder) -> bool {
 /// The next names of a directory, or none at its end. They are sorted by inode, the lowest last,
 /// since that is about the order in which they lie on the disk.
 fn read_names(dir: impl AsFd) -> Result<Vec<CString>, Errno> {
-    let (mut buffer, mut names) = (vec![MaybeUninit::uninit(); NAMES_AT_ONCE], Vec::new());
+    let (mut buffer, mut names) = (vec![MaybeUninit::uninit(); NAME_BYTES_AT_ONCE], Vec::new());
     let mut entries = RawDir::new(dir, &mut buffer);
     while let Some(entry) = entries.next() {
         let entry = entry?;
