@@ -21,6 +21,8 @@ use crate::service::{Access, Health, KeySource, Layout, Opening, Policy, Secret,
 /// Paths start at the pool's root. Symbolic links are not followed, and permissions are not
 /// checked.
 ///
+/// It reads no config, so upkeep has its defaults, and new packs take no heed of failure domains.
+///
 /// ```
 /// # fn main() -> std::io::Result<()> {
 /// # let folder = tempfile::tempdir()?;

@@ -194,6 +194,11 @@ impl<'a> Target<'a> {
             {
                 return fail(format!("{} is inside the pool; extract elsewhere", escape(to)));
             }
+            if request.has_key() && !peer.may_have_key(self.config.map(|it| it.path.as_path())) {
+                return fail(
+                    "another user holds the pool and does not own its config, so is sent no key; run the command as that user",
+                );
+            }
             match (&mount_point, request) {
                 (_, Request::CreatePool) => {
                     return Ok(Answer { outcome: Outcome::Done, mount_point });

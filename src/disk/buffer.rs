@@ -74,6 +74,12 @@ impl Buffer {
         mapped.limit = mapped.limit.max(bytes);
     }
 
+    /// Takes back what `keep_spares_within` has allowed, for a pool whose memory changes.
+    pub(crate) fn forget_limit() {
+        MAPPED.lock().limit = 0;
+        Buffer::release_spares();
+    }
+
     /// Returns the spare buffers to the system.
     pub(crate) fn release_spares() {
         let spares = MAPPED.lock().shed(0);

@@ -31,6 +31,10 @@ impl Host for Onlooker {
         Machine.location(path)
     }
 
+    fn open_file_limit(&self) -> u64 {
+        Machine.open_file_limit()
+    }
+
     fn random(&self) -> u64 {
         Machine.random()
     }

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::extents::{Extent, Portion};
 use super::inode::{SETGID, SETUID};
-use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time};
+use super::{Fs, Ino, Inode, Kind, LARGEST_FILE, Time, cancel};
 use crate::error::Result;
 use crate::store::{End, IoKind, Origin, Txn};
 
@@ -60,7 +60,10 @@ impl Fs {
         for (data, offset) in data.chunks(LARGEST_WRITE).zip((offset..).step_by(LARGEST_WRITE)) {
             self.store.rehearse(|txn| txn.cut_for_write(ino, offset..offset + data.len() as u64));
             let write = |txn: &mut Txn| self.write_part(txn, ino, offset, data);
-            self.with_cleaning(|| self.store.change_data(data.len(), self.for_program(&write)))?;
+            // Appending checks for room. A refusal after that would leave dead data, whose cleaning
+            // would pass for progress, and have the write tried again for ever.
+            let write = || cancel::unless_cancelled(self.unless_in_flux(&write));
+            self.with_cleaning(|| self.store.change_data(data.len(), write()))?;
         }
         Ok(())
     }

@@ -72,6 +72,7 @@ impl Packs {
     /// Follows a change of the pool's memory. Permits that are held stay valid.
     pub(crate) fn resize_budget(&self) {
         let bytes = self.pool.memory().buffers();
+        Buffer::forget_limit();
         Buffer::keep_spares_within(bytes);
         self.budget.resize(bytes, coded_len(&self.pool, self.pool.pack_capacity()));
     }

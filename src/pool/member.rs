@@ -28,7 +28,7 @@ pub(crate) const PACKS: &str = "packs";
 /// A file that only takes room, on a filesystem that copies on write. If something else fills the
 /// disk, deleting it leaves the mirror the room to record deletions.
 const BALLAST: &str = "ballast";
-const MOST_BALLAST: u64 = 64 << 20;
+pub(crate) const MOST_BALLAST: u64 = 64 << 20;
 
 /// The most shards that are kept open, if the limit on open files allows.
 pub(super) const OPEN_FILES: usize = 64;

@@ -35,7 +35,7 @@ pub(crate) use cause::{Cause, not_responding, rival_writer};
 pub(crate) use disk_path::{DiskPath, Probe};
 pub(crate) use io_stats::{Calls, IoKind, IoStats, LATENCY_BOUNDS};
 pub(crate) use load::LoadMeter;
-pub(crate) use member::{MIRROR, Member, PACKS};
+pub(crate) use member::{MIRROR, MOST_BALLAST, Member, PACKS};
 pub(crate) use memory::Memory;
 pub(crate) use placement::{
     Applicant, Fit, Placement, cell_bytes_for, most_in_a_domain, with_same_shards,

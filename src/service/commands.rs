@@ -86,6 +86,7 @@ impl Service {
         self.prepare_command()?;
         self.upkeep.set_pause(pause)?;
         self.store.commit(CommitKind::Quick)?;
+        let _file_jobs = self.file_jobs.lock();
         self.upkeep.between_steps(|| Ok(()))
     }
 

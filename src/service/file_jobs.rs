@@ -47,12 +47,12 @@ impl FileJobs {
         }
         let is_quiet = std::mem::replace(&mut self.activity, store.activity()) == self.activity;
         let is_repairing = upkeep.progress().is_some_and(|work| work.task == Task::Rebuild);
-        let wants_audit = scope.includes(Scope::Scrub) && upkeep.awaits_audit();
+        let is_paused = upkeep.pause() != Pause::Nothing;
+        let wants_audit = scope.includes(Scope::Scrub) && upkeep.awaits_audit() && !is_paused;
         // Redundancy comes first. But an audit needs the migration done, and a reshape may need to
         // clean.
         let may_migrate = wants_audit || (scope.includes(Scope::Reshape) && !is_repairing);
         let migrated = may_migrate && self.migrate(fs, store)?;
-        let is_paused = upkeep.pause() != Pause::Nothing;
         let may_place = scope == Scope::Everything && is_quiet && !is_repairing && !is_paused;
         let snapshots_worked = (wants_audit || scope == Scope::Everything)
             && self.step_snapshots(fs, store, may_place);

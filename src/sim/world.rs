@@ -328,7 +328,8 @@ impl World {
         if !self.may_write {
             return Some("a write where none is allowed");
         }
-        let leaves_no_trace = drive.find(name).is_err() && (io != Io::Create || name.contains('/'));
+        let is_absent = drive.find(name).is_err() && (io != Io::Create || name.contains('/'));
+        let leaves_no_trace = is_absent || io == Io::SyncFolder;
         if *is_cache || (*was_emptied_in_use && leaves_no_trace) {
             return None;
         }

@@ -142,6 +142,7 @@ fn iostat_and_the_metrics_count_what_programs_and_disks_move() {
     let text = pool.run(&["iostat", "1", "--count", "2"]).exits(0).stdout;
     assert_eq!((text.matches("QUEUE").count(), text.matches("disk5").count()), (2, 2));
     let page = pool.run(&["status", "--prometheus"]).exits(0);
+    assert!(!["{,", ",,", ",}"].iter().any(|slip| page.stdout.contains(slip)), "{}", page.stdout);
     page.says(r#"op="write"} 8388608"#).says(r#"disk5",op="sync",le="+Inf"}"#);
 }
 

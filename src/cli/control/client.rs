@@ -2,6 +2,7 @@
 
 use std::io::{self, BufReader, ErrorKind};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -45,6 +46,12 @@ impl Peer {
             }
         }
         Ok(None)
+    }
+
+    /// Whether it may be sent a key for the pool of `config`. Owning one of its disks is not enough.
+    pub fn may_have_key(&self, config: Option<&Path>) -> bool {
+        let owner = config.and_then(|path| path.metadata().ok()).map(|found| found.uid());
+        [Some(0), Some(rustix::process::geteuid().as_raw()), owner].contains(&Some(self.who.user))
     }
 
     /// The process of `owner` that serves the mount at `dir`.
@@ -125,6 +132,13 @@ impl Peer {
             return fail(format!(
                 "{} holds the pool, and is an older release that has no `{name}`; unmount the pool, and \
                  mount it again",
+                self.who
+            ));
+        }
+        if request.has_min_n() && !self.hello.has_admin {
+            return fail(format!(
+                "{} holds the pool, and is an older release that has no `min_n`; unmount the pool, \
+                 and mount it again",
                 self.who
             ));
         }

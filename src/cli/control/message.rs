@@ -85,6 +85,15 @@ pub(crate) enum Admin {
 }
 
 impl Request {
+    pub(crate) fn has_key(&self) -> bool {
+        matches!(self, Request::ChangeKey(_) | Request::Import(Import { key: Some(_), .. }))
+    }
+
+    pub(crate) fn has_min_n(&self) -> bool {
+        use Request::{FullStatus, PlanReshape, Rebuild, Reshape, Status};
+        matches!(self, Status(layout) | FullStatus(layout) | PlanReshape(layout) | Reshape(layout) | Rebuild { layout, .. } if layout.code.min_n.is_some())
+    }
+
     /// The command behind it, for the history, if it changes anything. No key is ever part of that.
     pub(crate) fn as_command(&self) -> Option<String> {
         let flag = |is_set: bool, flag| if is_set { flag } else { "" };

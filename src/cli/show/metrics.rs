@@ -155,7 +155,7 @@ impl Page {
         let bounds = LATENCY_BOUNDS.map(|bound| bound.as_secs_f64().to_string());
         for (at, calls) in calls() {
             let (labels, mut so_far) = (format!("{pool}{at}"), 0);
-            let labels = labels.trim_end_matches(',');
+            let labels = labels.trim_start_matches(',');
             for (bound, count) in
                 bounds.iter().map(String::as_str).chain(["+Inf"]).zip(calls.by_latency)
             {

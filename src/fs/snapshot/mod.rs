@@ -126,7 +126,7 @@ impl Fs {
     }
 
     /// Wraps a transaction that edits the live tree, so that it fails if that is in flux.
-    pub(super) fn minding_snapshots<T>(
+    pub(super) fn unless_in_flux<T>(
         &self,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> impl FnOnce(&mut Txn) -> Result<T> {
@@ -134,7 +134,17 @@ impl Fs {
             if self.snapshots.is_receiving() || self.shown(txn, Ino::ROOT)? != Ino::ROOT {
                 return Err(Errno::ROFS.into());
             }
-            let outcome = change(txn)?;
+            change(txn)
+        }
+    }
+
+    /// The same, and it also fails if there is no room for the versions that it saves.
+    pub(super) fn minding_snapshots<T>(
+        &self,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> impl FnOnce(&mut Txn) -> Result<T> {
+        |txn| {
+            let outcome = self.unless_in_flux(change)(txn)?;
             self.check_room_for_versions(txn).map(|()| outcome)
         }
     }

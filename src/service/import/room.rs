@@ -8,15 +8,14 @@ use super::entry::Entry;
 use crate::code::Params;
 use crate::disk::{BLOCK, Host, Machine};
 use crate::error::{Error, Result};
-use crate::pool::{data_capacity, reserve_of};
+use crate::pool::{MOST_BALLAST, data_capacity, reserve_of};
 use crate::service::{Layout, Service};
 use crate::text::escape;
 
 /// The rows of one name and its inode, with the slack of their pages, but for the name itself.
 const ROWS_OF_A_NAME: u64 = 500;
-/// What the metadata of an empty pool takes on each disk, and the most that its ballast does.
+/// What the metadata of an empty pool takes on each disk.
 const EMPTY_MIRROR: u64 = 6 << 20;
-const MOST_BALLAST: u64 = 64 << 20;
 /// The most that a plan leaves unused on a disk, for the journal and for what it cannot foresee.
 const MOST_MARGIN: u64 = 32 << 20;
 
