@@ -130,7 +130,7 @@ impl DiskPool {
 
     /// How much more file data fits. None does while a mirror is running out of room, since all data
     /// comes with metadata. A disk that something else has filled is beyond such care, and the pool
-    /// goes on if it can do so at full width. So it does, down to half of the reserve, if the mirrors
+    /// goes on if it can do so at full width. So it does, down to an eighth of the reserve, if the mirrors
     /// have `free_pages` and so need not grow.
     pub(crate) fn data_room(
         &self,
@@ -139,13 +139,11 @@ impl DiskPool {
     ) -> u64 {
         let (widths, takers) = (self.widths(), self.takers(held));
         let available = takers.iter().map(Room::available).collect();
+        let can_reuse = || takers.iter().all(|it| it.free >= it.reserve / 8) && free_pages();
         match takers.iter().filter(|room| room.is_cramped()).map(Room::spare).max() {
-            None => widths.capacity(available),
-            Some(0) => data_capacity(available, widths.code),
-            Some(_) if takers.iter().all(|it| it.free >= it.reserve / 2) && free_pages() => {
-                widths.capacity(available)
-            }
-            Some(_) => 0,
+            Some(0) if !can_reuse() => data_capacity(available, widths.code),
+            Some(1..) if !can_reuse() => 0,
+            _ => widths.capacity(available),
         }
     }
 
