@@ -266,7 +266,8 @@ fn copying_a_much_overwritten_file_out_of_a_snapshot_reads_each_row_a_few_times(
         rows / overwrites
     };
     let (few, many) = (rows_for_each(BATCH), rows_for_each(4 * BATCH));
-    assert!(many < few * 3 / 2, "{few} and {many}");
+    // On a busy machine any transaction may be rehearsed, which reads its rows twice.
+    assert!(many < few * 5 / 2, "{few} and {many}");
 }
 
 #[test]
