@@ -199,6 +199,7 @@ impl Service {
     }
 
     /// Takes a labelled disk into use, or says what it is instead.
+    #[expect(clippy::result_large_err, reason = "it runs once for each disk that turns up")]
     fn admit(&self, disk_path: &Arc<DiskPath>, member: &Arc<Member>) -> Result<(), Probe> {
         let (pool, failed) = (&self.pool, |error: io::Error| Probe::Failed(error.to_string()));
         if member.label.pool != pool.id {
