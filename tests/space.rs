@@ -239,7 +239,9 @@ fn when_something_else_fills_disks_writes_get_enospc_and_nothing_accepted_is_los
         // What was accepted before the pool could know may have to wait for room.
         let _ = sync(&pool).map_err(assert_full);
         assert_full(fs::write(pool.mnt.join("more"), noise(0, FILE)).unwrap_err());
-        assert_eq!(free(&pool.mnt), 0);
+        // With one disk full, narrower packs fill the others, up to a rest that is too small for a file.
+        let most_free = if disks.len() == 1 { FILE as u64 } else { 0 };
+        assert!(free(&pool.mnt) <= most_free, "{} bytes are free", free(&pool.mnt));
         assert_holds(&pool, &files);
         remove(&pool, &files[..5]);
         assert_recovers(&pool, &files[5..], &strangers);
